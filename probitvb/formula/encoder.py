@@ -1,0 +1,135 @@
+"""The fitted right-hand side: how a table becomes input columns, and which of them multiply."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from ..errors import DataError, FormulaError, listing
+from ..limits import require_coefficients, require_memory
+from . import terms as algebra
+from .coding import code_terms, expand_pieces
+from .factors import Factor
+from .table import Table
+
+
+class Encoding(NamedTuple):
+    factor: int  # position in `Encoder.factors`
+    reduced: bool
+    rows: slice  # its rows of the input matrix
+
+
+class Encoder:
+    """Inputs are the encoded factor columns, as rows of a matrix whose row 0 is all ones.
+
+    Design column j is the product of the inputs `index[j]`.
+    """
+
+    def __init__(
+        self,
+        factors: list[Factor],
+        terms: Array,
+        offsets: Sequence[Factor] = (),
+        intercept: str = "Intercept",
+    ) -> None:
+        self.factors, self.terms, self.offsets = factors, terms, list(offsets)
+        spans = np.array([False, *(factor.spans_intercept for factor in factors)])
+        pieces, piece_terms = code_terms(terms, spans)
+        widths, starts = np.ones(2 * len(spans), dtype=np.int64), np.zeros(2 * len(spans), np.intp)
+        self.input_names, self.encodings = [intercept], []
+        for code in np.flatnonzero(np.bincount(pieces.ravel())[2:]).tolist():
+            position, reduced = code // 2, bool(code % 2)
+            names, start = factors[position].names(reduced), len(self.input_names)
+            widths[code + 2], starts[code + 2] = len(names), start
+            self.input_names += names
+            self.encodings.append(Encoding(position, reduced, slice(start, start + len(names))))
+        require_coefficients(widths.astype(float)[pieces].prod(axis=1).sum())
+        index, owners = expand_pieces(pieces, widths, starts)
+        if not len(index):
+            raise DataError("The model has no coefficient: each factor has only one level.")
+        self.index, self._column_terms = algebra.packed(index), piece_terms[owners]
+        self.orders = algebra.degrees(self.index)
+        awkward = self.index.shape[1] > 1 and any(":" in name for name in self.input_names)
+        if awkward or len(set(self.input_names)) < len(self.input_names):
+            self._refuse_repeated_names()
+
+    def _refuse_repeated_names(self) -> None:
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise FormulaError(
+                f"Two coefficients would both be named {listing(repeated)}. Rename the column, or "
+                "mend the levels that print alike."
+            )
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.names_of(slice(None))
+
+    def names_of(self, columns: slice | Array) -> list[str]:
+        labels, index = np.array(self.input_names, dtype=object), self.index[columns]
+        joined = np.array([":" + name for name in self.input_names], dtype=object)
+        joined[0] = ""
+        names = labels[index[:, 0]]
+        for inputs in index.T[1:]:
+            names += joined[inputs]
+        return names.tolist()
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.names)}
+
+    def is_name(self, text: str) -> bool:
+        return text in self._positions
+
+    def locate(self, key: str) -> tuple[Array, bool]:
+        """The columns of a column's or a term's name, and whether it was a column's.
+
+        Spaces, the kind of quotes, ^ for ** and the order of an interaction do not matter.
+        """
+        if self.is_name(key):
+            return np.array([self._positions[key]]), True
+        labels = [factor.label for factor in self.factors]
+        if (j := _find(key, self.input_names[1:], self.index)) >= 0:
+            return np.array([j]), True
+        return np.flatnonzero(self._column_terms == _find(key, labels, self.terms)), False
+
+    def values(self, table: Table) -> list[Array]:
+        return [factor.values(table) for factor in self.factors]
+
+    def inputs(self, values: Sequence[Array] | Mapping[int, Array], n: int, spare: int) -> Array:
+        """The input matrix from each factor's values, with `spare` rows left unset at its end."""
+        size = len(self.input_names) + spare
+        require_memory(
+            float(size) * n,
+            f"Encoding {n:,} rows as {size:,} columns",
+            "Look for a text column with very many levels, such as an ID.",
+        )
+        inputs = np.empty((size, n))
+        inputs[0] = 1
+        for position, reduced, rows in self.encodings:
+            self.factors[position].fill(values[position], reduced, inputs[rows])
+        return inputs
+
+    def offset(self, table: Table) -> Array:
+        return sum((factor.values(table) for factor in self.offsets), np.zeros(len(table)))
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"[\s`]", "", name).replace('"', "'").replace("^", "**")
+
+
+def _find(key: str, labels: list[str], rows: Array) -> int:
+    """The row whose ids, counted from 1, are the parts of `key` among `labels`; or -1."""
+    ids: dict[str, int] = {}
+    for k, label in enumerate(labels, start=1):
+        ids[_loose(label)] = -1 if _loose(label) in ids else k  # -1: ambiguous once loosened
+    parts = [_loose(key)] if _loose(key) in ids else re.split(r":(?![^(\[]*[)\]])", _loose(key))
+    found = [ids.get(part, -1) for part in parts]
+    if min(found) < 0 or len(found) > rows.shape[1]:
+        return -1
+    return int(algebra.Lookup(rows).find(np.array([found]))[0])

@@ -1,0 +1,251 @@
+"""A factor of a formula, and its encoding as columns under formulaic's names."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+from .._typing import Array
+from ..errors import DataError, FormulaError, ProbitVBError, listing, suggestion
+from .columns import Column, match_levels, read_column, refuse_disguised, row_label
+from .expression import Expression
+from .table import Table
+from .transforms import Categories
+
+
+@dataclass(frozen=True)
+class Block:
+    """Several numeric columns from one expression, such as a spline basis."""
+
+    values: Array  # (columns, n)
+    fields: tuple[Hashable, ...]
+    redundant: Hashable | None  # the field to drop if the columns sum to the intercept
+
+
+@dataclass(frozen=True)
+class Source:
+    """A column, or an expression of columns."""
+
+    label: str
+    expression: Expression | None = None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (self.label,) if self.expression is None else self.expression.variables
+
+    def evaluate(self, table: Table, finite: bool = True) -> Column | Block | Categories:
+        """The values on a gapless table; `finite` refuses NaN and infinity among them."""
+        if self.expression is None:
+            return table.column(self.label)
+        try:
+            result = self.expression.evaluate(table)
+            declared = isinstance(result, Categories)
+            value = self._read(result.values if declared else result, table)
+        except (ProbitVBError, Warning):
+            raise
+        except Exception as error:
+            for name in self.variables:
+                refuse_disguised(name, table.column(name), table.index)
+            raise FormulaError(f"Cannot evaluate {self.label}: {error}") from error
+        if finite or declared:
+            self._refuse_gaps(value, table)
+        if not declared:
+            return value
+        if isinstance(value, Block):
+            raise FormulaError(f"{self.label}: categories must come from a single column.")
+        # Expressions see every number as a float, but levels should read as the data do.
+        kinds = {table.column(name).kind for name in self.variables}
+        if value.kind == "number" and len(kinds) == 1 and kinds <= {"integer", "bool"}:
+            value = replace(value, kind=kinds.pop())
+        return replace(result, values=value)
+
+    def _read(self, result: Any, table: Table) -> Column | Block:
+        metadata = getattr(result, "__formulaic_metadata__", None)
+        result = result.__wrapped__ if metadata else result
+        fields: Sequence[Hashable]
+        if isinstance(result, dict | pd.DataFrame):
+            fields = [key for key in result if not str(key).startswith("__")]
+            values = np.array([np.asarray(result[key], dtype=float) for key in fields])
+        elif np.ndim(result) == 2:
+            values = np.asarray(result, dtype=float).T
+            fields = (metadata and metadata.column_names) or range(len(values))
+        elif np.shape(result) == (len(table),):
+            return read_column(self.label, pd.Series(result))
+        else:
+            values, fields = np.empty(0), ()
+        if values.shape[1:] != (len(table),):
+            raise FormulaError(
+                f"{self.label} must give one value for each of the {len(table)} rows."
+            )
+        redundant = metadata.drop_field if metadata and metadata.spans_intercept else None
+        return Block(values, tuple(fields), redundant)
+
+    def _refuse_gaps(self, value: Column | Block, table: Table) -> None:
+        numeric = isinstance(value, Block) or value.numeric
+        bad = np.atleast_2d(~np.isfinite(value.values) if numeric else value.values < 0)
+        if not bad.any():
+            return
+        row = int(bad.any(axis=0).argmax())
+        made = np.atleast_2d(value.values)[bad[:, row].argmax(), row] if numeric else np.nan
+        cells = ", ".join(f"{name} = {table.column(name).cell(row)!r}" for name in self.variables)
+        raise DataError(
+            f"{self.label} is not finite ({'NaN' if np.isnan(made) else made}) in "
+            f"{bad.any(axis=0).sum():,} of {len(table):,} rows, first in row "
+            f"{row_label(table.index, row)}, where {cells}. Change the transform, or correct or "
+            "remove those rows."
+        )
+
+
+class Factor:
+    """A numeric factor of one column. Subclasses have several, or levels."""
+
+    spans_intercept = False
+    levels: tuple[Hashable, ...] = ()
+    indicator = False  # whether it is a truth value, such as I(age > 40)
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.label = source, source.label
+
+    def names(self, reduced: bool) -> list[str]:
+        return [self.label]
+
+    def values(self, table: Table, finite: bool = True) -> Array:
+        """What `fill` takes, for a gapless table."""
+        value = self.source.evaluate(table, finite)
+        if isinstance(value, Categories) or not (isinstance(value, Block) or value.numeric):
+            raise DataError(f"{self.label} was numeric in the training data, but is not here.")
+        return value.values
+
+    def fill(self, values: Array, reduced: bool, out: Array) -> None:
+        """Write the encoded columns into the rows of `out`."""
+        out[:] = values
+
+    def depends_on_other_rows(self, table: Table, values: Array) -> bool:
+        """Whether a row's value changes with the rows around it, as an inline statistic's does."""
+        n = len(table)
+        for rows in (slice(n // 3, n // 3 + 1), slice(0, 2), slice(max(n // 2, n - 50), n)):
+            expected = values[..., rows]
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    part = self.values(table.take(rows))
+            except ProbitVBError:
+                return True
+            slack = 1e-9 * np.abs(values[..., :: 1 + n // 1000]).max()
+            if part.shape != expected.shape or not np.allclose(part, expected, 1e-9, slack):
+                return True
+        return False
+
+
+class Basis(Factor):
+    """A numeric factor of several columns."""
+
+    def __init__(self, source: Source, block: Block) -> None:
+        super().__init__(source)
+        self._fields, self._redundant = block.fields, block.redundant
+        self.spans_intercept = block.redundant is not None
+
+    def _kept(self, reduced: bool) -> list[int]:
+        return [k for k, key in enumerate(self._fields) if not (reduced and key == self._redundant)]
+
+    def names(self, reduced: bool) -> list[str]:
+        return [f"{self.label}[{self._fields[k]}]" for k in self._kept(reduced)]
+
+    def fill(self, values: Array, reduced: bool, out: Array) -> None:
+        if len(values) != len(self._fields):
+            raise DataError(
+                f"{self.label} gave {len(self._fields)} columns for the training data, but "
+                f"{len(values)} here."
+            )
+        out[:] = values[self._kept(reduced)]
+
+
+class Categorical(Factor):
+    """A factor with levels: treatment-coded, unless the formula gives contrasts."""
+
+    def __init__(self, source: Source, found: Categories, levels: Sequence[Hashable]) -> None:
+        super().__init__(source)
+        levels = list(levels)
+        if found.reference is not None:
+            position = match_levels([found.reference], levels)[0]
+            if position < 0:
+                raise FormulaError(
+                    f"{self.label}: {found.reference!r} is not among the levels {listing(levels)}."
+                )
+            levels.insert(0, levels.pop(position))
+        self.levels, self.spans_intercept = tuple(levels), found.spans_intercept
+        self._codings: dict[bool, tuple[list[str], Array]] = {}
+        self.reference = 0
+        if found.contrasts is not None and len(levels) > 1:
+            try:
+                self._code(found.contrasts)
+            except Exception as error:
+                raise FormulaError(
+                    f"Cannot code {self.label}, whose levels are {listing(levels)}: {error}"
+                ) from error
+
+    def _code(self, given: Any) -> None:
+        contrasts = given() if isinstance(given, type) else given
+        if not isinstance(contrasts, Contrasts):
+            contrasts = CustomContrasts(contrasts)
+        levels = list(self.levels)
+        for reduced in (False, True):
+            matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
+            pattern = contrasts.get_factor_format(levels, reduced_rank=reduced)
+            names = [pattern.format(name=self.label, field=field) for field in matrix.columns]
+            self._codings[reduced] = names, matrix.to_numpy(dtype=float).T
+        self.reference = int(np.argmin(self._codings[True][1].any(axis=0)))
+
+    def names(self, reduced: bool) -> list[str]:
+        if self._codings:
+            return self._codings[reduced][0]
+        return [f"{self.label}[{'T.' * reduced}{level}]" for level in self.levels[reduced:]]
+
+    def values(self, table: Table, finite: bool = True) -> Array:
+        value = self.source.evaluate(table)
+        return self.codes(value.values if isinstance(value, Categories) else value, table)
+
+    def codes(self, column: Any, table: Table) -> Array:
+        labels = column.labelled()
+        codes = match_levels(labels.levels, self.levels)[labels.values]
+        if np.any(codes < 0):
+            row = int(np.argmax(codes < 0))
+            level = labels.cell(row)
+            raise DataError(
+                f"{self.label} has the level {level!r} in row {row_label(table.index, row)}, which "
+                f"the model has not seen. Its levels are {listing(self.levels, 10)}."
+                f"{suggestion(str(level), map(str, self.levels))} Recode such rows, or set them to "
+                "missing."
+            )
+        return codes
+
+    def fill(self, values: Array, reduced: bool, out: Array) -> None:
+        if self._codings:
+            np.take(self._codings[reduced][1], values, axis=1, out=out)
+        else:
+            np.equal(values, np.arange(int(reduced), len(self.levels))[:, None], out=out)
+
+
+def learn_factor(
+    source: Source, table: Table, levels: Sequence[Hashable] = ()
+) -> tuple[Factor, Array]:
+    """A factor fitted to the training table, with its values there. `levels` fixes its levels."""
+    value = source.evaluate(table)
+    if isinstance(value, Block):
+        return Basis(source, value), value.values
+    if isinstance(value, Column):
+        if value.numeric:
+            factor = Factor(source)
+            factor.indicator = value.kind == "bool"
+            return factor, value.values
+        refuse_disguised(source.label, value, table.index)
+        value = Categories(value)
+    known = value.levels or levels or value.values.labelled().levels
+    categorical = Categorical(source, value, known)
+    return categorical, categorical.codes(value.values, table)

@@ -1,0 +1,122 @@
+"""The response: which of its two values is the event, or how many of each a row counts."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..errors import DataError, DataWarning, listing, suggestion, warn
+from ..limits import require_memory
+from .columns import Column, look_alikes, match_levels, row_label
+from .factors import Block, Source
+from .table import Table
+from .transforms import Categories
+
+
+@dataclass(frozen=True)
+class Response:
+    name: str
+    y: Array  # 0 or 1 for each observation
+    event: Hashable
+    other: Hashable
+    rows: Array | None = None  # for counts, the table's row that each observation is from
+
+    @property
+    def signs(self) -> Array:
+        return 2 * self.y - 1
+
+
+def read_response(source: Source, table: Table, event: Any) -> Response:
+    value = source.evaluate(table)
+    if isinstance(value, Block):
+        return _counts(source.label, value, table, event)
+    return binary(
+        source.label, value.values.labelled() if isinstance(value, Categories) else value, event
+    )
+
+
+def binary(name: str, column: Column, event: Any) -> Response:
+    """A gapless column of two values."""
+    labels = column.labelled()
+    levels = labels.levels
+    if len(levels) == 1:
+        raise DataError(
+            f"The response {name!r} has only one value, {levels[0]!r}, in the rows used. A probit "
+            "model needs both outcomes; check the filter that chose these rows, and their gaps."
+        )
+    if len(levels) > 2:
+        alike = "" if column.numeric else look_alikes(levels)
+        advice = (
+            f"Some differ only in case or spaces: {alike}. Tidy them with .str.strip().str.lower()."
+            if alike
+            else f"Recode it, or model a condition such as I({name} == {levels[-1]!r}); for counts "
+            "write cbind(successes, failures)."
+        )
+        raise DataError(
+            f"The response {name!r} must have two values, but has {len(levels):,}: "
+            f"{listing(levels)}. {advice}"
+        )
+    if event is None:
+        _check_default(name, column, levels)
+        chosen = 1
+    else:
+        chosen = match_levels([event], levels)[0] if isinstance(event, Hashable) else -1
+        if chosen < 0:
+            raise DataError(
+                f"event={event!r} is not a value of the response {name!r}, whose values are "
+                f"{listing(levels)}.{suggestion(str(event), map(str, levels))}"
+            )
+    return Response(
+        name, (labels.values == chosen).astype(float), levels[chosen], levels[1 - chosen]
+    )
+
+
+def _check_default(name: str, column: Column, levels: tuple) -> None:
+    """The last level is the event, unless that would be a guess."""
+    texts = [str(level) for level in levels]
+    digits = column.kind == "text" and all(text.strip().lstrip("-").isdecimal() for text in texts)
+    if (column.numeric and levels != (0, 1)) or (digits and texts != ["0", "1"]):
+        raise DataError(
+            f"The response {name!r} has the values {levels[0]!r} and {levels[1]!r}, and either "
+            f"could be the event. Say which, with event={levels[1]!r} or event={levels[0]!r}."
+        )
+    if alike := look_alikes(levels):
+        raise DataError(
+            f"The two values of the response {name!r} differ only in case or spaces: {alike}. If "
+            "they really are two outcomes, name one with event=."
+        )
+    if column.kind == "text" and texts[0].strip().casefold() > texts[1].strip().casefold():
+        warn(
+            f"The event is {levels[1]!r}, which sorts after {levels[0]!r} only by case or spaces. "
+            "Say which you mean with event=.",
+            DataWarning,
+        )
+
+
+def _counts(name: str, block: Block, table: Table, event: Any) -> Response:
+    counts = block.values
+    if len(counts) != 2:
+        raise DataError(f"The response {name} has {len(counts)} columns; counts need exactly two.")
+    if event is not None:
+        raise DataError(f"event= does not apply to {name}, whose first column counts the events.")
+    bad = ((counts < 0) | (np.abs(counts - np.round(counts)) > 1e-8)).any(axis=0)
+    if bad.any():
+        row = int(bad.argmax())
+        raise DataError(
+            f"{name} must be counts of successes and failures, whole and not negative, but row "
+            f"{row_label(table.index, row)} has {counts[0, row]:g} and {counts[1, row]:g}."
+        )
+    if not counts.any(axis=1).all():
+        raise DataError(f"{name} counts only one outcome. A probit model needs both.")
+    require_memory(
+        counts.sum() * (30 + 2 * len(table.columns)),
+        f"Expanding {name} to {counts.sum():,.0f} rows",
+        "Counts are fitted as one row for each trial.",
+    )
+    repeats = np.round(counts).astype(np.intp).T.ravel()
+    y = np.repeat(np.tile([1.0, 0.0], len(table)), repeats)
+    return Response(name, y, "success", "failure", np.repeat(np.arange(len(repeats)) // 2, repeats))

@@ -1,0 +1,129 @@
+"""The algebra of terms, on arrays, so that half a million interactions cost no Python loop.
+
+A set of terms is an integer array of shape (terms, width). Each row lists the ids of a term's
+factors in the order written, padded with zeros; a row of zeros is the intercept. The operations
+keep formulaic's order.
+"""
+
+import math
+
+import numpy as np
+
+from .._typing import Array
+from ..limits import MAX_COEFFICIENTS, require_coefficients
+
+NONE = np.zeros((0, 1), dtype=np.int32)
+INTERCEPT = np.zeros((1, 1), dtype=np.int32)
+
+
+def singles(ids: list[int]) -> Array:
+    return np.array(ids, dtype=np.int32).reshape(-1, 1)
+
+
+def degrees(terms: Array) -> Array:
+    return sum((column > 0 for column in terms.T), np.zeros(len(terms), dtype=np.intp))
+
+
+def _padded(terms: Array, width: int) -> Array:
+    if terms.shape[1] == width:
+        return terms
+    return np.hstack([terms, np.zeros((len(terms), width - terms.shape[1]), dtype=terms.dtype)])
+
+
+def _keys(terms: Array, base: int) -> Array:
+    """One sortable value for each row, the same whatever the order of its ids, all below `base`."""
+    width = terms.shape[1]
+    if width == 2:
+        first, second = terms.T.astype(np.int64)
+        return np.minimum(first, second) * base + np.maximum(first, second)
+    ordered = np.sort(terms, axis=1) if width > 1 else terms
+    if base**width < 2**63:
+        return ordered @ (base ** np.arange(width - 1, -1, -1, dtype=np.int64))
+    return np.ascontiguousarray(ordered, dtype=">u4").view(f"S{4 * width}")[:, 0]
+
+
+class Lookup:
+    """Finds rows among a fixed set of them."""
+
+    def __init__(self, terms: Array) -> None:
+        self._width, self._base = terms.shape[1], int(terms.max(initial=0)) + 2
+        keys = _keys(terms, self._base)
+        self._order = np.argsort(keys, kind="stable")
+        self._sorted = keys[self._order]
+
+    def find(self, terms: Array) -> Array:
+        """The position of each row, or -1. The rows must be no wider than the set's."""
+        if not len(self._sorted):
+            return np.full(len(terms), -1)
+        keys = _keys(_padded(np.minimum(terms, self._base - 1), self._width), self._base)
+        at = np.minimum(np.searchsorted(self._sorted, keys), len(self._sorted) - 1)
+        return np.where(self._sorted[at] == keys, self._order[at], -1)
+
+
+def _distinct(terms: Array) -> Array:
+    if len(terms) < 2:
+        return terms
+    first = np.unique(_keys(terms, int(terms.max()) + 1), return_index=True)[1]
+    require_coefficients(len(first))
+    return terms if len(first) == len(terms) else terms[np.sort(first)]
+
+
+def packed(terms: Array) -> Array:
+    """With every row's zeros moved to its end, and no column of zeros alone."""
+    empty = terms == 0
+    if np.any(empty[:, :-1] & ~empty[:, 1:]):
+        terms = np.take_along_axis(terms, np.argsort(empty, axis=1, kind="stable"), axis=1)
+    return terms[:, : max(1, int(degrees(terms).max(initial=0)))]
+
+
+def stacked(*sets: Array) -> Array:
+    width = max(terms.shape[1] for terms in sets)
+    return np.concatenate([_padded(terms, width) for terms in sets])
+
+
+def union(*sets: Array) -> Array:
+    return _distinct(stacked(*sets))
+
+
+def difference(terms: Array, removed: Array) -> Array:
+    width = max(terms.shape[1], removed.shape[1])
+    return packed(terms[Lookup(_padded(removed, width)).find(terms) < 0])
+
+
+def _joined(left: Array, right: Array) -> Array:
+    """Row by row, the factors of `left` and then those of `right` that are new."""
+    for column in left.T:
+        right = np.where(right == column[:, None], 0, right)
+    return _distinct(packed(np.hstack([left, right])))
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left:right`."""
+    if len(left) * len(right) > MAX_COEFFICIENTS:
+        # No term can arise from more pairs than this, which bounds the count from below.
+        width = left.shape[1] + right.shape[1]
+        repeats = math.comb(width, right.shape[1]) if np.isin(right[right > 0], left).any() else 1
+        require_coefficients(len(left) * len(right) // min(repeats, 10))
+    return _joined(np.repeat(left, len(right), axis=0), np.tile(right, (len(left), 1)))
+
+
+def power(terms: Array, order: int) -> Array:
+    """`terms^order`, counted before it is expanded."""
+    d = int(np.sum(degrees(terms) == 1))
+    require_coefficients(sum(math.comb(d, k) for k in range(1, min(order, d, 100) + 1)))
+    if order == 1:
+        return terms
+    require_coefficients(len(terms) ** 2 // 20)
+    first, second = np.triu_indices(len(terms))
+    result = _joined(terms[first], terms[second])
+    for _ in range(order - 2):
+        size, result = len(result), product(result, terms)
+        if len(result) == size:
+            break
+    return result
+
+
+def nest(parents: Array, children: Array) -> Array:
+    """`parents/children`: the parents, and the children within all of them at once."""
+    ids = list(dict.fromkeys(parents[parents > 0].tolist())) or [0]
+    return union(parents, product(np.array([ids], dtype=np.int32), children))
