@@ -1,0 +1,1 @@
+"""The standardized design matrix, as an operator that works in blocks."""

@@ -1,0 +1,188 @@
+"""The interface of a matrix that need not exist in one piece."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Selection
+from ..limits import CACHED_BLOCK, LARGE_BLOCK, spans
+
+ALL = slice(None)
+ROWS, COLUMNS = 0, 1
+
+
+class Design(ABC):
+    """An n × p matrix X. A subclass hands out dense blocks, and every product follows from them.
+
+    Training rows, new rows and the weights of contrasts are all designs.
+    """
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def block(self, rows: slice, columns: Selection) -> Array:
+        """Part of X as a dense float64 array, which the caller must not write to."""
+
+    @abstractmethod
+    def take(self, rows: Selection) -> Design:
+        """The design of some rows."""
+
+    @property
+    def wide(self) -> bool:
+        return self.shape[1] >= self.shape[0]
+
+    def dense(self) -> Array:
+        return self.block(ALL, ALL)
+
+    def resident(self) -> Design:
+        """The same design in the form that is quickest to pass over again and again."""
+        return Dense(self.dense()) if np.prod(self.shape) <= 8 * LARGE_BLOCK else self
+
+    def _step(self, axis: int, width: int = 0) -> int:
+        """Rows or columns in a block: few enough for the cache, yet enough for BLAS."""
+        across = max(self.shape[1 - axis], width, 1)
+        return max(CACHED_BLOCK // across, min(512, LARGE_BLOCK // across), 1)
+
+    def map(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Iterator[Any]:
+        """`function(block, *slices)` for each block of rows or columns, with `along` cut to match.
+
+        `width` is the breadth of the function's own temporaries, where that exceeds the block's.
+        """
+        for span in spans(max(self.shape[axis], 1), self._step(axis, width)):
+            block = self.block(span, ALL) if axis == ROWS else self.block(ALL, span)
+            yield function(block, *(values[span] for values in along))
+
+    def total(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Array:
+        """The sum of what `map` yields."""
+        parts = self.map(axis, function, *along, width=width)
+        result = np.array(next(parts))
+        for part in parts:
+            result += part
+        return result
+
+    def stack(self, axis: int, function: Callable, *along: Any) -> Array:
+        """What `map` yields, end to end."""
+        return np.concatenate(list(self.map(axis, function, *along)))
+
+    def matvec(self, b: Array) -> Array:
+        """X b, for b of shape (p,) or (p, k)."""
+        if self.wide:
+            return self.total(COLUMNS, np.matmul, b)
+        return self.stack(ROWS, partial(_times, b))
+
+    def rmatvec(self, a: Array) -> Array:
+        """Xᵀ a, for a of shape (n,) or (n, k)."""
+        if self.wide:
+            return self.stack(COLUMNS, partial(_transposed_times, a=a))
+        return self.total(ROWS, _transposed_times, a)
+
+    def combine(self, weights: sparse.csr_matrix) -> Array:
+        """L Xᵀ for a sparse k × p matrix L, reading only the columns that L uses if few."""
+        used = np.flatnonzero(np.bincount(weights.indices, minlength=self.shape[1]))
+        if len(used) <= 2 * self._step(COLUMNS):
+            return weights[:, used] @ self.block(ALL, used).T
+        return self.total(COLUMNS, _sparse_times, weights.T.tocsr())
+
+    def gram(self, s: Array) -> Array:
+        """X diag(s) Xᵀ for s ≥ 0, n × n. O(n²p)."""
+        return self.total(COLUMNS, _outer_gram, s)
+
+    def cross(self, training: Design, s: Array) -> Array:
+        """X diag(s) Yᵀ for the training design Y, with as many rows as X."""
+        return training.crossed_by(self, s)
+
+    def crossed_by(self, new: Design, s: Array) -> Array:
+        """The training design's half of `cross`."""
+        result = np.zeros((new.shape[0], self.shape[0]))
+        for span in spans(self.shape[1], self._step(COLUMNS, new.shape[0])):
+            result += (new.block(ALL, span) * s[span]) @ self.block(ALL, span).T
+        return result
+
+    def row_norms(self, s: Array) -> Array:
+        """The diagonal of X diag(s) Xᵀ. O(np)."""
+        if self.wide:
+            return self.total(COLUMNS, _squares_times, s)
+        return self.stack(ROWS, partial(_squares_times, s=s))
+
+    def weighted_gram(self, w: Array | None) -> Array:
+        """Xᵀ diag(w) X for w ≥ 0, or XᵀX for None; p × p. O(np²)."""
+        if w is None:
+            return self.total(ROWS, _inner_gram)
+        return self.total(ROWS, _inner_gram, np.sqrt(w))
+
+    def row_forms(self, form: Array) -> Array:
+        """The diagonal of X M Xᵀ for a symmetric p × p matrix M. O(np²)."""
+        return self.stack(ROWS, partial(_row_forms, form))
+
+    def column_forms(self, form: Array) -> Array:
+        """The diagonal of Xᵀ M X for a symmetric n × n matrix M. O(n²p)."""
+        triangle = np.tril(form) + np.tril(form, -1)
+        return self.stack(COLUMNS, partial(_column_forms, triangle))
+
+
+class Dense(Design):
+    """A design that is held whole in memory."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+        self.shape = values.shape
+
+    def block(self, rows: slice, columns: Selection) -> Array:
+        return self.values[rows, columns]
+
+    def take(self, rows: Selection) -> Design:
+        return Dense(self.values[rows])
+
+    def resident(self) -> Design:
+        return self
+
+    def matvec(self, b: Array) -> Array:
+        return self.values @ b
+
+    def rmatvec(self, a: Array) -> Array:
+        return self.values.T @ a
+
+
+def _times(b: Array, x: Array) -> Array:
+    return x @ b
+
+
+def _transposed_times(x: Array, a: Array) -> Array:
+    return x.T @ a
+
+
+def _sparse_times(x: Array, transposed_weights: sparse.csr_matrix) -> Array:
+    return transposed_weights.T @ x.T
+
+
+def _squares_times(x: Array, s: Array) -> Array:
+    return (x * x) @ s
+
+
+def _outer_gram(x: Array, s: Array) -> Array:
+    # A matrix times its own transpose takes BLAS's symmetric routine, at half the cost.
+    scaled = x * np.sqrt(s)
+    return scaled @ scaled.T
+
+
+def _inner_gram(x: Array, root: Array | None = None) -> Array:
+    scaled = x.T if root is None else x.T * root
+    return scaled @ scaled.T
+
+
+def _row_forms(form: Array, x: Array) -> Array:
+    return np.einsum("ji,ji->i", form @ x.T, x.T)
+
+
+def _column_forms(triangle: Array, x: Array) -> Array:
+    """xᵀMx for each column, from M's triangle: the zero quarter of it is never multiplied."""
+    half = len(x) // 2
+    rows = x.T
+    top = np.einsum("ij,ij->i", rows[:, :half] @ triangle[:half, :half].T, rows[:, :half])
+    return top + np.einsum("ij,ij->i", rows @ triangle[half:].T, rows[:, half:])

@@ -1,0 +1,240 @@
+"""Training data from a ready matrix: in memory, memory-mapped, sparse or on a Dask cluster."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._typing import Array, Selection
+from ..errors import DataError, listing
+from ..formula.columns import Column, read_column, refuse_disguised, row_label
+from ..formula.encoder import Encoder
+from ..formula.factors import Factor, Source
+from ..formula.learn import complete_rows
+from ..formula.response import binary
+from ..formula.table import Header, Table, as_frame, read_table
+from ..formula.terms import singles
+from .base import ALL, ROWS, Design
+from .scaling import Summary
+from .spec import Rows, Spec, schema_of
+from .stored import is_dask, long_axis, stored
+from .training import Training
+
+
+def _stays_put(matrix: Any) -> bool:
+    return is_dask(matrix) or sparse.issparse(matrix) or isinstance(matrix, np.memmap)
+
+
+def _is_array(data: Any) -> bool:
+    records = isinstance(data, list) and bool(data) and isinstance(data[0], dict)
+    return _stays_put(data) or (isinstance(data, np.ndarray | list | tuple) and not records)
+
+
+def _checked(matrix: Any) -> Any:
+    """A matrix that stays where it is, in the form whose blocks are quick to cut."""
+    if matrix.ndim != 2 or matrix.dtype.kind not in "fiub":
+        raise DataError(f"exog must be a matrix of numbers, not {matrix.ndim}-D {matrix.dtype}.")
+    if sparse.issparse(matrix):
+        return (sparse.csr_matrix if long_axis(matrix.shape) == ROWS else sparse.csc_matrix)(
+            matrix, copy=True
+        )
+    return matrix.compute_chunk_sizes() if np.isnan(matrix.shape).any() else matrix
+
+
+def _array(data: Any) -> Array:
+    try:
+        if np.ma.isMaskedArray(data):
+            return np.ma.filled(data.astype(float), np.nan)
+        return np.array(data, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"exog must hold numbers alone ({error}). Use a formula for text."
+        ) from error
+
+
+def _unscaled(matrix: Any) -> Design:
+    return stored(matrix, np.zeros(matrix.shape[1]), np.ones(matrix.shape[1]))
+
+
+def _summary(matrix: Any) -> Summary:
+    """One pass over a stored matrix, which must be finite."""
+    axis = long_axis(matrix.shape)
+    parts = _unscaled(matrix).map(axis, Summary.of)
+    with np.errstate(invalid="ignore"):
+        found = reduce(Summary.above, parts) if axis == ROWS else Summary.side_by_side(list(parts))
+    if len(bad := np.flatnonzero(~np.isfinite(found.mean))):
+        raise DataError(
+            f"exog has missing or infinite values in the columns at positions "
+            f"{listing(bad.tolist())}. Rows are not dropped from a memory-mapped, sparse or Dask "
+            "matrix: remove or fill them first."
+        )
+    return found
+
+
+class StoredVariables:
+    """The columns of a stored matrix, read on demand."""
+
+    def __init__(self, matrix: Any, names: list[str], index: pd.Index) -> None:
+        self.matrix, self._index = matrix, index
+        self._positions = {name: k for k, name in enumerate(names)}
+
+    def column(self, name: str) -> Column:
+        position = np.array([self._positions[name]])
+        return Column("number", _unscaled(self.matrix).block(ALL, position)[:, 0])
+
+    def take(self, rows: Selection) -> Table:
+        block = _unscaled(self.matrix).take(rows).dense()
+        columns = {name: Column("number", block[:, k]) for name, k in self._positions.items()}
+        return Table(columns, self._index[rows])
+
+
+class MatrixSpec(Spec):
+    """Each column of the matrix is a numeric factor, but the first one of all ones."""
+
+    def __init__(self, names: list[str], intercept: int | None, standardize: bool) -> None:
+        self._names, self._intercept = names, intercept
+        factors = [Factor(Source(name)) for k, name in enumerate(names) if k != intercept]
+        ids = list(range(1, len(factors) + 1))
+        if intercept is not None:
+            ids.insert(intercept, 0)
+        encoder = Encoder(factors, singles(ids), (), "" if intercept is None else names[intercept])
+        blank = Column("number", np.empty(0))
+        super().__init__(encoder, {factor.label: blank for factor in factors}, standardize)
+
+    def stored_rows(self, matrix: Any, index: pd.Index) -> Rows:
+        inputs = self.encoder.index[:, 0]
+        design = stored(matrix, self.scaling.centre[inputs], self.scaling.spread[inputs])
+        return Rows(design, np.zeros(len(index)), index)
+
+    def _require_ones(self, all_ones: bool) -> None:
+        if not all_ones:
+            raise DataError(
+                f"Column {self._intercept} of exog is the model's intercept and must be all ones."
+            )
+
+    def rows(self, data: Any) -> Rows:
+        """As `Spec.rows`, or a matrix with the training matrix's columns in their order."""
+        if _is_array(data):
+            matrix = _checked(data) if _stays_put(data) else _array(data)
+            if matrix.ndim == 1:
+                matrix = matrix[:, None] if len(self._names) == 1 else matrix[None]
+            if matrix.ndim != 2 or matrix.shape[1] != len(self._names):
+                raise DataError(
+                    f"exog must have the model's {len(self._names)} columns "
+                    f"({listing(self._names)}), but its shape is {matrix.shape}."
+                )
+            if _stays_put(matrix) and matrix.shape[0]:
+                found, k = _summary(matrix), self._intercept
+                self._require_ones(k is None or found.low[k] == found.high[k] == 1)
+                return self.stored_rows(matrix, pd.RangeIndex(matrix.shape[0]))
+            data = pd.DataFrame(
+                matrix if matrix.shape[0] else None, columns=self._names, copy=False
+            )
+        frame = as_frame(data, one_row=True)
+        header = Header(frame)
+        if self._intercept is not None and (name := self._names[self._intercept]) in header:
+            ones = read_table(frame, header, [name]).column(name)
+            self._require_ones(bool(np.all((ones.values == 1) | ones.gaps())))
+        return super().rows(frame)
+
+
+def _default_names(p: int, intercept: int | None) -> list[str]:
+    names = [f"x{k}" for k in range(1, p + (intercept is None))]
+    if intercept is not None:
+        names.insert(intercept, "const")
+    return names
+
+
+def _first(mask: Any) -> int | None:
+    return next((k for k, found in enumerate(mask) if found), None)
+
+
+def _endog(endog: Any, rows: int) -> pd.Series:
+    if is_dask(endog):
+        endog = endog.compute()
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        endog = endog.iloc[:, 0]
+    if not isinstance(endog, pd.Series | pd.Categorical | list):
+        endog = np.ma.asarray(endog) if np.ma.isMaskedArray(endog) else np.array(endog)
+        endog = endog[:, 0] if endog.shape[1:] == (1,) else endog
+    if np.shape(endog) != (rows,):
+        raise DataError(
+            f"endog must have one value for each of the {rows:,} rows of exog, but its shape is "
+            f"{np.shape(endog)}."
+        )
+    return pd.Series(endog, copy=True)
+
+
+def from_matrix(endog: Any, exog: Any, standardize: bool, event: Any, missing: str) -> Training:
+    if isinstance(endog, str):
+        raise DataError("For a formula, call ProbitVB.from_formula(formula, data) or probit_vb.")
+    if _stays_put(exog):
+        return _from_stored(endog, _checked(exog), standardize, event)
+    labelled = not _is_array(exog)
+    if labelled:
+        frame = exog.to_frame() if isinstance(exog, pd.Series) else as_frame(exog)
+    else:
+        values = _array(exog)
+        if values.ndim not in (1, 2):
+            raise DataError(f"exog must be a matrix, but its shape is {values.shape}.")
+        frame = pd.DataFrame(values, copy=False)
+    series = _endog(endog, len(frame))
+    if isinstance(endog, pd.Series | pd.DataFrame):
+        if isinstance(exog, pd.Series | pd.DataFrame) and not series.index.equals(frame.index):
+            raise DataError(
+                "endog and exog have different indexes, so their rows may not correspond. Align "
+                "them, or pass plain arrays to match rows by position."
+            )
+        frame = frame.set_axis(series.index)
+    header = Header(frame)
+    if not header.names:
+        raise DataError("exog has no columns.")
+    table = read_table(frame, header, header.names)
+    name = "y" if series.name is None else str(series.name)
+    key = name if name not in header else f"{name} (endog)"
+    table, kept = complete_rows(table.replace({key: read_column(name, series)}), missing)
+    response = binary(name, table.columns.pop(key), event)
+    for label, column in table.columns.items():
+        refuse_disguised(label, column, table.index)
+        if not column.numeric:
+            raise DataError(
+                f"Column {label!r} of exog holds labels such as {column.cell(0)!r}. A ready matrix "
+                "must be numeric; use a formula to have categories encoded."
+            )
+    intercept = _first(c.values[0] == 1 and np.all(c.values == 1) for c in table.columns.values())
+    names = header.names if labelled else _default_names(len(header.names), intercept)
+    table = replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
+    spec = MatrixSpec(names, intercept, standardize)
+    spec.schema = schema_of(table, list(spec.schema))
+    rows = spec.train(table, spec.encoder.values(table))
+    return Training(spec, rows, response, table, kept, table=table, header=names)
+
+
+def _from_stored(endog: Any, matrix: Any, standardize: bool, event: Any) -> Training:
+    n, p = matrix.shape
+    if not n or not p:
+        raise DataError(f"exog is empty: its shape is {matrix.shape}.")
+    series = _endog(endog, n)
+    name = "y" if series.name is None else str(series.name)
+    column = read_column(name, series)
+    if (gaps := column.gaps()).any():
+        raise DataError(
+            f"endog is missing in row {row_label(series.index, int(gaps.argmax()))}. Rows are not "
+            "dropped from a memory-mapped, sparse or Dask matrix: remove them first."
+        )
+    response = binary(name, column, event)
+    found = _summary(matrix)
+    intercept = _first((found.low == 1) & (found.high == 1))
+    names = _default_names(p, intercept)
+    spec = MatrixSpec(names, intercept, standardize)
+    others = np.flatnonzero(np.arange(p) != (-1 if intercept is None else intercept))
+    ones = replace(Summary.of(np.ones((1, 1))), count=n)
+    spec.learn(Summary.side_by_side([ones, found.take(others)]))
+    variables = StoredVariables(matrix, names, series.index)
+    rows = spec.stored_rows(matrix, series.index)
+    return Training(spec, rows, response, variables, np.ones(n, dtype=bool), header=names)

@@ -1,0 +1,176 @@
+"""A design whose columns are products of a few input columns, and are made only on demand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array, Selection
+from ..limits import LARGE_BLOCK
+from .base import ALL, Dense, Design
+
+_WORTH_IT = 12  # inputs in an all-pairs block, below which multiplying them out is as quick
+_CANCELLATION = 1e5  # how far the all-pairs identity may cancel before it is given up
+
+
+@dataclass(frozen=True)
+class AllPairs:
+    """The columns of a design that are (nearly) all the pairs of some d inputs."""
+
+    inputs: Array  # (d,) rows of the input matrix
+    columns: Array  # the design columns that are pairs of those inputs
+    first: Array  # for each such column, its two positions in `inputs`
+    second: Array
+    absent: Array  # (m, 2) pairs of inputs that are no column, such as two levels of one factor
+    others: Array  # every other design column
+
+
+class Layout:
+    """Which inputs each column multiplies: a (p, order) array, padded with 0, the row of ones."""
+
+    def __init__(self, index: Array) -> None:
+        self.index = index
+
+    @cached_property
+    def pairs(self) -> AllPairs | None:
+        """The all-pairs block, if there is one that is large and mostly complete."""
+        order = np.count_nonzero(self.index, axis=1)
+        columns = np.flatnonzero(order == 2)
+        if len(columns) < _WORTH_IT:
+            return None
+        a, b = self.index[columns, 0], self.index[columns, 1]
+        partners = np.bincount(np.concatenate([a, b]), minlength=self.index.max() + 1)
+        inputs = np.flatnonzero(2 * partners > np.median(partners[a]))
+        position = np.full(len(partners), -1)
+        d = len(inputs)
+        position[inputs] = np.arange(d)
+        inside = (position[a] >= 0) & (position[b] >= 0)
+        columns, first, second = columns[inside], position[a[inside]], position[b[inside]]
+        if d < _WORTH_IT or 3 * len(columns) < d * (d - 1):
+            return None
+        missing = ~np.tri(d, dtype=bool)
+        missing[first, second] = missing[second, first] = False
+        absent = inputs[np.argwhere(missing)]
+        if len(absent) + len(columns) != d * (d - 1) // 2:
+            return None  # some pair stands twice
+        others = np.ones(len(order), dtype=bool)
+        others[columns] = False
+        return AllPairs(inputs, columns, first, second, absent, np.flatnonzero(others))
+
+
+class Products(Design):
+    """X[:, j] = Π inputs[index[j]], for an input matrix of shape (inputs, n).
+
+    An all-pairs block on d inputs Z is never multiplied out for a fit or a prediction: with
+    G = ZZᵀ its Gram matrix is (G∘G − Z²(Z²)ᵀ)/2, which costs O(n²d) in place of O(n²d²).
+    """
+
+    def __init__(self, inputs: Array, layout: Layout) -> None:
+        self.inputs = inputs
+        self.layout = layout
+        self.shape = (inputs.shape[1], len(layout.index))
+
+    def block(self, rows: slice, columns: Selection) -> Array:
+        inputs, index = self.inputs[:, rows], self.layout.index[columns]
+        product = inputs[index[:, 0]]
+        for factor in index.T[1:]:
+            if factor.any():
+                product *= inputs[factor]
+        return product.T
+
+    def take(self, rows: Selection) -> Design:
+        return Products(np.ascontiguousarray(self.inputs[:, rows]), self.layout)
+
+    def _part(self, index: Array) -> Products:
+        """Other products of the same inputs."""
+        return Products(self.inputs, Layout(index))
+
+    def matvec(self, b: Array) -> Array:
+        pairs = self.layout.pairs
+        if pairs is None or b.ndim > 1:
+            return super().matvec(b)
+        z = self.inputs[pairs.inputs]
+        square = np.zeros((len(z), len(z)))
+        square[pairs.first, pairs.second] = b[pairs.columns]
+        others = self._part(self.layout.index[pairs.others])
+        return np.einsum("ji,ji->i", square @ z, z) + Design.matvec(others, b[pairs.others])
+
+    def rmatvec(self, a: Array) -> Array:
+        pairs = self.layout.pairs
+        if pairs is None or a.ndim > 1:
+            return super().rmatvec(a)
+        z = self.inputs[pairs.inputs]
+        result = np.empty(self.shape[1])
+        result[pairs.columns] = ((z * a) @ z.T)[pairs.first, pairs.second]
+        result[pairs.others] = Design.rmatvec(self._part(self.layout.index[pairs.others]), a)
+        return result
+
+    def _split(self, s: Array) -> tuple[Array, float, Array, Array] | None:
+        """Write Σⱼ sⱼ xⱼxⱼᵀ as `common` × all pairs of some inputs, plus a few weighted products.
+
+        Returns the inputs, `common`, and the index and weights of the few; or None if they are
+        not few, or if one input so dwarfs the rest that the identity would lose their digits.
+        """
+        pairs = self.layout.pairs
+        if pairs is None:
+            return None
+        weights = s[pairs.columns]
+        common = float(np.median(weights[:: 1 + len(weights) // 100]))
+        odd = pairs.columns[weights != common]
+        squares = self.inputs[pairs.inputs] ** 2
+        fourth = np.einsum("ji,ji->i", squares, squares)
+        cancels = fourth > _CANCELLATION * (1 + squares.sum(axis=0) ** 2 - fourth)
+        if 3 * len(odd) > len(weights) or cancels.any():
+            return None
+        index = self.layout.index
+        absent = np.zeros((len(pairs.absent), index.shape[1]), dtype=index.dtype)
+        absent[:, :2] = pairs.absent
+        return (
+            pairs.inputs,
+            common,
+            np.concatenate([index[pairs.others], index[odd], absent]),
+            np.concatenate([s[pairs.others], s[odd] - common, np.full(len(absent), -common)]),
+        )
+
+    def gram(self, s: Array) -> Array:
+        implicit = self._implicit_cross(self, s)
+        return super().gram(s) if implicit is None else implicit
+
+    def crossed_by(self, new: Design, s: Array) -> Array:
+        alike = isinstance(new, Products) and new.layout is self.layout
+        implicit = self._implicit_cross(new, s) if alike else None  # type: ignore[arg-type]
+        return super().crossed_by(new, s) if implicit is None else implicit
+
+    def _implicit_cross(self, new: Products, s: Array) -> Array | None:
+        split = self._split(s)
+        if split is None:
+            return None
+        inputs, common, index, weights = split
+        z, z_new = self.inputs[inputs], new.inputs[inputs]
+        result = (z_new.T @ z) ** 2
+        result -= (z_new**2).T @ z**2
+        result *= common / 2
+        return result + Design.crossed_by(self._part(index), new._part(index), weights)
+
+    def row_norms(self, s: Array) -> Array:
+        split = self._split(s)
+        if split is None:
+            return super().row_norms(s)
+        inputs, common, index, weights = split
+        squares = self.inputs[inputs] ** 2
+        pairs = squares.sum(axis=0) ** 2 - np.einsum("ji,ji->i", squares, squares)
+        return common / 2 * pairs + Design.row_norms(self._part(index), weights)
+
+
+def multiply(inputs: Array, layout: Layout, implicit: bool) -> Design:
+    """The design of these products in its quickest form; `implicit` keeps all pairs unmade."""
+    index = layout.index
+    first, p = int(index[0, 0]), len(index)
+    if index.shape[1] == 1 and np.array_equal(index[:, 0], np.arange(first, first + p)):
+        return Dense(inputs[first : first + p].T)
+    design = Products(inputs, layout)
+    if (implicit and layout.pairs is not None) or p * inputs.shape[1] > 8 * LARGE_BLOCK:
+        return design
+    return Dense(design.block(ALL, ALL))

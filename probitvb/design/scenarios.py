@@ -1,0 +1,229 @@
+"""Rows that were never observed: typical ones, and ones with a variable changed."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._typing import Array
+from ..errors import DataError, DataWarning, OptionError, listing, suggestion
+from ..formula.columns import Column, conform, match_levels, read_column
+from ..formula.factors import Categorical, Factor
+from ..formula.table import Table
+from .products import Layout, Products
+from .training import Training
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    column: Column  # its training values
+    factors: list[int]  # the positions of the factors that use it
+    states: Column | None  # if it is discrete, the values that it takes, the reference first
+    labelled: bool  # whether those are levels, and not the two values of a number
+
+
+@dataclass(frozen=True)
+class Change:
+    """What some design columns and the offset become, or their slopes."""
+
+    columns: Array
+    values: Array  # (n, columns)
+    offset: Array
+
+
+def repeated(column: Column, row: int, n: int) -> Column:
+    return column.take(np.full(n, row))
+
+
+class Scenarios:
+    """What a fitted formula makes of such rows."""
+
+    def __init__(self, training: Training) -> None:
+        self._training, self.spec = training, training.spec
+        self._encoder, self._scaling = self.spec.encoder, self.spec.scaling
+        self.users: dict[str, list[int]] = defaultdict(list)
+        for position, factor in enumerate(self._encoder.factors):
+            for name in factor.source.variables:
+                self.users[name].append(position)
+        self._encodings = defaultdict(list)
+        for encoding in self._encoder.encodings:
+            self._encodings[encoding.factor].append(encoding)
+        self._variables: dict[str, Variable] = {}
+
+    def variable(self, name: Any) -> Variable:
+        name = str(name)
+        if name not in self.spec.schema:
+            hint = suggestion(name, self.spec.schema) or f" It has {listing(self.spec.schema)}."
+            raise OptionError(f"The model has no variable {name!r}.{hint}")
+        if name not in self._variables:
+            self._variables[name] = self._describe(name)
+        return self._variables[name]
+
+    def _describe(self, name: str) -> Variable:
+        column, users = self._training.variables.column(name), self.users.get(name, [])
+        own = [
+            factor
+            for factor in (self._encoder.factors[k] for k in users)
+            if isinstance(factor, Categorical) and factor.source.variables == (name,)
+        ]
+        if column.numeric and not own and len(np.unique(column.values[:100])) > 2:
+            return Variable(name, column, users, None, False)
+        labels = column.labelled()
+        states = column.take(np.unique(labels.values, return_index=True)[1])
+        for factor in own:
+            at = match_levels(labels.levels, factor.levels)
+            if np.all(at >= 0):  # the factor's levels are the variable's own values
+                order = np.argsort(np.where(at == factor.reference, -1, at))
+                return Variable(name, column, users, states.take(order), True)
+        discrete = not column.numeric or len(labels.levels) == 2
+        return Variable(name, column, users, states if discrete else None, not column.numeric)
+
+    def given(self, name: Any, values: Any) -> Column:
+        """The user's values for a variable, in its training form."""
+        variable = self.variable(name)
+        series = pd.Series(values if np.ndim(values) else [values])
+        column = read_column(variable.name, series)
+        if Table({variable.name: column}, series.index).gaps():
+            raise DataError(f"The value given for {variable.name!r} is missing.")
+        return conform(variable.name, column, self.spec.schema[variable.name], series.index)
+
+    def typical(self, at: str, fixed: Mapping[str, Column], n: int) -> tuple[Table, Array]:
+        """n rows with the `fixed` columns and all else at its "mean" or "median"; and their inputs.
+
+        A discrete variable is at its commonest value, but at the mean a factor of discrete
+        variables alone takes its training average: dummies become proportions, as in statsmodels.
+        """
+        columns = dict(fixed)
+        for variable in map(self.variable, self.spec.schema.keys() - fixed.keys()):
+            values = variable.column.values
+            if variable.states is None:
+                middle = np.mean(values) if at == "mean" else np.median(values)
+                columns[variable.name] = Column("number", np.full(n, middle))
+            else:
+                _, first, counts = np.unique(values, return_index=True, return_counts=True)
+                columns[variable.name] = repeated(variable.column, first[counts.argmax()], n)
+        table = Table(columns, pd.RangeIndex(n))
+        encoder = self._encoder
+        inputs = encoder.inputs(encoder.values(table), n, len(self._scaling.copies))
+        for position, _, rows in encoder.encodings if at == "mean" else ():
+            names = encoder.factors[position].source.variables
+            if all(name not in fixed and self.variable(name).states is not None for name in names):
+                inputs[rows] = self._scaling.means[rows, None]
+        return table, self._scaling.apply(inputs)
+
+    @cached_property
+    def _columns_using(self) -> sparse.csc_matrix:
+        index = self._encoder.index
+        p, width = index.shape
+        starts = np.arange(0, p * width + 1, width)
+        shape = (p, len(self._encoder.input_names))
+        return sparse.csr_matrix((np.ones(p * width, bool), index.ravel(), starts), shape).tocsc()
+
+    def _encoded(self, values: Mapping[int, Array], n: int) -> dict[int, Array]:
+        """Input rows, unstandardized, from some factors' values."""
+        found: dict[int, Array] = {}
+        for position, factor_values in values.items():
+            for _, reduced, rows in self._encodings[position]:
+                block = np.empty((rows.stop - rows.start, n))
+                self._encoder.factors[position].fill(factor_values, reduced, block)
+                found.update(zip(range(rows.start, rows.stop), block, strict=True))
+        return found
+
+    def _affected(self, rows: Mapping[int, Array]) -> tuple[Array, Array, Array]:
+        """The columns that use these inputs, all inputs of those, and the index into them."""
+        using = self._columns_using
+        parts = [using.indices[using.indptr[row] : using.indptr[row + 1]] for row in rows]
+        columns = np.unique(np.concatenate([np.empty(0, int), *parts]))
+        index = self._scaling.layout.index[columns]
+        inputs = np.union1d(0, index)
+        return columns, inputs, np.searchsorted(inputs, index)
+
+    def difference(self, inputs: Array, values: Mapping[int, Array], offset: Array) -> Change:
+        """How the design moves from `inputs` when some factors take these values."""
+        rows = self._encoded(values, inputs.shape[1])
+        columns, used, index = self._affected(rows)
+        before, scaling = inputs[used], self._scaling
+        after = before.copy()
+        for k in np.flatnonzero(np.isin(scaling.source[used], list(rows))):
+            row = used[k]
+            after[k] = (rows[scaling.source[row]] - scaling.centre[row]) / scaling.spread[row]
+        layout = Layout(index)
+        moved = Products(after, layout).dense() - Products(before, layout).dense()
+        return Change(columns, moved, offset)
+
+    def setting(self, table: Table, inputs: Array, variable: Variable, state: int) -> Change:
+        """How the design moves when a discrete variable takes one of its states in every row."""
+        assert variable.states is not None
+        changed = table.replace({variable.name: repeated(variable.states, state, len(table))})
+        with _quietly():
+            values = {k: self._encoder.factors[k].values(changed) for k in variable.factors}
+            offset = self._encoder.offset(changed) - self._encoder.offset(table)
+        return self.difference(inputs, values, offset)
+
+    def slope(self, table: Table, inputs: Array, variable: Variable) -> Change:
+        """The design's derivative in a continuous variable, by the product rule."""
+        n, factors, scaling = len(table), self._encoder.factors, self._scaling
+        smooth = [k for k in variable.factors if not is_step(factors[k])]
+        rows = self._encoded({k: _derivative(factors[k], table, variable) for k in smooth}, n)
+        columns, used, index = self._affected(rows)
+        own = inputs[used]
+        values = np.zeros((len(columns), n))
+        for k in np.flatnonzero(np.isin(scaling.source[used], list(rows))):
+            where = np.flatnonzero((index == k).any(axis=1))
+            others = Products(own, Layout(np.where(index[where] == k, 0, index[where]))).dense()
+            values[where] += others.T * (rows[scaling.source[used[k]]] / scaling.spread[used[k]])
+        offset = np.zeros(n)
+        for factor in self._encoder.offsets:
+            if variable.name in factor.source.variables:
+                offset += _derivative(factor, table, variable)
+        return Change(columns, values.T, offset)
+
+
+def is_step(factor: Factor) -> bool:
+    """Whether a factor only jumps, and so has no slope."""
+    return isinstance(factor, Categorical) or factor.indicator
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Our own probes step just outside a spline's range, which is not the user's doing."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        yield
+
+
+def _derivative(factor: Factor, table: Table, variable: Variable) -> Array:
+    """By central differences; one-sided where the other side jumps or is undefined."""
+    x = table.column(variable.name).values
+    if factor.source.expression is None:
+        return np.ones(len(x))
+    low, high = variable.column.values.min(), variable.column.values.max()
+    step = np.full(len(x), 1e-6 * ((high - low) or 1.0))
+    step = np.where(x == 0, step, np.minimum(step, 1e-4 * np.abs(x) + 1e-6 * step))
+    step = np.maximum(step, 16 * np.spacing(np.abs(x)))
+    slopes = []
+    with _quietly(), np.errstate(all="ignore"):
+        here = factor.values(table)
+        for moved in (x + step, x - step):
+            # Rows at the edge of the data look inward only: a spline may refuse what lies beyond.
+            moved = np.where((x >= low) & (x <= high), np.clip(moved, low, high), moved)
+            there = factor.values(table.replace({variable.name: Column("number", moved)}), False)
+            slope = (there - here) / (moved - x)
+            slopes.append(np.where(np.isfinite(slope), slope, np.nan))
+        up, down = slopes
+        jump = np.maximum(abs(up), abs(down)) > 1e3 * np.minimum(abs(up), abs(down))
+        up = np.where(jump & (abs(up) > abs(down)), np.nan, up)
+        down = np.where(jump & np.isfinite(up), np.nan, down)
+    return np.nan_to_num(
+        np.where(np.isnan(up), down, np.where(np.isnan(down), up, (up + down) / 2))
+    )

@@ -1,0 +1,103 @@
+"""The frozen description of a model's columns, which turns any new data into a design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..errors import DataError, DataWarning, listing, warn
+from ..formula.columns import Column
+from ..formula.encoder import Encoder
+from ..formula.table import Header, Table, as_frame, read_table
+from .base import Dense, Design
+from .products import multiply
+from .scaling import Scaling, Summary, summarize
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Data as the model sees them. The design holds only the complete rows."""
+
+    design: Design
+    offset: Array
+    index: pd.Index
+    complete: Array | None = None  # a mask over `index`; None if no row has a gap
+
+    def aligned(self, values: Array) -> Array:
+        """Values for the complete rows, with NaN put in for the others."""
+        if self.complete is None:
+            return values
+        result = np.full((len(self.index), *values.shape[1:]), np.nan)
+        result[self.complete] = values
+        return result
+
+
+class Spec:
+    def __init__(self, encoder: Encoder, schema: dict[str, Column], standardize: bool) -> None:
+        self.encoder = encoder
+        self.schema = schema  # each variable's kind and levels in training, as an empty column
+        self.scaling = Scaling(encoder.index, len(encoder.input_names), standardize)
+
+    def train(self, table: Table, values: list[Array]) -> Rows:
+        """Learn the standardization from the factors' training values, and apply it."""
+        inputs = self.encoder.inputs(values, len(table), len(self.scaling.copies))
+        self.learn(summarize(inputs[: len(self.encoder.input_names)]))
+        design = self.design(self.scaling.apply(inputs))
+        return Rows(design, self.encoder.offset(table), table.index)
+
+    def learn(self, summary: Summary) -> None:
+        names = np.array(self.encoder.input_names, dtype=object)
+        spread = summary.spread
+        if len(extreme := names[~((spread > 1e-100) & (spread < 1e100))]):
+            raise DataError(
+                f"The values of {listing(extreme)} are too large or too small to square in double "
+                "precision. Change their units."
+            )
+        if len(constant := names[1:][summary.constant[1:]]):
+            warn(
+                f"Constant in the rows used: {listing(constant)}. The data say nothing of a "
+                "constant predictor's effect, so its estimate only repeats the prior. Remove it.",
+                DataWarning,
+            )
+        self.scaling.learn(summary)
+        self._implicit = summary.count <= len(self.encoder.index)
+
+    def inputs(self, table: Table) -> Array:
+        """The standardized input matrix of a gapless table."""
+        encoder = self.encoder
+        raw = encoder.inputs(encoder.values(table), len(table), len(self.scaling.copies))
+        return self.scaling.apply(raw)
+
+    def design(self, inputs: Array) -> Design:
+        return multiply(inputs, self.scaling.layout, self._implicit)
+
+    def rows(self, data: Any) -> Rows:
+        """New data in any form that the training data could take, or a single row."""
+        if isinstance(data, pd.Series) and list(self.schema) == [str(data.name)]:
+            data = data.to_frame()
+        frame = as_frame(data, one_row=True)
+        if not len(frame) and not len(frame.columns):
+            frame = pd.DataFrame(columns=list(self.schema))
+        table = read_table(frame, Header(frame), self.schema)
+        gaps = table.gaps()
+        table, keep = table.complete(gaps)
+        complete = keep if gaps else None
+        if not len(table):
+            return Rows(
+                Dense(np.empty((0, len(self.encoder.index)))), np.empty(0), frame.index, complete
+            )
+        table = table.conformed(self.schema)
+        return Rows(
+            self.design(self.inputs(table)), self.encoder.offset(table), frame.index, complete
+        )
+
+
+def schema_of(table: Table, names: list[str]) -> dict[str, Column]:
+    empty = np.empty(0)
+    return {
+        name: Column(table.columns[name].kind, empty, table.columns[name].levels) for name in names
+    }
