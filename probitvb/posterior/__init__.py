@@ -1,0 +1,1 @@
+"""Distributions of the coefficients and of linear functionals of them."""

@@ -1,0 +1,183 @@
+"""A normal plus a weighted sum of independent truncated normals, by Fourier inversion.
+
+Standardized, the variable is Y = g·N + Σ bᵢ (Tᵢ − E Tᵢ), with Tᵢ ~ N(xᵢ, 1) truncated to be
+positive. Its characteristic function is a product. Terms with a small bᵢ enter it through their
+first six cumulants, and the few large ones exactly. The cdf and density follow by the midpoint
+rule of Davies (1973), with an absolute error near 1e-8. Where the tail probability is too small
+for that, the saddlepoint approximation takes over, whose error is relative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from .._typing import Array
+from ..limits import CACHED_BLOCK, spans
+from . import truncated
+from .marginals import LOG_ROOT_2PI, Marginals, find_root
+
+_SIGMAS = 6.5  # exp(−6.5²/2) < 1e-9: where a Gaussian tail, in y or in t, is cut off
+_NORMAL = 8.0  # from this x on, the truncation is beyond double precision's notice
+_TAIL = 1e-6  # smaller tail probabilities go to the saddlepoint approximation
+_MOST_NODES = 2**17
+
+
+class Latents:
+    """The truncated normals Tᵢ, with their moments."""
+
+    def __init__(self, x: Array) -> None:
+        self.x = x
+        self.cumulants = truncated.cumulants(x)
+
+    @cached_property
+    def mean(self) -> Array:
+        return truncated.moments(self.x).mean
+
+
+@dataclass(frozen=True)
+class Sums:
+    """k variables in their own units."""
+
+    mean: Array
+    normal_variance: Array  # of the normal part
+    normal_third: Array  # the third cumulant of any terms too small to be listed
+    weights: Array  # (k, terms)
+
+
+def split(latents: Latents, sums: Sums) -> Iterator[tuple[Array, Marginals]]:
+    """The variables' distributions, grouped by the number of nodes that their inversion needs."""
+    squares = sums.weights**2
+    variance = np.maximum(sums.normal_variance + squares @ latents.cumulants[0], 1e-300)
+    normal = np.maximum(sums.normal_variance / variance, 1e-14)
+    # Y is sub-Gaussian with the untruncated variance, and as a log-concave variable it has at
+    # most an exponential's tail: nothing lies beyond the smaller of the two reaches.
+    reach = np.minimum(_SIGMAS * np.sqrt(normal + squares.sum(axis=1) / variance), 22.0)
+    reach = np.maximum(reach, _SIGMAS)
+    needed = np.minimum(_SIGMAS / np.sqrt(normal) * reach / np.pi, _MOST_NODES)
+    sizes = (3 * 2 ** np.ceil(np.log2(needed / 3))).astype(int)
+    sd = np.sqrt(variance)
+    for nodes in np.unique(sizes):
+        members = np.flatnonzero(sizes == nodes)
+        for span in spans(len(members), 4 * CACHED_BLOCK // nodes):
+            k = members[span]
+            weights = sums.weights[k] / sd[k, None]
+            third = sums.normal_third[k] / sd[k] / variance[k]
+            yield (
+                k,
+                Skewed(sums.mean[k], sd[k], latents, weights, normal[k], third, reach[k], nodes),
+            )
+
+
+class Skewed(Marginals):
+    """Variables that share a number of nodes, from their standardized parts."""
+
+    def __init__(
+        self,
+        mean: Array,
+        sd: Array,
+        latents: Latents,
+        weights: Array,
+        normal: Array,
+        third: Array,
+        reach: Array,
+        nodes: int,
+    ) -> None:
+        super().__init__(mean, sd)
+        self._latents, self._weights, self._normal, self._third = latents, weights, normal, third
+        self._reach = reach[:, None]
+        self._half = np.arange(nodes)[:, None] + 0.5
+        self._values = self._characteristic(self._half.T * np.pi / self._reach).T
+
+    def _characteristic(self, t: Array) -> Array:
+        """E exp(itY) at nodes of shape (k, nodes)."""
+        latents, b = self._latents, self._weights
+        cutoff = _SIGMAS / np.sqrt(self._normal)[:, None]
+        large = (np.abs(b) > 1 / cutoff) & (latents.x < _NORMAL)
+        owners, terms = np.nonzero(large) if large.any() else (np.empty(0, int),) * 2
+        small = np.where(large, 0.0, b) if len(owners) else b
+        power, sums = small.copy(), []
+        for cumulant in latents.cumulants:
+            power *= small
+            sums.append((power @ cumulant)[:, None])
+        second, third = sums[0] + self._normal[:, None], sums[1] + self._third[:, None]
+        beyond = t > cutoff  # the series may diverge there, and the true value is nil
+        t = np.minimum(t, cutoff)
+        t2 = t * t
+        real = t2 * (-second / 2 + t2 * (sums[2] / 24 - t2 * sums[4] / 720))
+        values = np.exp(real + 1j * (t * t2 * (-third / 6 + t2 * sums[3] / 120)))
+        for span in spans(len(owners), CACHED_BLOCK // t.shape[1]):
+            rows, i = owners[span], terms[span]
+            u = b[rows, i][:, None] * t[rows]
+            factors = truncated.characteristic(latents.x[i, None], u)
+            factors *= np.exp(-1j * u * latents.mean[i, None])
+            starts = np.flatnonzero(np.diff(rows, prepend=-1))
+            values[rows[starts]] *= np.multiply.reduceat(factors, starts, axis=0)
+        values[beyond] = 0
+        return values
+
+    def _series(self, coefficients: Array, y: Array) -> Array:
+        """Σⱼ cⱼ exp(−i tⱼ y), with tⱼ = (j + ½)π / reach."""
+        angle = np.clip(y / self._reach, -1, 1) * -np.pi
+        if angle.size * len(coefficients) <= CACHED_BLOCK and angle.size < 64:
+            waves = np.exp(1j * self._half[:, :, None] * angle)
+            return np.einsum("jk,jkm->km", coefficients, waves)
+        step, total = np.exp(1j * angle), np.zeros(angle.shape, dtype=complex)
+        for coefficient in coefficients[::-1]:
+            total *= step
+            total += coefficient[:, None]
+        return total * np.exp(0.5j * angle)
+
+    def _cdf(self, y: Array) -> Array:
+        cdf = 0.5 - self._series(self._values / self._half, y).imag / np.pi
+        return np.where(np.abs(y) < self._reach, np.clip(cdf, 0, 1), y > 0)
+
+    def _log_parts(self, y: Array) -> tuple[Array, Array, Array]:
+        cdf = self._cdf(y)
+        density = self._series(self._values, y).real / self._reach
+        with np.errstate(divide="ignore"):
+            parts = np.log(cdf), np.log1p(-cdf), np.log(np.maximum(density, 0.0))
+        rows, columns = np.nonzero(np.minimum(cdf, 1 - cdf) < _TAIL)
+        for span in spans(len(rows), CACHED_BLOCK // max(self._weights.shape[1], 1)):
+            at = rows[span], columns[span]
+            for part, value in zip(parts, self._saddlepoint(at[0], y[at]), strict=True):
+                part[at] = value
+        return parts
+
+    def _saddlepoint(self, rows: Array, y: Array) -> tuple[Array, Array, Array]:
+        """Barndorff-Nielsen's r* and Daniels' density, from the cumulant generating function."""
+        x, mean = self._latents.x, self._latents.mean
+        b, normal = self._weights[rows], self._normal[rows]
+        y = np.clip(y, -1e8, 1e8)
+        # The unlisted terms' cubic is a generating function only while it is a small correction.
+        third = np.where(np.abs(self._third[rows] * y) < normal**2 / 4, self._third[rows], 0.0)
+
+        def slope(theta: Array) -> tuple[Array, Array]:
+            tilted = truncated.moments(x + b * theta[:, None])
+            first = theta * (normal + third * theta / 2) + (b * (tilted.mean - mean)).sum(axis=1)
+            return first - y, normal + third * theta + (b * b * tilted.variance).sum(axis=1)
+
+        limit = 2 * y / normal
+        theta = find_root(slope, y, np.minimum(limit, 0), np.maximum(limit, 0))
+        curvature = slope(theta)[1]
+        u = b * theta[:, None]
+        terms = _log_normalizer(x + u) - _log_normalizer(x) - u * mean
+        generating = theta**2 * (normal / 2 + third * theta / 6) + terms.sum(axis=1)
+        rate = np.maximum(theta * y - generating, 1e-12)
+        w = np.sign(y) * np.sqrt(2 * rate)
+        score = w + np.log(theta * np.sqrt(curvature) / w) / w
+        return log_ndtr(score), log_ndtr(-score), -rate - np.log(curvature) / 2 - LOG_ROOT_2PI
+
+    def shape(self) -> tuple[Array, Array]:
+        squares, cumulants = self._weights**2, self._latents.cumulants
+        return (squares * self._weights) @ cumulants[1] + self._third, squares**2 @ cumulants[2]
+
+
+def _log_normalizer(x: Array) -> Array:
+    """log Φ(x) + x²/2, whose two parts cancel for x far below zero."""
+    low = np.minimum(x, 0.0)
+    return np.where(x < 0, -np.log(truncated.mills(low)) - LOG_ROOT_2PI, log_ndtr(x) + x * x / 2)
