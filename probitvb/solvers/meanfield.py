@@ -1,0 +1,62 @@
+"""Mean-field variational Bayes (Consonni and Marin 2007; Algorithm 1 of the paper)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..posterior import truncated
+from ..posterior.base import Posterior
+from ..posterior.core import Space
+from . import mode
+from .ascent import Variational, coordinate
+from .base import Solution, out_of_iterations
+
+
+@dataclass(frozen=True)
+class MeanField(Variational):
+    """Mean-field variational Bayes: a Gaussian at the posterior mode, with covariance V.
+
+    It is here for comparison. Its intervals are too narrow, and when p > n its predictions
+    collapse toward one half.
+
+    Parameters
+    ----------
+    algorithm : {"newton", "cavi"}
+        Newton's method, or Algorithm 1 of the paper as printed.
+    tol : float
+        Stop when an iteration gains less than this in the ELBO.
+    max_iter : int, optional
+        By default 200 Newton steps or 10,000 sweeps.
+    """
+
+    name = "mf"
+    title = "Mean-field VB"
+
+    def solve(self, space: Space) -> Solution:
+        if self.algorithm == "newton":
+            ascent = mode.find_mode(space, mode.pilot(space), self.tol, self._limit)
+        else:
+            ascent = coordinate(_sweeps(space), self.tol, self._limit)
+        point, count = ascent.point, len(ascent.trace)
+        return Solution(
+            Posterior(space.unit, point.state),
+            count,
+            ascent.converged,
+            # Every other term of the ELBO cancels: tr(XVXᵀ) + tr(S⁻¹V) = p.
+            elbo_trace=ascent.trace - space.unit.log_det / 2,
+            linear_response=point.curvature
+            or space.core(mode.laplace_sites(space, point.predictor)[0]),
+            trouble=out_of_iterations(self, count),
+        )
+
+
+def _sweeps(space: Space) -> Iterator[mode.Mode]:
+    """β̄ = V Xᵀ z̄, then z̄ᵢ = the mean of N(xᵢᵀβ̄, 1) truncated by yᵢ; from z̄ = 0."""
+    latent = np.zeros(len(space.signs))
+    while True:
+        state, predictor, _ = space.unit.respond(latent - space.base)
+        latent = space.signs * truncated.moments(space.signs * (space.base + predictor)).mean
+        yield mode.at(space, state, predictor)

@@ -1,0 +1,98 @@
+"""EP for a spike-and-slab prior, with one Gaussian site for each coefficient's prior.
+
+The sites together are a Gaussian prior, so each sweep is a sweep of plain EP under that prior,
+followed by an update of the prior's sites from what the data say of each coefficient.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from .._typing import Array
+from ..design.base import Design
+from ..posterior.core import GaussianPrior
+from ..posterior.spaces import make_space
+from ..posterior.sparse import SparsePosterior
+from ..progress import track
+from .base import Evidence, Solution
+from .ep import EP, Damping, Sites, Sweep, first_sites
+
+# Torn between spike and slab, a coefficient can be less certain with its prior than without,
+# which asks for a negative site precision and can make the Gaussian improper. Such a site keeps
+# this share of its cavity's precision and matches the mean alone.
+_LEAST_PRECISION = 0.1
+_TOLERANCE = 100  # times EP's own: the point masses' approximation is far rougher than this
+
+
+class _Tilted(NamedTuple):
+    """Each coefficient's exact prior times its cavity exp(−ρβ²/2 + ηβ)."""
+
+    included: Array
+    mean: Array
+    variance: Array
+    log_mass: Array
+
+
+def _tilt(rho: Array, eta: Array, rates: Array, slab: Array) -> _Tilted:
+    variance = slab / (1 + slab * rho)
+    mean = eta * variance
+    log_slab = np.log(rates) + (eta * mean - np.log1p(slab * rho)) / 2
+    with np.errstate(divide="ignore"):
+        log_spike = np.log1p(-rates)
+    included = expit(log_slab - log_spike)
+    spread = included * (variance + (1 - included) * mean**2)
+    return _Tilted(included, included * mean, spread, np.logaddexp(log_slab, log_spike))
+
+
+def solve_spike_slab(
+    solver: EP, design: Design, signs: Array, offset: Array, rates: Array, slab: Array
+) -> Solution:
+    """The posterior when βⱼ ~ N(0, slabⱼ) with probability ratesⱼ, and is zero otherwise."""
+    resident = design.resident()
+    prior = GaussianPrior(np.zeros(len(rates)), rates * slab)
+    space = make_space(design, signs, offset, prior)
+    sweep = EP(tol=0.05).iterate(space, first_sites(space))[0]
+    damping, converged = Damping(solver.damping, most=0.8), False
+    for count in track(range(1, solver.max_iter + 1), "EP sweeps"):
+        rho, eta = sweep.core.coefficient_cavity(sweep.response)
+        eta = eta + rho * prior.mean
+        tilted = _tilt(rho, eta, rates, slab)
+        current = Sites(1 / prior.variance, prior.mean / prior.variance)
+        variance = 1 / (current.precision + rho)
+        moved = (tilted.mean - (current.natural + eta) * variance) / np.sqrt(variance)
+        least = np.minimum(1 / slab, _LEAST_PRECISION * rho + 0.1 / slab)
+        precision = np.maximum(1 / np.maximum(tilted.variance, 1e-14 * slab) - rho, least)
+        resized = np.log((precision + rho) * variance)
+        change = max(sweep.change, np.abs(moved).max(), np.abs(resized).max())
+        converged = change < _TOLERANCE * solver.tol
+        if converged or count == solver.max_iter:
+            break
+        share = damping.after(np.concatenate([sweep.movement, moved, resized]))
+        proposal = Sites(precision, tilted.mean * (precision + rho) - eta)
+        precision, natural = current.toward(proposal, share)
+        prior = GaussianPrior(natural / precision, 1 / precision)
+        likelihood, base = sweep.sites.toward(sweep.proposal, share), sweep.space.base
+        space = make_space(resident, signs, offset, prior)
+        # The likelihood's sites are written about the prior mean, which has moved.
+        natural = likelihood.natural + likelihood.precision * (base - space.base)
+        sweep = Sweep(space, Sites(likelihood.precision, natural))
+
+    core = make_space(design, signs, offset, prior).core(sweep.sites.precision)
+    excess = np.where(tilted.variance > 1.001 * variance, tilted.variance - variance, 0.0)
+    gaussian, scores = sweep.evidence()
+    m, v = prior.mean, prior.variance
+    stand_in = ((v * eta**2 + 2 * m * eta - rho * m**2) / (1 + v * rho) - np.log1p(v * rho)) / 2
+    return Solution(
+        SparsePosterior(core, sweep.response.state, tilted.included, excess),
+        count,
+        converged,
+        evidence=Evidence(gaussian + float(np.sum(tilted.log_mass - stand_in)), scores),
+        trouble=(
+            f"EP for the spike-and-slab prior did not converge in {count:,} iterations (last "
+            f"change {change:.2g} sd), so its numbers are not final. Near-duplicate predictors can "
+            "cause this. Try method=EP(damping=0.1, max_iter=2000), or a smaller slab scale."
+        ),
+    )
