@@ -1,0 +1,1 @@
+"""What a fit offers: coefficients, predictions, effects, tables, plots and files."""

@@ -1,0 +1,114 @@
+"""From the name of a coefficient, a linear combination or weights, to a row of weights."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraintParser
+
+from .._typing import Array
+from ..errors import FormulaError, OptionError, listing, suggestion
+from ..formula.encoder import Encoder
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.:])")
+_BREAKS = " +-*/()=,"
+
+
+def position(encoder: Encoder, name: Any) -> int:
+    """The position of one coefficient."""
+    where, is_column = encoder.locate(str(name))
+    if is_column:
+        return int(where[0])
+    hint = suggestion(str(name), encoder.names)
+    if len(where):
+        hint = f" That term's coefficients are {listing(encoder.names_of(where))}."
+    raise FormulaError(f"The model has no coefficient {name!r}.{hint}")
+
+
+def positions(encoder: Encoder, column: Any) -> Array:
+    """The positions for a `column=` argument: a name or a position, or several."""
+    p, found = len(encoder.orders), []
+    for item in [column] if np.ndim(column) == 0 else column:
+        if isinstance(item, int | np.integer) and not encoder.locate(str(item))[1]:
+            if not 0 <= item < p:
+                raise OptionError(f"column={item} is out of range for {p:,} coefficients.")
+            found.append(int(item))
+        else:
+            found.append(position(encoder, item))
+    if not found:
+        raise OptionError("column= must name at least one coefficient.")
+    return np.array(found)
+
+
+def combination(encoder: Encoder, what: Any) -> tuple[Array, float]:
+    """Weights (p,) and a constant."""
+    weights, constant = np.zeros(len(encoder.orders)), 0.0
+    if isinstance(what, str):
+        if encoder.locate(what)[1]:
+            weights[position(encoder, what)] = 1
+        else:
+            constant = _read_combination(encoder, what, weights)
+    elif isinstance(what, Mapping | pd.Series):
+        for name, weight in what.items():
+            weights[position(encoder, name)] += weight
+    elif np.shape(what) in (weights.shape, (1, len(weights))):
+        weights[:] = np.ravel(what)
+    else:
+        raise OptionError(
+            f"Give a coefficient's name, a combination such as 'a - 2*b', or {len(weights):,} "
+            f"weights, not an argument of shape {np.shape(what)}."
+        )
+    if not np.isfinite(weights).all() or not weights.any():
+        raise OptionError("The weights of a combination must be finite and not all zero.")
+    return weights, constant
+
+
+def _name_end(encoder: Encoder, text: str, start: int) -> int:
+    """Where the name that begins at `start` ends: the longest known one, or the next operator."""
+    ends = [k for k in range(start + 1, len(text) + 1) if k == len(text) or text[k] in _BREAKS]
+    for end in reversed(ends):
+        if encoder.is_name(text[start:end]):
+            return end
+    for end in ends:
+        piece = text[start:end]
+        balanced = sum(map(piece.count, "([")) == sum(map(piece.count, ")]"))
+        if balanced and text[end : end + 1] != "(":
+            return end
+    return len(text)
+
+
+def _read_combination(encoder: Encoder, text: str, weights: Array) -> float:
+    """Names may hold any punctuation, so each becomes a placeholder before formulaic parses."""
+    pieces, found, at = [], {}, 0
+    while at < len(text):
+        if text[at] in _BREAKS:
+            piece, end = text[at], at + 1
+        elif number := _NUMBER.match(text, at):
+            piece, end = np.format_float_positional(float(number[0])), number.end()
+        else:
+            quoted = text[at] == "`" and "`" in text[at + 1 :]
+            end = text.index("`", at + 1) + 1 if quoted else _name_end(encoder, text, at)
+            j = position(encoder, text[at + quoted : end - quoted])
+            piece = f" c{j} "
+            found[f"c{j}"] = j
+        pieces.append(piece)
+        at = end
+    # formulaic takes no sign straight after another operator, so "a*-2" becomes "a*(-2)".
+    skeleton = re.sub(r"(?<=[-+*/=])\s*([-+]\s*[\w.]+)", r"(\1)", "".join(pieces))
+    try:
+        matrix, constants = map(
+            np.asarray, LinearConstraintParser(list(found)).get_matrix(skeleton)
+        )
+        if len(matrix) != 1:
+            raise ValueError("there must be exactly one")
+    except (FormulaicError, RuntimeError, ValueError, ZeroDivisionError) as error:
+        raise FormulaError(
+            f"Cannot read {text!r} as one linear combination of coefficients, such as 'a - 2*b'."
+        ) from error
+    weights[list(found.values())] = matrix[0]
+    return -float(constants[0])

@@ -1,0 +1,203 @@
+"""Marginal effects on the probability, from seeded joint draws of the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from .._typing import Array
+from ..design.scenarios import Change, Scenarios, is_step, repeated
+from ..design.weights import Weights
+from ..errors import OptionError
+from ..formula.factors import Categorical
+from ..formula.table import Table
+from ..limits import LARGE_BLOCK, require_choice, require_count, spans
+from ..posterior.base import Posterior
+from ..posterior.linalg import inverse_root, symmetric_root
+from ..progress import track
+from .coefficients import tail_points
+from .fit import Fit
+
+if TYPE_CHECKING:
+    from .tables import Summary
+
+Move = Callable[[Table, Array], Change]
+
+
+@dataclass(frozen=True)
+class _Effect:
+    """A slope, or the discrete changes from the first of some moves to each of the others."""
+
+    labels: list[str]
+    moves: list[Move]
+    per: float = 1.0  # the units of the variable that a discrete change spans
+
+
+class MarginalEffects:
+    """Effects on the probability of the event, from `get_margeff`.
+
+    Attributes
+    ----------
+    margeff, margeff_se : ndarray
+        Their posterior means and standard deviations, as statsmodels names them.
+    """
+
+    def __init__(self, fit: Fit, labels: list[str], draws: Array, where: str) -> None:
+        self._fit, self._labels, self._draws, self._where = fit, labels, draws, where
+        self.margeff, self.margeff_se = draws.mean(axis=1), draws.std(axis=1)
+
+    def __repr__(self) -> str:
+        return f"<MarginalEffects of {len(self._labels):,} variables or levels; see summary()>"
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Equal-tailed credible bounds, as an array of two columns."""
+        return np.quantile(self._draws, tail_points(alpha)[0], axis=1).T
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`dy/dx`, `se`, `ci_lower` and `ci_upper`, with a row for each variable or level."""
+        values = np.column_stack([self.margeff, self.margeff_se, self.conf_int(alpha)])
+        return pd.DataFrame(values, self._labels, ["dy/dx", "se", "ci_lower", "ci_upper"])
+
+    def summary(self, alpha: float = 0.05, top: Any = ...) -> Summary:
+        """A printable table. `top` works as in the results' own `summary`."""
+        from .summaries import effects_summary
+
+        frame = self.summary_frame(alpha)
+        return effects_summary(self._fit, frame, self._where, self._draws.shape[1], alpha, top)
+
+
+def _effects(scenarios: Scenarios) -> list[_Effect]:
+    factors, effects, steps = scenarios.spec.encoder.factors, [], set()
+    for variable in map(scenarios.variable, list(scenarios.users)):
+        states, name = variable.states, variable.name
+        if states is None:
+            jumps = [k for k in variable.factors if is_step(factors[k])]
+            if len(jumps) < len(variable.factors):
+                effects.append(_Effect([name], [partial(scenarios.slope, variable=variable)]))
+            effects += [_step_effect(scenarios, k) for k in jumps if k not in steps]
+            steps.update(jumps)
+            continue
+        count = len(states.values)
+        moves: list[Move] = [
+            partial(scenarios.setting, variable=variable, state=k) for k in range(count)
+        ]
+        if variable.labelled:
+            effects.append(_Effect([f"{name}[T.{states.cell(k)}]" for k in range(1, count)], moves))
+        else:
+            effects.append(_Effect([name], moves, float(np.ptp(states.values))))
+    return [effect for effect in effects if effect.labels]
+
+
+def _step_effect(scenarios: Scenarios, position: int) -> _Effect:
+    """The jumps of a factor such as I(age > 40), which the slope in age passes over."""
+    factor = scenarios.spec.encoder.factors[position]
+    codes, labels = [0, 1], [factor.label]
+    if isinstance(factor, Categorical):
+        codes = sorted(range(len(factor.levels)), key=lambda k: k != factor.reference)
+        labels = [f"{factor.label}[T.{factor.levels[k]}]" for k in codes[1:]]
+
+    def move(code: int, table: Table, inputs: Array) -> Change:
+        values = {position: np.full(len(table), code)}
+        return scenarios.difference(inputs, values, np.zeros(len(table)))
+
+    return _Effect(labels, [partial(move, code) for code in codes])
+
+
+def _coefficient_draws(posterior: Posterior, size: int, seed: Any) -> Iterator[Array]:
+    """Large blocks of draws. If p is small, they get exactly the posterior's mean and covariance.
+
+    That removes the Monte Carlo error of all that is linear or quadratic in β, which is nearly all.
+    """
+    p, pending = len(posterior.mean), []
+    matched = 10 * p <= size
+    for block in posterior.draws(size, np.random.default_rng(seed)):
+        pending.append(block)
+        if not matched and sum(part.size for part in pending) >= 4 * LARGE_BLOCK:
+            yield np.hstack(pending)
+            pending = []
+    if not pending:
+        return
+    draws = np.hstack(pending)
+    if matched:
+        draws -= draws.mean(axis=1, keepdims=True)
+        # Whitened by the target first, so that the correction is small in every direction.
+        target = posterior.covariance(Weights.selecting(np.arange(p), p))
+        whiten = inverse_root(target)[0]
+        white = whiten @ draws
+        white = np.linalg.solve(symmetric_root(white @ white.T / size), white)
+        draws = posterior.mean[:, None] + np.linalg.solve(whiten, white)
+    yield draws
+
+
+def _sums(
+    effect: _Effect, table: Table, inputs: Array, beta: Array, at: tuple[Array, Array]
+) -> Array:
+    """Each draw's effect, summed over the rows, whose linear predictor and its φ are `at`."""
+    linear, density = at
+    changes = (move(table, inputs) for move in effect.moves)
+    if len(effect.moves) == 1:
+        slope = next(changes)
+        sums = np.einsum("js,js->s", slope.values.T @ density, beta[slope.columns])
+        return (sums + slope.offset @ density if slope.offset.any() else sums)[None]
+    totals = [
+        ndtr(linear + change.values @ beta[change.columns] + change.offset[:, None]).sum(axis=0)
+        for change in changes
+    ]
+    return (np.array(totals[1:]) - totals[0]) / effect.per
+
+
+def marginal_effects(
+    fit: Fit, at: str, atexog: Any, size: int | None, seed: Any
+) -> MarginalEffects:
+    require_choice("at", at, ("overall", "mean", "median"))
+    training, scenarios = fit.training, Scenarios(fit.training)
+    if atexog is not None and not (
+        isinstance(atexog, Mapping | pd.Series) and all(np.ndim(v) == 0 for _, v in atexog.items())
+    ):
+        raise OptionError("atexog must give one value for each variable, as in {'age': 40}.")
+    given = {} if atexog is None else dict(atexog.items())
+    fixed = {str(name): scenarios.given(name, value) for name, value in given.items()}
+    effects = _effects(scenarios)
+    if not effects:
+        raise OptionError("The model has no predictor, so there is no effect to report.")
+    n, p = training.rows.design.shape
+    if size is None:
+        size = int(np.clip(40_000_000 // (n * p), 1000, 10_000))
+    require_count("size", size, 100)
+
+    def blocks(draws: int) -> Iterator[tuple[Table, Array]]:
+        if at != "overall":
+            yield scenarios.typical(at, fixed, 1)
+            return
+        width = max(draws, len(scenarios.spec.encoder.input_names))
+        for rows in spans(n, LARGE_BLOCK // width):
+            table = training.variables.take(rows)
+            table = table.replace({k: repeated(v, 0, len(table)) for k, v in fixed.items()})
+            yield table, scenarios.spec.inputs(table)
+
+    def work() -> Iterator[tuple[int, Array]]:
+        done = 0
+        for beta in _coefficient_draws(fit.solution.posterior, size, seed):
+            for table, inputs in blocks(beta.shape[1]):
+                linear = scenarios.spec.design(inputs).matvec(beta)
+                linear += scenarios.spec.encoder.offset(table)[:, None]
+                # Capped, because arithmetic on subnormal numbers is many times slower.
+                density = np.exp(-np.minimum(linear * linear, 900) / 2) / np.sqrt(2 * np.pi)
+                yield (
+                    done,
+                    np.vstack([_sums(e, table, inputs, beta, (linear, density)) for e in effects]),
+                )
+            done += beta.shape[1]
+
+    labels = [label for effect in effects for label in effect.labels]
+    draws = np.zeros((len(labels), size))
+    for start, sums in track(work(), "effects"):
+        draws[:, start : start + sums.shape[1]] += sums
+    where = ", ".join([at, *(f"{name} = {value}" for name, value in given.items())])
+    return MarginalEffects(fit, labels, draws / (n if at == "overall" else 1), where)

@@ -1,0 +1,97 @@
+"""One marginal posterior, with the methods of a frozen SciPy distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..errors import OptionError
+from ..limits import require_number, spans
+from ..posterior.marginals import Marginals
+
+
+class Marginal:
+    """The posterior of one coefficient or linear combination. Methods take numbers or arrays.
+
+    Under `SpikeSlab` it has a point mass at zero, which `cdf`, `ppf` and `rvs` include; `pdf` is
+    then the density of the rest.
+    """
+
+    def __init__(self, name: str, batch: Marginals, shift: float = 0.0) -> None:
+        self.name, self._batch, self._shift = name, batch, shift
+
+    def __repr__(self) -> str:
+        return f"<Marginal {self.name}: mean {self.mean():.4g}, sd {self.std():.4g}>"
+
+    def _each(self, function: Callable[[Array], Array], x: Any, ends: tuple[float, float]) -> Any:
+        """`function` at the finite values of x; `ends` are its limits at −∞ and +∞."""
+        x = np.asarray(x, dtype=float)
+        result = np.where(np.isnan(x), np.nan, np.where(x < 0, *ends))
+        values = x[np.isfinite(x)]
+        parts = [function(values[None, span])[0] for span in spans(len(values), 4096)]
+        result[np.isfinite(x)] = np.concatenate([[], *parts])
+        return result[()]
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._batch.log_tails(x - self._shift)
+
+    def logpdf(self, x: Any) -> Any:
+        """The log density."""
+        return self._each(lambda at: self._batch.logpdf(at - self._shift), x, (-np.inf, -np.inf))
+
+    def pdf(self, x: Any) -> Any:
+        """The density."""
+        return np.exp(self.logpdf(x))
+
+    def cdf(self, x: Any) -> Any:
+        """P(X ≤ x)."""
+        return np.exp(self._each(lambda at: self._log_tails(at)[0], x, (-np.inf, 0.0)))
+
+    def sf(self, x: Any) -> Any:
+        """P(X > x)."""
+        return np.exp(self._each(lambda at: self._log_tails(at)[1], x, (0.0, -np.inf)))
+
+    def ppf(self, q: Any) -> Any:
+        """The quantile function; NaN outside [0, 1]."""
+        q = np.asarray(q, dtype=float)
+        coded = np.select([q == 0, q == 1, (q > 0) & (q < 1)], [-np.inf, np.inf, q], np.nan)
+        return self._each(self._batch.ppf, coded, (-np.inf, np.inf)) + self._shift
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        """The equal-tailed interval that holds this much probability."""
+        require_number("confidence", confidence, 0, 1)
+        low, high = self.ppf([(1 - confidence) / 2, (1 + confidence) / 2])
+        return float(low), float(high)
+
+    def rvs(self, size: Any = None, random_state: Any = None, *, seed: Any = None) -> Any:
+        """Independent draws. `seed` is another name for `random_state`."""
+        source = seed if random_state is None else random_state
+        rng = source if isinstance(source, np.random.RandomState) else np.random.default_rng(source)
+        return self.ppf(np.maximum(rng.random(size), 1e-16))
+
+    def mean(self) -> float:
+        """The mean."""
+        return float(self._batch.mean[0, 0]) + self._shift
+
+    def median(self) -> float:
+        """The median."""
+        return float(self.ppf(0.5))
+
+    def std(self) -> float:
+        """The standard deviation."""
+        return float(self._batch.sd[0, 0])
+
+    def var(self) -> float:
+        """The variance."""
+        return self.std() ** 2
+
+    def stats(self, moments: str = "mv") -> Any:
+        """Any of the mean, variance, skewness and excess kurtosis ("mvsk"), in that order."""
+        if not moments or set(moments) - set("mvsk"):
+            raise OptionError(f"moments must be letters from 'mvsk', not {moments!r}.")
+        values = self.mean(), self.var(), *(float(part[0]) for part in self._batch.shape())
+        chosen = tuple(value for key, value in zip("mvsk", values, strict=True) if key in moments)
+        return chosen[0] if len(chosen) == 1 else chosen

@@ -1,0 +1,141 @@
+"""What a saved fit holds. `probitvb.loading` is the other half.
+
+The design is not stored. It is made again from the used columns and the formula, and checked
+against a stored fingerprint, so no state of formulaic's has to outlive its version.
+"""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._typing import Array
+from ..design.matrix import StoredVariables
+from ..design.stored import is_dask
+from ..design.training import Training
+from ..errors import NotAvailableError, ProbitVBWarning, listing, warn
+from ..formula.table import Table
+from ..priors import Prior
+from .archive import Archive
+from .fit import Fit
+
+
+def _label(value: Any) -> Any:
+    """A level or a row label. One of an unusual type becomes its text, and matches by that."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if value is None or isinstance(value, str | bool | int | float) else str(value)
+
+
+def _index(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.MultiIndex):
+        return {"levels": [_index(index.get_level_values(k)) for k in range(index.nlevels)]}
+    saved = {"name": _label(index.name)}
+    if isinstance(index, pd.RangeIndex):
+        return {**saved, "range": [index.start, index.stop, index.step]}
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        return {**saved, "values": index.tz_convert(None).to_numpy(), "zone": str(index.tz)}
+    if isinstance(index, pd.PeriodIndex):
+        return {**saved, "values": index.asi8, "period": index.freqstr}
+    if isinstance(index.dtype, np.dtype) and not index.dtype.hasobject:
+        return {**saved, "values": index.to_numpy()}
+    return {**saved, "values": [_label(value) for value in index.tolist()]}
+
+
+def _table(table: Table) -> dict[str, Any]:
+    columns = table.columns.values()
+    return {
+        "names": list(table.columns),
+        "kinds": [column.kind for column in columns],
+        "levels": [[_label(level) for level in column.levels] for column in columns],
+        "values": np.array([column.values for column in columns], dtype=float),
+        "index": _index(table.index),
+    }
+
+
+def _matrix(training: Training) -> dict[str, Any]:
+    assert isinstance(training.variables, StoredVariables)
+    matrix, index = training.variables.matrix, _index(training.rows.index)
+    if is_dask(matrix):
+        raise NotAvailableError(
+            "A saved fit holds its training matrix, and this one is on a Dask cluster. Keep "
+            "summary_frame() and cov_params(column=...), or fit a memory-mapped copy."
+        )
+    if not sparse.issparse(matrix):
+        return {"dense": matrix, "index": index}
+    csr = matrix.tocsr()
+    return {"sparse": (csr.data, csr.indices, csr.indptr), "shape": csr.shape, "index": index}
+
+
+def _prior(prior: Prior) -> dict[str, Any]:
+    return {"class": type(prior).__name__, "settings": prior.settings()}
+
+
+def _context(training: Training) -> tuple[dict[str, Any], list[str]]:
+    """The caller's objects that can be stored, and the names of those that cannot."""
+    stored, needed = {}, []
+    for name, value in training.context.items():
+        try:
+            Archive().pack(value)
+            stored[name] = value
+        except TypeError:
+            needed.append(name)
+    return stored, needed
+
+
+def fingerprint(training: Training, mean: Array) -> dict[str, Any]:
+    """Numbers that change if the design's names, values, scaling or offset do."""
+    rows, spec = training.rows, training.spec
+    some = slice(0, len(rows.offset), 1 + len(rows.offset) // 1000)
+    return {
+        "names": zlib.crc32("\n".join(spec.encoder.names).encode(errors="replace")),
+        "linear": rows.design.take(some).matvec(mean) + rows.offset[some],
+        "centre": spec.scaling.centre / spec.scaling.spread,
+        "spread": np.log(spec.scaling.spread),
+    }
+
+
+def content(fit: Fit, standardized: bool) -> dict[str, Any]:
+    training, solution, response = fit.training, fit.solution, fit.training.response
+    posterior, (context, needed) = solution.posterior, _context(training)
+    if needed:
+        example = ", ".join(f"{name!r}: {name}" for name in needed)
+        warn(
+            f"The formula uses your own {listing(needed)}, which the file cannot hold. Open it "
+            f"with probitvb.load(path, context={{{example}}}).",
+            ProbitVBWarning,
+        )
+    return {
+        "formula": training.formula,
+        "header": training.header,
+        "table": None if training.table is None else _table(training.table),
+        "matrix": _matrix(training) if training.table is None else None,
+        "kept": training.kept,
+        "response": {
+            "name": response.name,
+            "y": response.y.astype(bool),
+            "event": _label(response.event),
+            "other": _label(response.other),
+            "counts": response.rows is not None,
+        },
+        "context": context,
+        "needed": needed,
+        "standardize": training.spec.scaling.standardize,
+        "standardized": standardized,
+        "fingerprint": fingerprint(training, posterior.mean),
+        "stated_prior": _prior(fit.model.prior),
+        "prior": _prior(fit.prior),
+        "solver": {"class": type(fit.solver).__name__, "settings": asdict(fit.solver)},
+        "gaussian": [posterior.space.prior.mean, posterior.space.prior.variance],
+        "posterior": {"kind": posterior.kind, "arrays": posterior.arrays()},
+        "n_iter": solution.n_iter,
+        "converged": solution.converged,
+        "elbo_trace": solution.elbo_trace,
+        "evidence": solution.evidence and list(solution.evidence),
+        "diagnostics": solution.diagnostics,
+        "notes": fit.notes,
+    }
