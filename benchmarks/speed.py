@@ -118,7 +118,14 @@ def half_million():
     *ours, floor = seconds(make_pairs(False), make_pairs(True), lambda: x @ x.T, repeats=3)
     jobs = "500 × 500,501: fit, `params`, 100 predictions", "the same, with `bse` and summary"
     return [
-        row(job, time, "its Gram matrix", floor, target, f"{peak_memory(make_pairs, k)[0] / 1e6:.0f} MB")
+        row(
+            job,
+            time,
+            "its Gram matrix",
+            floor,
+            target,
+            f"{peak_memory(make_pairs, k)[0] / 1e6:.0f} MB",
+        )
         for k, (job, time, target) in enumerate(zip(jobs, ours, (1, 5), strict=True))
     ]
 

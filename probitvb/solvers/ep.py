@@ -75,17 +75,25 @@ class Damping:
     """The share of each update to take: less while updates swing back and forth, more while not.
 
     If successive movements have the ratio λ along their direction, the share s/(1 − λ) would
-    have landed on the fixed point.
+    have landed on the fixed point. Updates can also circle it, so the largest share allowed falls
+    whenever a dozen of them bring no progress.
     """
 
     def __init__(self, fixed: float | None, most: float = 1.0) -> None:
         self._fixed, self._most = fixed, most
         self._share = most
         self._last: Array | None = None
+        self._least_size, self._stalled = np.inf, 0
 
     def after(self, movement: Array) -> float:
         if self._fixed is not None:
             return self._fixed
+        size = float(movement @ movement)
+        self._stalled = 0 if size < 0.8 * self._least_size else self._stalled + 1
+        if self._stalled == 12:
+            self._most, self._stalled = max(0.6 * self._most, 0.1), 0
+        if self._stalled == 0:
+            self._least_size = size
         if self._last is not None:
             ratio = (movement @ self._last) / max(self._last @ self._last, 1e-300)
             self._share = float(np.clip(self._share / max(1 - ratio, 0.7), 0.05, self._most))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from .._typing import Array
 from ..design.base import Design
@@ -15,7 +14,9 @@ from ..progress import track
 from .ep import EP, Sweep, first_sites
 
 _LARGEST = 25.0  # no group's typical column may move the linear predictor by more, a priori
-_FLAT = 0.01  # a bound whose evidence is this close to the best found counts as the optimum
+_MOST_STEPS = 100
+_LONGEST_STEP = 2.0  # in the log of a variance
+_TOLERANCE = 1e-4  # in the log evidence
 
 
 @dataclass(frozen=True)
@@ -42,32 +43,42 @@ class _Family:
         self._sweep: Sweep | None = None
         self.converged = True
 
-    def space(self, log_scales: Array) -> Space:
+    def space(self, variances: Array) -> Space:
         fixed, variance = self._fixed, self._fixed.prior.variance.copy()
-        squares = np.exp(2 * log_scales)
-        for member, square in zip(self._members, squares, strict=True):
-            variance[member] = square
+        for member, value in zip(self._members, variances, strict=True):
+            variance[member] = value
         prior = replace(fixed.prior, variance=variance)
         space = make_space(fixed.design, fixed.signs, fixed.offset, prior)
         if self._grams is not None:
             assert isinstance(fixed, ObservationSpace) and isinstance(space, ObservationSpace)
-            space.gram = fixed.gram + np.tensordot(squares, self._grams, 1)
+            space.gram = fixed.gram + sum(map(np.multiply, variances, self._grams))
         return space
 
-    def loss(self, log_scales: Array) -> tuple[float, Array]:
+    def loss(self, variances: Array) -> tuple[float, Array]:
         """−log Z and its gradient. At EP's fixed point the sites' own change does not enter it."""
-        space = self.space(log_scales)
+        space = self.space(variances)
         sites = first_sites(space) if self._sweep is None else self._sweep.proposal
-        sweep, _, self.converged = EP(tol=2e-3).iterate(space, sites)
+        sweep, _, self.converged = EP(tol=1e-3).iterate(space, sites)
         self._sweep = sweep
         state, form = sweep.response.state, sweep.core.form
         if self._grams is not None:
-            slopes = [state @ gram @ state + np.vdot(form, gram) for gram in self._grams]
-            gradient = np.exp(2 * log_scales) * slopes
+            slopes = np.array([state @ gram @ state + np.vdot(form, gram) for gram in self._grams])
         else:
             surprise = (state**2 + np.diag(form)) / space.prior.variance - 1
-            gradient = np.array([surprise[member].sum() for member in self._members])
-        return -sweep.evidence().log_evidence, -gradient
+            slopes = np.array([surprise[member].sum() for member in self._members]) / variances
+        return -sweep.evidence().log_evidence, -slopes / 2
+
+    def information(self) -> Array:
+        """Fisher's information on the variances, where `loss` was last taken: ½ tr(R Kᵧ R Kₕ)."""
+        assert self._sweep is not None
+        form = self._sweep.core.form
+        if self._grams is not None:
+            parts = [form @ gram for gram in self._grams]
+            return np.array([[np.einsum("ij,ji->", a, b) for a in parts] for b in parts]) / 2
+        prior = self._sweep.space.prior.variance
+        seen = (np.diag(prior) - form) / np.outer(prior, prior)  # XᵀRX
+        masks = np.array(self._members, dtype=float)
+        return masks @ seen**2 @ masks.T / 2
 
 
 def learn_scales(
@@ -85,33 +96,59 @@ def learn_scales(
     family = _Family(make_space(design, signs, offset, known), members)
     n, counts = len(signs), np.array([member.sum() for member in members])
     sizes = np.where(family.sizes > 0, family.sizes, n * counts)
-    lower = np.log(0.5 / np.sqrt(sizes))
-    upper = np.log(_LARGEST / np.sqrt(sizes / (n * counts)))
-    ticks = track(range(10_000), "prior scales")
-
-    def loss(log_scales: Array) -> tuple[float, Array]:
-        next(ticks)
-        return family.loss(log_scales)
-
-    start = np.log(np.sqrt(n / sizes))  # each group gives the linear predictor unit variance
-    bounds = list(zip(lower, upper, strict=True))
-    options = {"gtol": 2e-3, "ftol": 1e-7, "maxiter": 100}
-    try:
-        best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        x, value, converged = best.x, best.fun, family.converged and best.nit < 100
-        # The evidence levels off toward either bound, where the search stops of its own accord.
-        for k in range(len(x)):
-            edge = lower[k] if best.jac[k] > 0 else upper[k]
-            if abs(edge - x[k]) < 2.5:
-                trial = np.where(np.arange(len(x)) == k, edge, x)
-                if (found := loss(trial)[0]) < value + _FLAT:
-                    x, value = trial, found
-    finally:
-        ticks.close()
+    lower, upper = 0.25 / sizes, _LARGEST**2 * n * counts / sizes
+    # The search is in log(variance + faint): logarithmic where the data can see the group, and
+    # linear below, where the logarithm would be a plateau.
+    faint = np.minimum(n, counts) / sizes
+    start = n / sizes  # each group gives the linear predictor unit variance
+    first, low, high = (np.log(variances + faint) for variances in (start, lower, upper))
+    x, converged = _search(family, faint, first, low, high)
+    variances = np.exp(x) - faint
     return Scales(
-        family.space(x),
-        dict(zip(labels, np.exp(x).tolist(), strict=True)),
-        [label for label, gap in zip(labels, x - lower, strict=True) if gap < 1e-3],
-        [label for label, gap in zip(labels, upper - x, strict=True) if gap < 1e-3],
-        bool(converged),
+        family.space(variances),
+        dict(zip(labels, np.sqrt(variances).tolist(), strict=True)),
+        np.compress(x - low < 1e-6, labels).tolist(),
+        np.compress(high - x < 1e-6, labels).tolist(),
+        converged and family.converged,
     )
+
+
+def _search(family: _Family, faint: Array, x: Array, low: Array, high: Array) -> tuple[Array, bool]:
+    """Fisher scoring within bounds.
+
+    Fisher's information takes the sites as data, though they follow the scales, and so overstates
+    the curvature. One BFGS update with the last step corrects it along that step.
+    """
+
+    def loss(x: Array) -> tuple[float, Array]:
+        value, gradient = family.loss(np.exp(x) - faint)
+        return value, gradient * np.exp(x)
+
+    (value, gradient), moved, turned = loss(x), np.zeros(len(x)), np.zeros(len(x))
+    for _ in track(range(_MOST_STEPS), "prior scales"):
+        curvature = family.information() * np.outer(np.exp(x), np.exp(x))
+        curvature += np.diag(1e-3 * np.diag(curvature) + 1e-6)
+        if moved.any():
+            pushed = curvature @ moved
+            if turned @ moved < 0.01 * pushed @ moved:  # flat or concave: trust a long step
+                turned = 0.01 * pushed
+            curvature += np.outer(turned, turned) / (turned @ moved)
+            curvature -= np.outer(pushed, pushed) / (pushed @ moved)
+        step, free = np.zeros(len(x)), np.ones(len(x), dtype=bool)
+        for direction in (-gradient, step):  # hold at a bound whatever would leave by it
+            free &= ~np.where(direction < 0, x <= low, x >= high)
+            step[:] = 0
+            step[free] = -np.linalg.solve(curvature[np.ix_(free, free)], gradient[free])
+        gain = -gradient @ step / 2
+        if gain < _TOLERANCE and np.abs(step).max() < 0.1:
+            return x, True
+        step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
+        for length in 0.4 ** np.arange(5):
+            trial = np.clip(x + length * step, low, high)
+            found, slope = loss(trial)
+            if found < value + _TOLERANCE / 10:
+                break
+        else:
+            return x, bool(gain < 100 * _TOLERANCE)
+        moved, turned, x, value, gradient = trial - x, slope - gradient, trial, found, slope
+    return x, False
