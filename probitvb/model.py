@@ -205,7 +205,7 @@ class ProbitVB:
         if not np.isnan(gaussian.variance).any():
             return solver.solve(self._space(gaussian)), prior, []
         scales = learn_scales(*data, gaussian, encoder.orders)
-        solution = solver.solve(scales.space)
+        solution = solver.solve(self._space(scales.prior))
         solution.diagnostics["scales_at_bound"] = sorted(scales.at_lower + scales.at_upper)
         if solution.converged and not scales.converged:
             solution.converged = False

@@ -38,7 +38,10 @@ def _frozen(name: str, value: Any, low: float, high: float = math.inf, auto: boo
         for key, item in value.items():
             if np.ndim(item) or isinstance(item, Mapping):
                 raise OptionError(f"{name}[{key!r}] must be one number, not {item!r}.")
-        return {k: _frozen(f"{name}[{k!r}]", v, low, high, auto) for k, v in value.items()}
+        return {
+            "..." if key is Ellipsis else key: _frozen(f"{name}[{key!r}]", item, low, high, auto)
+            for key, item in value.items()
+        }
     if auto and isinstance(value, str) and value == "auto":
         return value
     if np.ndim(value) == 1:
@@ -72,7 +75,7 @@ def _meaning(name: str, key: Any, model: Coefficients) -> tuple[int, Array]:
     where, column = model.locate(text)
     if len(where):
         return 2 + column, where
-    if key is Ellipsis or text in ("default", "..."):
+    if text in ("default", "..."):
         return 0, np.arange(len(model.orders))
     order = text.removeprefix("order ")
     if order.isdecimal() and np.any(model.orders == int(order)):

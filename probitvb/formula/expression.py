@@ -114,28 +114,18 @@ class Expression:
         """Keep the caller's objects that the expression names, and refuse unknown names."""
         for name in found.names:
             called, ours = name in found.called, name in FUNCTIONS or hasattr(builtins, name)
-            theirs = context.get(name)
-            library = (getattr(theirs, "__module__", None) or type(theirs).__module__).split(".")[0]
-            shadowed = (called and not callable(theirs)) or (
-                callable(theirs) and library in _LIBRARIES
-            )
-            if (
-                name in context
-                and theirs is not FUNCTIONS.get(name, self)
-                and not (ours and shadowed)
-            ):
-                if not self._aliases and not called and not isinstance(theirs, ModuleType):
+            if name in context and not (ours and _yields(name, context[name], called)):
+                value = context[name]
+                if not (self._aliases or called or isinstance(value, ModuleType)):
                     raise header.unknown(name)
-                if getattr(theirs, "shape", ())[:1] == (rows,) or (
-                    isinstance(theirs, list | tuple) and len(theirs) == rows
-                ):
+                if _length(value) == rows:
                     raise FormulaError(
                         f"{self.label} uses {name!r}, which has a value for each row but is no "
                         "column of the data, so it could not follow dropped or new rows. Add it "
                         "to the data as a column."
                     )
-                plain = isinstance(theirs, list | dict | set | np.ndarray)
-                self.context[name] = copy.deepcopy(theirs) if plain else theirs
+                plain = isinstance(value, list | dict | set | np.ndarray)
+                self.context[name] = copy.deepcopy(value) if plain else value
             elif called and not ours:
                 raise FormulaError(
                     f"{self.label} calls {name}(), which is not defined. Define or import it "
@@ -167,6 +157,21 @@ class Expression:
         modules = state.pop("modules")
         self.__dict__.update(state)
         self.context.update({name: importlib.import_module(path) for name, path in modules.items()})
+
+
+def _yields(name: str, value: Any, called: bool) -> bool:
+    """Whether the caller's object gives way to our own of the same name."""
+    if not callable(value):
+        return called or value is FUNCTIONS.get(name, FUNCTIONS)
+    module = getattr(value, "__module__", None) or type(value).__module__
+    return module.split(".")[0] in _LIBRARIES
+
+
+def _length(value: Any) -> int | None:
+    if isinstance(value, list | tuple):
+        return len(value)
+    shape = getattr(value, "shape", None)
+    return shape[0] if isinstance(shape, tuple) and shape else None
 
 
 def _wrapped(helper: str, *arguments: ast.expr) -> ast.Call:

@@ -50,12 +50,13 @@ class Source:
         except (ProbitVBError, Warning):
             raise
         except Exception as error:
-            for name in self.variables:
-                refuse_disguised(name, table.column(name), table.index)
+            self._refuse_disguised(table)
             raise FormulaError(f"Cannot evaluate {self.label}: {error}") from error
         if finite or declared:
             self._refuse_gaps(value, table)
         if not declared:
+            if isinstance(value, Column) and value.kind == "text":  # "1,5" * 2 is text again
+                self._refuse_disguised(table)
             return value
         if isinstance(value, Block):
             raise FormulaError(f"{self.label}: categories must come from a single column.")
@@ -64,6 +65,10 @@ class Source:
         if value.kind == "number" and len(kinds) == 1 and kinds <= {"integer", "bool"}:
             value = replace(value, kind=kinds.pop())
         return replace(result, values=value)
+
+    def _refuse_disguised(self, table: Table) -> None:
+        for name in self.variables:
+            refuse_disguised(name, table.column(name), table.index)
 
     def _read(self, result: Any, table: Table) -> Column | Block:
         metadata = getattr(result, "__formulaic_metadata__", None)

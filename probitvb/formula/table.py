@@ -33,8 +33,8 @@ def as_frame(data: Any, one_row: bool = False) -> pd.DataFrame:
             f"The data must be a data frame, not the path {str(data)[:200]!r}. Read the file "
             "first, for example with pd.read_csv."
         )
-    if type(data).__module__.startswith("polars") and hasattr(data, "schema"):
-        return _from_polars(data.collect() if hasattr(data, "collect") else data)
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        return _from_polars(data.lazy().collect())
     if isinstance(data, pd.Series) and one_row:
         label = 0 if data.name is None else data.name
         return pd.DataFrame([data.tolist()], index=[label], columns=data.index)

@@ -40,8 +40,7 @@ class Archive:
         if isinstance(value, dict):
             if all(isinstance(key, str) and not key.startswith("@") for key in value):
                 return {key: self.pack(item) for key, item in value.items()}
-            keys = ["..." if key is Ellipsis else key for key in value]
-            return {"@dict": [self.pack(keys), self.pack(list(value.values()))]}
+            return {"@dict": [self.pack(list(value)), self.pack(list(value.values()))]}
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             self.arrays[name := f"{len(self.arrays)}.npy"] = value
             return {"@array": name}

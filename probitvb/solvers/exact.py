@@ -33,9 +33,9 @@ class Exact(Solver):
     seed : int or None
         The same seed gives the same fit.
     chains : int, optional
-        By default as many as run well side by side, from 4 to 128.
+        By default as many as run well side by side, from 4 to 200.
     warmup : int, optional
-        Steps that each chain discards: by default 25 for Gibbs and 100 for Hamiltonian chains.
+        Steps that each chain discards: by default 15 for Gibbs and 100 for Hamiltonian chains.
     """
 
     draws: int = 20_000
@@ -57,7 +57,7 @@ class Exact(Solver):
     def solve(self, space: Space) -> Solution:
         require_memory(2.0 * space.rank * self.draws, "Keeping the draws", "Ask for fewer draws.")
         sampler = _choose(space)
-        chains = self.chains or max(4, min(sampler.usual_chains, self.draws // 150))
+        chains = self.chains or max(4, min(sampler.usual_chains, self.draws // 100))
         steps = -(-self.draws // chains)
         usual = sampler.start(chains, np.random.default_rng(self.seed))
         warmup = usual if self.warmup is None else self.warmup

@@ -14,7 +14,7 @@ class Gibbs:
     """Sweeps z ~ N(base, I + K), truncated by y, from PFM's fit. O(n²) for each chain and sweep."""
 
     name = "collapsed Gibbs"
-    usual_chains = 128
+    usual_chains = 200
 
     def __init__(self, space: Space) -> None:
         self._space, self._bound = space, Bound(space)
@@ -38,7 +38,7 @@ class Gibbs:
         uniform = 1 - rng.random((len(self._fit.x), chains))
         z = self._bound.scale[:, None] * truncated.draw(self._fit.x[:, None], uniform)
         self._r = z - self._space.base[:, None]
-        return 25
+        return 15
 
     def step(self, warming: bool) -> tuple[Array, Array]:
         """Move every chain. Returns their states, and the quantities to check for mixing."""

@@ -21,7 +21,7 @@ _TOLERANCE = 1e-4  # in the log evidence
 
 @dataclass(frozen=True)
 class Scales:
-    space: Space  # the problem at the learnt scales
+    prior: GaussianPrior
     values: dict[int, float]
     at_lower: list[int]
     at_upper: list[int]
@@ -43,12 +43,15 @@ class _Family:
         self._sweep: Sweep | None = None
         self.converged = True
 
-    def space(self, variances: Array) -> Space:
-        fixed, variance = self._fixed, self._fixed.prior.variance.copy()
+    def prior(self, variances: Array) -> GaussianPrior:
+        variance = self._fixed.prior.variance.copy()
         for member, value in zip(self._members, variances, strict=True):
             variance[member] = value
-        prior = replace(fixed.prior, variance=variance)
-        space = make_space(fixed.design, fixed.signs, fixed.offset, prior)
+        return replace(self._fixed.prior, variance=variance)
+
+    def space(self, variances: Array) -> Space:
+        fixed = self._fixed
+        space = make_space(fixed.design, fixed.signs, fixed.offset, self.prior(variances))
         if self._grams is not None:
             assert isinstance(fixed, ObservationSpace) and isinstance(space, ObservationSpace)
             space.gram = fixed.gram + sum(map(np.multiply, variances, self._grams))
@@ -105,7 +108,7 @@ def learn_scales(
     x, converged = _search(family, faint, first, low, high)
     variances = np.exp(x) - faint
     return Scales(
-        family.space(variances),
+        family.prior(variances),
         dict(zip(labels, np.sqrt(variances).tolist(), strict=True)),
         np.compress(x - low < 1e-6, labels).tolist(),
         np.compress(high - x < 1e-6, labels).tolist(),
