@@ -1,0 +1,163 @@
+"""Each kind of design against the plain matrix."""
+
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from helpers import fit, fit_matrix, problem, same_fit
+from scipy import sparse
+
+from probitvb import DataError, Exact, Normal, ProbitVB, SpikeSlab, limits
+from probitvb.design import base, products
+from probitvb.design.products import Products
+
+
+def wide_frame(n=30, d=16, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(1, 2, (n, d))).add_prefix("v")
+    return data.assign(g=np.resize(list("abbcd"), n), y=np.arange(n) % 2)
+
+
+@pytest.mark.parametrize(
+    "right, options",
+    [
+        (".^2", {}),
+        (".^2 - v1:v2 - v3:g + I(v0**2) + v1:v2:v3 + I(v0**2):v4", {}),
+        ("0 + (. - g)^2 + g", {}),
+        (".^2", {"standardize": False}),
+        (".^2", {"prior": Normal(scale={"order 2": 0.5, "v1:v2": 3}, mean={"v2:v3": 1})}),
+        (".^3", {"method": "ep"}),
+    ],
+)
+def test_all_pairs_without_the_matrix(right, options, monkeypatch):
+    data = wide_frame(40)
+    quick = fit(f"y ~ {right}", data[:30], **options)
+    design = quick._training.rows.design
+    assert isinstance(design, Products) and design._split(np.ones(design.shape[1])) is not None
+    monkeypatch.setattr(products, "_WORTH_IT", 10**9)
+    plain = fit(f"y ~ {right}", data[:30], **options)
+    assert isinstance(plain._training.rows.design, base.Dense)
+    same_fit(quick, plain, 1e-6)
+    for res in quick, plain:
+        res.new = res.get_prediction(data[30:]).summary_frame()
+    np.testing.assert_allclose(quick.new, plain.new, atol=1e-6)
+
+
+def test_an_input_that_dwarfs_the_rest_keeps_its_digits():
+    data = wide_frame().assign(v0=lambda d: 1e7 * d.v0)
+    model = ProbitVB.from_formula("y ~ .^2 - v0", data, standardize=False)
+    x, design = model.exog, model._training.rows.design
+    np.testing.assert_allclose(design.gram(np.ones(x.shape[1])), x @ x.T, rtol=1e-10)
+
+
+def test_a_wide_model_is_never_materialized():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((300, 400))).add_prefix("v").assign(y=[0, 1] * 150)
+    tracemalloc.start()
+    res = fit("y ~ .^2", data)
+    res.bse, res.predict(data[:20]), res.sample(5, column="v0")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(res.params) == 80_201 and peak < 0.4 * 300 * 80_201 * 8
+    for refused in res.cov_params, res.sun_params:
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(DataError, match="column="):
+            patch.setattr(limits, "memory", lambda: 16 * 2**30)
+            refused()
+    assert res.cov_params(["v0", "v1:v2"]).iloc[1, 1] == pytest.approx(res.bse["v1:v2"] ** 2)
+
+
+def test_plain_columns_in_bulk_equal_columns_one_by_one():
+    data = wide_frame().drop(columns="g").astype({"v1": "int8", "v2": "float32"})
+    one_by_one = fit("y ~ " + " + ".join(f"I(v{k})" for k in range(16)), data)
+    same_fit(fit("y ~ .", data), one_by_one)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **options) as workers, Client(workers) as client:
+        yield client
+
+
+def stored(kind, x, request):
+    if kind == "memmap":
+        path = request.getfixturevalue("tmp_path") / f"{len(x)}.npy"
+        np.save(path, x)
+        return np.load(path, mmap_mode="r")
+    if kind == "dask":
+        request.getfixturevalue("cluster")
+        return da.from_array(x, chunks=(len(x) // 2 + 1, x.shape[1] // 2 + 1))
+    return sparse.coo_matrix(x)
+
+
+@pytest.mark.parametrize("kind", ["memmap", "sparse", "dask"])
+@pytest.mark.parametrize("n, p, method", [(300, 6, "pfm"), (200, 5, "ep"), (25, 90, "pfm")])
+def test_stored_matrices_equal_the_one_in_memory(kind, n, p, method, request, monkeypatch):
+    monkeypatch.setattr(base, "CACHED_BLOCK", 256)
+    monkeypatch.setattr(base, "LARGE_BLOCK", 512)
+    y, x = problem(n, p)
+    x[:, 2] = x[:, 2] > 0.2
+    x[:, 3] = 5 * np.maximum(x[:, 3], 0)
+    expected = fit_matrix(y, x, method, True)
+    res = fit_matrix(y, stored(kind, x, request), method, True)
+    same_fit(res, expected, 1e-6)
+    np.testing.assert_allclose(res.conf_int(), expected.conf_int(), atol=1e-6)
+    np.testing.assert_allclose(res.predict(), expected.predict(), atol=1e-7)
+    for new in x[:9], stored(kind, x[:9], request):
+        np.testing.assert_allclose(res.predict(new), expected.predict()[:9], atol=1e-7)
+    np.testing.assert_allclose(res.sample(3, 0), expected.sample(3, 0), atol=1e-5)
+    if p < n:
+        effects = [r.get_margeff(size=200).summary_frame() for r in (res, expected)]
+        np.testing.assert_allclose(*effects, atol=1e-6)
+
+
+@pytest.mark.parametrize("n, p", [(60, 4), (20, 40)])
+@pytest.mark.parametrize(
+    "method, prior", [(Exact(2000), Normal(1)), ("ep", SpikeSlab()), ("mf", Normal("auto"))]
+)
+def test_every_method_and_prior_takes_a_sparse_matrix(n, p, method, prior):
+    y, x = problem(n, p)
+    res, expected = (fit_matrix(y, m, method, True, prior=prior) for m in (sparse.csr_matrix(x), x))
+    same_fit(res, expected, 0.15 if isinstance(method, Exact) else 1e-4)
+
+
+def test_dask_never_gathers_the_matrix(cluster, monkeypatch):
+    from probitvb.design.stored import Distributed
+
+    monkeypatch.setattr(Distributed, "_raw", lambda *_: pytest.fail("read on the client"))
+    y, x = problem(400, 5)
+    res = fit_matrix(y, da.from_array(x, chunks=(100, 5)), standardize=True)
+    assert res.summary_frame().shape == (5, 5) and len(res.fittedvalues) == 400
+
+
+@pytest.mark.parametrize(
+    "endog, exog, pattern",
+    [
+        ([0, 1], np.ones((3, 2)), "one value for each of the 3 rows"),
+        ([0, 1], [["a"], ["b"]], "numbers"),
+        ([0, 1], pd.DataFrame({"g": ["a", "b"]}), "'g'.*formula"),
+        (pd.Series([0, 1], [5, 6]), pd.DataFrame({"x": [1, 2]}), "different indexes"),
+        ([0, 1], sparse.csr_matrix([[1, np.nan], [1, 2]]), "positions 1"),
+        ([0, 1], [[1, np.inf], [1, 2]], "inf"),
+        ("y ~ x", pd.DataFrame(), "from_formula"),
+    ],
+)
+def test_bad_matrices(endog, exog, pattern):
+    with pytest.raises(DataError, match=pattern):
+        ProbitVB(endog, exog)
+
+
+def test_a_matrix_with_gaps_and_new_matrices():
+    y, x = problem(40, 3)
+    gappy = x.copy()
+    gappy[4, 1] = np.nan
+    res = fit_matrix(y, gappy)
+    same_fit(res, fit_matrix(np.delete(y, 4), np.delete(x, 4, 0)))
+    assert list(np.flatnonzero(res.predict(gappy).isna())) == [4]
+    with pytest.raises(DataError, match="3 columns"):
+        res.predict(x[:, 1:])
+    with pytest.raises(DataError, match="intercept"):
+        res.predict(x[:, ::-1])

@@ -1,0 +1,64 @@
+"""Both forms of the Gaussian core against the equations written out densely."""
+
+import numpy as np
+import pytest
+from helpers import problem
+from scipy.integrate import quad
+
+from probitvb.design.base import Dense
+from probitvb.posterior import truncated
+from probitvb.posterior.core import GaussianPrior
+from probitvb.posterior.spaces import CoefficientSpace, ObservationSpace
+
+
+@pytest.mark.parametrize("kind", [ObservationSpace, CoefficientSpace])
+@pytest.mark.parametrize("n, p", [(50, 7), (12, 12), (9, 60)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_core_is_the_dense_algebra(kind, n, p, weighted):
+    rng = np.random.default_rng(1)
+    y, x = problem(n, p)
+    s, r, new = rng.uniform(0.5, 25, p), rng.standard_normal(n), rng.standard_normal((4, p))
+    w = np.r_[0.0, 1e-30, 1e-9, rng.random(n - 3)] if weighted else np.ones(n)
+    space = kind(Dense(x), 2.0 * y - 1, np.zeros(n), GaussianPrior(np.zeros(p), s))
+    core = space.core(w if weighted else None)
+    v = np.linalg.inv(np.diag(1 / s) + x.T * w @ x)
+    sigma, response = x @ v @ x.T, core.respond(r)
+    design, mix = core.predictor_root()
+    root = design.dense() if mix is None else design.dense() @ mix
+    for found, expected in [
+        (core.log_det, np.linalg.slogdet(np.eye(n) + (x * s) @ x.T * w)[1]),
+        (core.leverage, np.diag(sigma)),
+        (core.retained, 1 - w * np.diag(sigma)),
+        (space.shift(response.state), v @ x.T @ r),
+        (response.residual, r - w * (sigma @ r)),
+        (space.penalty(response.state), (v @ x.T @ r) ** 2 @ (1 / s)),
+        (space.variance(Dense(new), core.form), np.diag(new @ v @ new.T)),
+        (space.covariance(Dense(new), core.form), new @ v @ new.T),
+        (root @ root.T, sigma),
+        (core.coefficient_cavity(response), [1 / np.diag(v) - 1 / s, v @ x.T @ r / np.diag(v)]),
+    ]:
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
+    draws = core.draw(np.zeros((space.rank, 20_000)), rng)
+    sd = np.sqrt(np.diag(v))
+    assert np.abs((np.cov(draws) - v) / np.outer(sd, sd)).max() < 0.04
+
+
+@pytest.mark.parametrize("x", [-1e4, -200, -30.1, -29.9, -8, -1, 0, 2.5, 9])
+def test_truncated_normal_against_quadrature(x):
+    unit = 1 / max(1, -x)
+
+    def integral(function):
+        weight = lambda t: np.exp(x * t - t * t / 2 - max(x, 0) ** 2 / 2)  # noqa: E731
+        return quad(lambda u: function(u * unit) * weight(u * unit), 0, 60, points=[1, 10])[0]
+
+    mass = integral(lambda t: 1)
+    mean = integral(lambda t: t) / mass
+    m2, m3, m4, m5, m6 = (integral(lambda t, k=k: (t - mean) ** k) / mass for k in range(2, 7))
+    found = truncated.moments(np.array([float(x)]))
+    np.testing.assert_allclose([found.mean[0], found.variance[0]], [mean, m2], rtol=1e-8)
+    expected = [m3, m4 - 3 * m2**2, m5 - 10 * m3 * m2, m6 - 15 * m4 * m2 - 10 * m3**2 + 30 * m2**3]
+    np.testing.assert_allclose(
+        np.ravel(truncated.cumulants(np.array([float(x)]))[1:]), expected, atol=2e-5
+    )
+    draws = truncated.draw(np.array([float(x)]), (np.arange(20_000) + 0.5) / 20_000)
+    assert draws.mean() == pytest.approx(mean, rel=1e-3)
