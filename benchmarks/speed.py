@@ -1,4 +1,4 @@
-"""Time and memory from formula and frame to finished numbers. No job keeps anything between runs."""
+"""Time and memory from formula and frame to finished numbers, with no cache between runs."""
 
 import tempfile
 from pathlib import Path

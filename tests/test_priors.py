@@ -197,6 +197,21 @@ def test_everything_respects_the_point_mass(needles):
     assert "P(incl)" in str(needles.summary())
 
 
+def test_a_main_effect_in_data_units_is_a_mixture_over_models():
+    data = frame(200).assign(z=lambda d: d.z + 20)
+    prior = SpikeSlab(inclusion={"x": 1, "z": 1, "x:z": 0.2})
+    res = fit("y ~ x * z", data, "ep", prior=prior)
+    slab = Normal({"Intercept": 5, "default": 1})
+    small, large = (fit(formula, data, "ep", prior=slab) for formula in ("y ~ x + z", "y ~ x * z"))
+    weight = 1 / (1 + 4 * np.exp(small.log_evidence - large.log_evidence))
+    at = np.linspace(-3, 4, 50)
+    expected = (1 - weight) * small.marginal("x").cdf(at) + weight * large.marginal("x").cdf(at)
+    marginal = res.marginal("x")
+    assert 0.05 < weight < 0.5 and marginal.stats("k") > 3
+    np.testing.assert_allclose(marginal.cdf(at), expected, atol=0.03)
+    np.testing.assert_allclose(marginal.cdf(marginal.ppf([0.01, 0.5])), [0.01, 0.5], atol=1e-6)
+
+
 def test_a_slab_that_is_always_in_is_the_normal_prior():
     always = fit("y ~ x * g", DATA, "ep", prior=SpikeSlab(2, inclusion=1))
     normal = fit("y ~ x * g", DATA, "ep", prior=Normal({"Intercept": 5, "default": 2}))

@@ -1,4 +1,4 @@
-"""Agreement with the authors' code, long MCMC and the paper's Table 2. Skipped without the files."""
+"""Agreement with the authors' code, long MCMC and the paper's Table 2, where the files exist."""
 
 import warnings
 from itertools import combinations

@@ -15,7 +15,7 @@ def test_each_fold_is_a_fit_of_its_own(prior):
     formula, data = "y ~ scale(x) + ns(z, df=2) + g", DATA.assign(x=DATA.x.where(DATA.index != 4))
     found = cross_validate(formula, data, FOLDS, method="ep", prior=prior)
     parts = [
-        fit(formula, data[FOLDS != k], "ep", prior=prior).predict(data[FOLDS == k]) for k in "abc"
+        fit(formula, data[k != FOLDS], "ep", prior=prior).predict(data[k == FOLDS]) for k in "abc"
     ]
     p, y = pd.concat(parts).dropna().sort_index(), DATA.y.drop(4)
     pd.testing.assert_series_equal(found.probabilities, p, check_index_type=False)

@@ -118,6 +118,10 @@ class Scaling:
         self.source = np.concatenate([np.arange(size), self.copies])
         self.centre, self.spread = np.zeros(len(self.source)), np.ones(len(self.source))
 
+    @property
+    def centres_products(self) -> bool:
+        return bool(np.any(self._centred & (self._orders > 1)))
+
     @cached_property
     def _lookup(self) -> Lookup:
         return Lookup(self._index)

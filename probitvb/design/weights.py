@@ -13,6 +13,8 @@ class Weights(Design):
     """A sparse k × p matrix L, whose rows are functionals of the standardized coefficients."""
 
     def __init__(self, matrix: sparse.csr_matrix) -> None:
+        # Derived matrices share its indices, which SciPy would later sort in place.
+        matrix.sum_duplicates()
         self.matrix = matrix
         self.shape = matrix.shape
 

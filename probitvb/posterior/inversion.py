@@ -3,7 +3,7 @@
 Standardized, the variable is Y = g·N + Σ bᵢ (Tᵢ − E Tᵢ), with Tᵢ ~ N(xᵢ, 1) truncated to be
 positive. Its characteristic function is a product. Terms with a small bᵢ enter it through their
 first six cumulants, and the few large ones exactly. The cdf and density follow by the midpoint
-rule of Davies (1973), with an absolute error near 1e-8. Where the tail probability is too small
+rule, with an absolute error near 1e-8. Where the tail probability is too small
 for that, the saddlepoint approximation takes over, whose error is relative.
 """
 
@@ -149,7 +149,7 @@ class Skewed(Marginals):
         return parts
 
     def _saddlepoint(self, rows: Array, y: Array) -> tuple[Array, Array, Array]:
-        """Barndorff-Nielsen's r* and Daniels' density, from the cumulant generating function."""
+        """The r* tail formula and the saddlepoint density, from the cumulant function."""
         x, mean = self._latents.x, self._latents.mean
         b, normal = self._weights[rows], self._normal[rows]
         y = np.clip(y, -1e8, 1e8)

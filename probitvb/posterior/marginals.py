@@ -122,13 +122,6 @@ class Normals(Marginals):
         return self.mean + self.sd * ndtri(q)
 
 
-def _mixture_shape(weights: Array, centres: Array, variances: Array) -> tuple[Array, Array]:
-    """Skewness and excess kurtosis of normal mixtures that have mean 0 and variance 1."""
-    third = centres**3 + 3 * centres * variances
-    fourth = centres**4 + 6 * centres**2 * variances + 3 * variances**2
-    return (weights * third).sum(axis=1), (weights * fourth).sum(axis=1) - 3
-
-
 class Mixtures(Marginals):
     """Mixtures of normals, from (k, components) arrays of weights, centres and variances."""
 
@@ -157,18 +150,25 @@ class Mixtures(Marginals):
         return np.einsum("kmc,kc->km", ndtr(self._scores(y)), self._weights)
 
     def shape(self) -> tuple[Array, Array]:
-        return _mixture_shape(self._weights, self._centres, self._sds**2)
+        centres, variances = self._centres, self._sds**2
+        third = centres**3 + 3 * centres * variances
+        fourth = centres**4 + 6 * centres**2 * variances + 3 * variances**2
+        return (self._weights * third).sum(axis=1), (self._weights * fourth).sum(axis=1) - 3
 
 
 class Spiked(Marginals):
-    """Exactly zero, or with probability `included` a normal; the density is the normal part's."""
+    """Exactly zero, or with probability `included` from the slab, whose part the density is.
 
-    def __init__(self, mean: Array, sd: Array, included: Array) -> None:
+    By default the slab is the normal that gives the stated mean and sd.
+    """
+
+    def __init__(
+        self, mean: Array, sd: Array, included: Array, slab: Marginals | None = None
+    ) -> None:
         super().__init__(mean, sd)
-        self._included = np.clip(included, 1e-300, 1.0)[:, None]
-        centre = self.mean / self._included
-        variance = (self.sd**2 + self.mean**2) / self._included - centre**2
-        self._slab = Normals(centre[:, 0], np.sqrt(np.maximum(variance, 1e-12 * self.sd**2))[:, 0])
+        included = np.clip(included, 1e-300, 1.0)
+        self._included = included[:, None]
+        self._slab = slab or Normals(mean / included, np.sqrt(slab_variance(mean, sd**2, included)))
 
     def _log_parts(self, y: Array) -> tuple[Array, Array, Array]:
         x = self.mean + self.sd * y
@@ -190,15 +190,27 @@ class Spiked(Marginals):
         return self._slab.logpdf(x) + np.log(self._included)
 
     def ppf(self, q: Array) -> Array:
-        slab = self._slab
-        lower = slab.mean + slab.sd * ndtri(np.minimum(q / self._included, 1.0))
-        upper = slab.mean - slab.sd * ndtri(np.minimum((1 - q) / self._included, 1.0))
-        return np.where(lower < 0, lower, np.where(upper > 0, upper, 0.0))
+        below, above = np.exp(self.log_signs()).T[:, :, None]
+        negative, positive = q < below, 1 - q < above
+        within = np.where(negative, q / self._included, 1 - (1 - q) / self._included)
+        quantiles = self._slab.ppf(
+            np.where(negative | positive, within.clip(1e-300, 1 - 1e-16), 0.5)
+        )
+        return np.where(negative | positive, quantiles, 0.0)
 
     def shape(self) -> tuple[Array, Array]:
-        zero = np.zeros_like(self.mean)
-        return _mixture_shape(
-            np.hstack([1 - self._included, self._included]),
-            np.hstack([-self.mean, self._slab.mean - self.mean]) / self.sd,
-            np.hstack([zero, (self._slab.sd / self.sd) ** 2]),
+        slab, share, zero = self._slab, self._included, -self.mean / self.sd
+        skewness, kurtosis = (part[:, None] for part in slab.shape())
+        m, s = (slab.mean - self.mean) / self.sd, slab.sd / self.sd
+        third = m**3 + 3 * m * s**2 + skewness * s**3
+        fourth = m**4 + 6 * m**2 * s**2 + 4 * m * skewness * s**3 + (kurtosis + 3) * s**4
+        third, fourth = (
+            share * third + (1 - share) * zero**3,
+            share * fourth + (1 - share) * zero**4,
         )
+        return third[:, 0], fourth[:, 0] - 3
+
+
+def slab_variance(mean: Array, variance: Array, included: Array) -> Array:
+    """The variance, given that it is not zero, of a variable with this mean and variance."""
+    return np.maximum((variance + mean**2) / included - (mean / included) ** 2, 1e-12 * variance)

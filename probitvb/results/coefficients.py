@@ -125,13 +125,18 @@ class CoefficientMethods(FitFacts):
 
     def _clearest(self, alpha: float, top: int) -> tuple[Array, Array]:
         """The coefficients whose sign is most certain, clearest first, and their `_table`."""
+        if self._posterior.inclusion is not None:
+            # In data units a sure main effect can hide behind its unlikely interactions.
+            standard = type(self)(self._fit, True)
+            certainty = standard._signs.max(axis=1).round(9)
+            rows = np.lexsort((-np.abs(standard._means), -certainty))[:top]
+            return rows, self._table(alpha, rows)
         score = np.abs(self._means) / np.maximum(self._sds, 1e-300)
         # Skewness reorders near ties only, so the exact tails are needed of a few alone.
         count = min(len(score), 2 * top + 20)
         rows = np.argpartition(-score, count - 1)[:count]
         table = self._table(alpha, rows)
-        spike = 0 if self._posterior.inclusion is None else 1 - table[:, 4:].sum(axis=1).round(12)
-        order = np.lexsort((rows, -score[rows], table[:, 4:].min(axis=1) + spike))[:top]
+        order = np.lexsort((rows, -score[rows], table[:, 4:].min(axis=1)))[:top]
         return rows[order], table[order]
 
     @tracked

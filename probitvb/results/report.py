@@ -111,7 +111,8 @@ def _coefficients(results: PlotMethods, summary: Summary, alpha: float) -> list[
         _figure(
             lambda ax: standardized.plot_coefs(top=_TOP, alpha=alpha, ax=ax),
             forest_size(summary.content.names[:_TOP]),
-            f"Coefficients ({standardized._units}).",
+            f"Coefficients ({standardized._units})"
+            + (", where sizes can be compared." if standardized._units != "data units" else "."),
         ),
     ]
     if np.sum(orders == 2) >= 6:
@@ -132,11 +133,13 @@ def _effects(results: PlotMethods, alpha: float) -> list[str]:
         ),
         _numbers(summary, len(frame), "effects"),
     ]
-    variables = Scenarios(results._training).users
+    scenarios = Scenarios(results._training)
     labels = clearest_effects(frame, len(frame)).index
-    names = (label if label in variables else label.split("[T.")[0] for label in labels)
-    if name := next((name for name in names if name in variables), None):
-        caption = f"The probability against {name}, which has the clearest effect."
+    names = [label if label in scenarios.users else label.split("[T.")[0] for label in labels]
+    names = [name for name in names if name in scenarios.users]
+    if names:
+        name = next((name for name in names if scenarios.variable(name).states is None), names[0])
+        caption = f"The probability against {name}, one of the clearest effects."
         parts.append(
             _figure(lambda ax: results.plot_effect(name, None, alpha, ax), (6, 3.8), caption)
         )

@@ -75,7 +75,7 @@ def _fit_facts(fit: Fit) -> tuple[list[Fact], list[Fact]]:
             ("R-hat (worst)", f"{found['rhat']:.3f}"),
             ("ESS (least)", f"{found['ess']:,.0f}"),
         ]
-    return lines, [fact for pair in zip(left, right, strict=True) for fact in pair]
+    return lines, left + right
 
 
 def _warnings(fit: Fit) -> list[str]:
@@ -98,8 +98,14 @@ def coefficient_summary(results: CoefficientMethods, alpha: float, top: Any) -> 
         header, formats = [*header, "P(incl)"], [*formats, probability]
         values = np.column_stack([values, inclusion[rows]])
         notes.append("P(incl) is the probability that the standardized coefficient is not zero.")
-    if results._standardized and fit.training.spec.scaling.standardize:
+    scaling = fit.training.spec.scaling
+    if results._standardized and scaling.standardize:
         notes.append("Coefficients are on the standardized scale.")
+    elif scaling.centres_products:
+        notes.append(
+            "In data units, a term that is part of an interaction is the effect where the other "
+            "predictors are 0. On the standardized scale it is the effect at their means."
+        )
     names = fit.training.spec.encoder.names_of(rows)
     title = "Bayesian Probit Regression Results"
     return Summary(

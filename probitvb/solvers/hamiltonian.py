@@ -2,7 +2,7 @@
 
 In coordinates u where EP's Gaussian is standard, the posterior is that Gaussian times the ratio
 of each likelihood term to its site. The Gaussian's motion is a rotation and is done exactly, so
-only the ratio needs small steps (Shahbaba et al. 2014): near normality one step is enough.
+only the ratio needs small steps: near normality one step is enough.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from ..posterior import truncated
 from ..posterior.core import Space
 from .ep import EP, first_sites
 
-_ACCEPTANCE = 0.8
+_ACCEPTANCE = 0.88
 _MOST_STEPS = 1000
 
 
@@ -66,6 +66,8 @@ class Hamiltonian:
         rng, u, force = self._rng, self._u, self._force
         steps = min(int(np.ceil(np.pi / 2 / self._angle - 1e-9)), _MOST_STEPS)
         angle = min(self._angle, np.pi / 2 / steps) * rng.uniform(0.7, 1.2, u.shape[1])
+        # Far from normality, a long tail is wider than EP's Gaussian and needs a longer path.
+        steps += int(rng.integers(steps)) if steps > 1 else 0
         cos, sin = np.cos(angle), np.sin(angle)
         v = rng.standard_normal(u.shape)
         before = self._energy + (u * u + v * v).sum(axis=0) / 2

@@ -1,4 +1,4 @@
-"""Mean-field variational Bayes (Consonni and Marin 2007; Algorithm 1 of the paper)."""
+"""Mean-field variational Bayes (Algorithm 1 of the paper)."""
 
 from __future__ import annotations
 

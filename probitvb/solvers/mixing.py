@@ -1,4 +1,4 @@
-"""Split R-hat and effective sample size (Gelman et al., Bayesian Data Analysis, 3rd edition)."""
+"""Split R-hat and effective sample size."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from .._typing import Array
 def mixing(draws: Array) -> tuple[Array, Array]:
     """R-hat and ESS of each quantity, from draws of shape (quantities, steps, chains).
 
-    Autocorrelations are summed in pairs until a pair turns negative (Geyer 1992), so a chain
+    Autocorrelations are summed in pairs until a pair turns negative, so a chain
     that mixes well costs only a few passes.
     """
     half = draws.shape[1] // 2
