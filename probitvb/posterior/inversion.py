@@ -53,7 +53,7 @@ def split(latents: Latents, sums: Sums) -> Iterator[tuple[Array, Marginals]]:
     """The variables' distributions, grouped by the number of nodes that their inversion needs."""
     squares = sums.weights**2
     variance = np.maximum(sums.normal_variance + squares @ latents.cumulants[0], 1e-300)
-    normal = np.maximum(sums.normal_variance / variance, 1e-14)
+    normal = np.where(variance > 1e-300, np.maximum(sums.normal_variance / variance, 1e-14), 1.0)
     # Y is sub-Gaussian with the untruncated variance, and as a log-concave variable it has at
     # most an exponential's tail: nothing lies beyond the smaller of the two reaches.
     reach = np.minimum(_SIGMAS * np.sqrt(normal + squares.sum(axis=1) / variance), 22.0)
@@ -123,9 +123,17 @@ class Skewed(Marginals):
     def _series(self, coefficients: Array, y: Array) -> Array:
         """Σⱼ cⱼ exp(−i tⱼ y), with tⱼ = (j + ½)π / reach."""
         angle = np.clip(y / self._reach, -1, 1) * -np.pi
-        if angle.size * len(coefficients) <= CACHED_BLOCK and angle.size < 64:
-            waves = np.exp(1j * self._half[:, :, None] * angle)
-            return np.einsum("jk,jkm->km", coefficients, waves)
+        nodes, (k, m) = len(coefficients), angle.shape
+        if k * m < 20 * nodes:
+            # Too few points to repay a loop over the nodes: sum over a grid j = a·inner + b.
+            inner = 2 ** (nodes.bit_length() // 2)
+            grid = coefficients.T.reshape(k, -1, inner).swapaxes(1, 2)
+            total = np.empty((k, m), dtype=complex)
+            for span in spans(m, CACHED_BLOCK // (k * grid.shape[2])):
+                turn = 1j * angle[:, span, None]
+                partial = np.exp(turn * (np.arange(inner) + 0.5)) @ grid
+                total[:, span] = (partial * np.exp(turn * np.arange(0, nodes, inner))).sum(axis=2)
+            return total
         step, total = np.exp(1j * angle), np.zeros(angle.shape, dtype=complex)
         for coefficient in coefficients[::-1]:
             total *= step

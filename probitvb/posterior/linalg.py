@@ -10,6 +10,14 @@ from .._typing import Array
 from ..errors import DataError
 
 
+def ill_conditioned() -> DataError:
+    return DataError(
+        "The model cannot be solved in double precision: predictors or rows are collinear, and "
+        "the prior is too wide to tell them apart. Keep standardize=True, use a smaller prior "
+        "scale, or drop the redundant predictors."
+    )
+
+
 def _invert_lower(lower: Array, out: Array) -> None:
     size = len(lower)
     if size <= 40:
@@ -31,11 +39,7 @@ def inverse_root(matrix: Array) -> tuple[Array, float]:
     except np.linalg.LinAlgError:
         sound = False
     if not sound:
-        raise DataError(
-            "The model cannot be solved in double precision: predictors or rows are collinear, and "
-            "the prior is too wide to tell them apart. Keep standardize=True, use a smaller prior "
-            "scale, or drop the redundant predictors."
-        )
+        raise ill_conditioned()
     inverse = np.zeros_like(lower)
     _invert_lower(lower, inverse)
     return inverse, 2 * float(np.log(np.diag(lower)).sum())

@@ -13,7 +13,7 @@ from ..design.weights import Weights
 from ..limits import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..progress import track
 from .core import Core, GaussianPrior, Projection, Response, Space
-from .linalg import inverse_root, symmetric_root
+from .linalg import ill_conditioned, inverse_root, symmetric_root
 
 _TINY = 1e-60  # stands in for a weight of zero, so that r/√w is finite
 
@@ -96,6 +96,10 @@ class ObservationCore(Core):
         b *= self._root[:, None]
         b.flat[:: n + 1] += 1
         self._factor, self.log_det = inverse_root(b)
+        # A training row's variance is Kᵢᵢ less a form of about this rounding error, and the two
+        # cancel to 1 or so. It is large only for repeated rows under a vast prior.
+        if np.max((self._root * np.diag(space.gram)) ** 2 * self.retained) * 1e-16 > 1e-2:
+            raise ill_conditioned()
 
     @cached_property
     def _inverse(self) -> Array:

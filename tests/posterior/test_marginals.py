@@ -6,7 +6,7 @@ from helpers import fit_matrix, problem
 from scipy import stats
 from scipy.special import erfcx, ndtr
 
-from probitvb import Normal
+from probitvb import DataError, Normal
 
 
 class Dense:
@@ -122,6 +122,19 @@ def test_joint_draws_follow_the_marginals(n, p):
     assert stats.kstest(draws.x1 - 2 * draws.x2, res.marginal("x1 - 2*x2").cdf).pvalue > 0.001
     gap = (draws.cov() - res.cov_params()) / np.outer(res.bse, res.bse)
     assert np.abs(gap.to_numpy()).max() < 0.04
+
+
+def test_a_row_of_zeros_is_a_coin():
+    y, x = problem(30, 3)
+    table = fit_matrix(y, x[:, 1:]).get_prediction([[0, 0]]).summary_frame()
+    np.testing.assert_allclose(table.iloc[0], [0.5, 0, 0.5, 0.5], atol=1e-12)
+
+
+def test_what_double_precision_cannot_hold_is_refused():
+    y, x = problem(4, 30)
+    assert fit_matrix(y, x, prior=Normal(1e4)).get_prediction().summary_frame().ci_lower[0] > 0.99
+    with pytest.raises(DataError, match="smaller prior"):
+        fit_matrix(np.r_[y, 1 - y], np.vstack([x, x]), prior=Normal(1e4))
 
 
 @pytest.mark.parametrize("method", ["pfm", "mf", "ep"])
