@@ -1,0 +1,157 @@
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import METHODS, fit, fit_matrix, frame, problem
+from scipy import sparse
+
+from probitvb import DataError, FormulaError, Normal, ProbitVBWarning, SpikeSlab, load
+
+DATA = frame(90).assign(x=lambda d: d.x.where(d.index != 3), band=lambda d: pd.cut(d.z, [0, 4, 9]))
+FORMULA = "y ~ bs(z, df=4) + scale(x) * C(g, contr.sum) + factor(k) + band + offset(b / 4)"
+FILES = Path(__file__).parent / "files"
+
+
+def assert_identical(found, expected, new):
+    assert str(found.summary()) == str(expected.summary()) and found.prior == expected.prior
+    assert found.diagnostics == expected.diagnostics
+    for ask in (
+        lambda r: r.summary_frame(),
+        lambda r: r.get_prediction(new).summary_frame(),
+        lambda r: r.predict().to_frame(),
+        lambda r: r.loo().pointwise.to_frame(),
+        lambda r: r.sample(3, seed=0),
+        lambda r: r.get_margeff(size=100).summary_frame(),
+    ):
+        pd.testing.assert_frame_equal(ask(found), ask(expected), check_exact=True, check_freq=False)
+
+
+def reopened(res, folder, **options):
+    res.save(folder / "fit.pvb")
+    return load(folder / "fit.pvb", **options)
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ (x + z + g + h + C(k) + b + band)^4 - x"])
+@pytest.mark.parametrize(
+    "method, prior",
+    [
+        *[
+            (method, Normal({"g": 1, ...: 2} if name == "mf" else 5))
+            for name, method in METHODS.items()
+        ],
+        ("ep", SpikeSlab()),
+        ("pfm", Normal("auto")),
+    ],
+)
+def test_a_saved_or_pickled_fit_is_identical(formula, method, prior, tmp_path):
+    formula += " + g" * (isinstance(prior.scale, dict))
+    res = fit(formula, DATA, method, prior=prior)
+    assert_identical(reopened(res, tmp_path), res, DATA[:9])
+    assert_identical(pickle.loads(pickle.dumps(res)), res, DATA[:9])
+
+
+def test_in_a_new_process(tmp_path):
+    res = fit(FORMULA, DATA)
+    res.save(tmp_path / "fit.pvb")
+    DATA.to_csv(tmp_path / "new.csv", index=False)
+    code = (
+        "import pandas, probitvb; res = probitvb.load('fit.pvb'); print(res.summary());"
+        "print(res.predict(pandas.read_csv('new.csv', float_precision='round_trip')).tolist())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert printed == f"{res.summary()}\n{res.predict(DATA).tolist()}\n"
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-01-01", periods=90, tz="Europe/Rome", name="day"),
+        pd.period_range("2020-01", periods=90, freq="M"),
+        pd.MultiIndex.from_frame(DATA[["g", "k"]]),
+    ],
+)
+def test_the_index_survives(index, tmp_path):
+    res = fit("y ~ x", DATA.set_axis(index))
+    assert reopened(res, tmp_path).predict().index.equals(res.predict().index)
+
+
+def test_counts_and_a_labelled_covariance(tmp_path):
+    cov = pd.DataFrame([[2, 0.5], [0.5, 1]], ["z", "Intercept"], ["z", "Intercept"])
+    res = fit("cbind(k, y) ~ z", DATA, prior=Normal(cov=cov))
+    assert_identical(reopened(res, tmp_path), res, DATA[:3])
+
+
+@pytest.mark.parametrize("kind", [np.asarray, pd.DataFrame, sparse.csr_matrix])
+def test_a_ready_matrix(kind, tmp_path):
+    y, x = problem(40, 3)
+    res = fit_matrix(np.array(["no", "yes"])[y], kind(x), standardize=True)
+    assert_identical(reopened(res, tmp_path), res, x[:4])
+
+
+def test_the_callers_function_must_be_supplied(tmp_path):
+    context = {"bend": lambda x, a: np.abs(x - a), "centre": 2.5, "numpy": np}
+    res = fit("y ~ bend(x, centre) + numpy.sin(z)", DATA, context=context)
+    with pytest.warns(ProbitVBWarning, match="'bend'.*context="):
+        loaded = reopened(res, tmp_path, context={"bend": context["bend"]})
+    assert_identical(loaded, res, DATA[:3])
+    with pytest.raises(FormulaError, match="'bend'"):
+        load(tmp_path / "fit.pvb")
+    with pytest.raises(DataError, match="'bend'.*same"):
+        load(tmp_path / "fit.pvb", context={"bend": lambda x, a: (x - a) ** 2})
+
+
+def test_unused_columns_stay_out_of_files(tmp_path):
+    res = fit("y ~ x", DATA.assign(name="Top Secret"))
+    res.save(tmp_path / "fit.pvb")
+    assert b"Top Secret" not in (tmp_path / "fit.pvb").read_bytes() + pickle.dumps(res)
+
+
+def test_damage_never_gives_other_numbers(tmp_path):
+    res, path = fit("y ~ x + g", DATA), tmp_path / "fit.pvb"
+    res.save(path)
+    whole, refused = path.read_bytes(), 0
+    for at in range(0, len(whole), 97):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x41]) + whole[at + 1 :])
+        try:
+            assert str(load(path).summary()) == str(res.summary())
+        except DataError:
+            refused += 1
+    assert refused > 0.7 * len(whole) / 97
+    for content in b"", whole[: len(whole) // 2], pickle.dumps(res):
+        path.write_bytes(content)
+        with pytest.raises(DataError, match="damaged"):
+            load(path)
+
+
+def test_a_newer_file(tmp_path):
+    with zipfile.ZipFile(tmp_path / "new.pvb", "w") as bundle:
+        bundle.writestr("header.json", json.dumps({"format": "probitvb", "version": 99}))
+    with pytest.raises(DataError, match="version 99.*Upgrade"):
+        load(tmp_path / "new.pvb")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(*args, **kwargs):
+        raise OSError("no space")
+
+    (tmp_path / "fit.pvb").write_text("old")
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        fit("y ~ x", DATA).save(tmp_path / "fit.pvb")
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("fit.pvb", "old")]
+
+
+@pytest.mark.parametrize("name", ["pfm", "ep", "exact", "sparse"])
+def test_files_of_format_1_open_whole(name):
+    """The files hold fits of simulated data. They and their numbers must never be written again."""
+    res = load(FILES / f"format1_{name}.pvb")
+    expected = json.loads((FILES / "format1.json").read_text())
+    np.testing.assert_allclose(res.summary_frame(), expected[name]["table"], atol=1e-6)
+    np.testing.assert_allclose(res.predict(expected["new"]), expected[name]["predicted"], atol=1e-6)
+    assert res.loo().elpd == pytest.approx(expected[name]["elpd"], abs=1e-3)
