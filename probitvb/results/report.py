@@ -188,7 +188,7 @@ def _audit(results: PlotMethods) -> str:
             f"{found['ess']:,.0f}."
         )
     else:
-        text = "The linear-response audit is for variational fits, and does not apply to EP."
+        text = "The linear-response audit is for variational fits, and does not apply here."
     ending = "converged" if results.converged else "did not converge"
     return _paragraph(f"The algorithm {ending} in {results.n_iter:,} iterations. {text}")
 

@@ -69,7 +69,7 @@ def _fit_facts(fit: Fit) -> tuple[list[Fact], list[Fact]]:
         right.append(("ELBO", f"{solution.elbo_trace[-1]:.3f}"))
     elif solution.evidence is not None:
         right.append(("Log evidence", f"{solution.evidence.log_evidence:.3f}"))
-    else:
+    elif "draws" in found:
         left.append(("Draws", f"{found['draws']:,}"))
         right += [
             ("R-hat (worst)", f"{found['rhat']:.3f}"),

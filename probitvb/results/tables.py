@@ -39,7 +39,7 @@ def probability(value: float) -> str:
 class Content:
     title: str
     lines: list[Fact]  # facts that get a whole line
-    pairs: list[Fact]  # short facts: a left column, and then a right one as long
+    pairs: list[Fact]  # short facts: a left column, and then a right one
     header: list[str]
     formats: Sequence[Callable[[float], str]]
     names: list[str]
@@ -112,7 +112,8 @@ class Summary(StatsmodelsSummary):
         half = (width - 3) // 2
         cells = [f"{key}: {value.rjust(half - len(key) - 2)}" for key, value in content.pairs]
         gap = " " * (width - 2 * half)
-        out += map(gap.join, zip(cells, cells[len(cells) // 2 :], strict=False))
+        left = (len(cells) + 1) // 2
+        out += [gap.join(cells[k::left]) for k in range(left)]
         out += ["=" * width, row("", content.header), "-" * width]
         out += [row(name, cells) for name, cells in zip(names, self._cells, strict=True)]
         out.append("=" * width)

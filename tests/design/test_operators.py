@@ -133,6 +133,26 @@ def test_dask_never_gathers_the_matrix(cluster, monkeypatch):
     assert res.summary_frame().shape == (5, 5) and len(res.fittedvalues) == 400
 
 
+def test_a_fit_survives_a_workers_death(cluster, tmp_path):
+    y, x = problem(400, 5)
+    fuse = tmp_path / "fuse"
+
+    def fragile(block, path=str(fuse)):
+        import os
+
+        try:
+            os.remove(path)
+        except FileNotFoundError:
+            return block
+        os._exit(1)
+
+    chunks = da.from_array(x, chunks=(100, 5)).map_blocks(fragile, meta=x[:0])
+    model = ProbitVB(y, chunks)
+    fuse.touch()
+    same_fit(model.fit("ep"), fit_matrix(y, x, "ep", True))
+    assert not fuse.exists()
+
+
 @pytest.mark.parametrize(
     "endog, exog, pattern",
     [
