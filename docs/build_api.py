@@ -54,7 +54,7 @@ def entry(item):
     parts.append(markdown(item))
     for name, member in inspect.getmembers(item) if item in OPEN else ():
         function = getattr(member, "fget", None) or getattr(member, "func", None) or member
-        ours = getattr(function, "__module__", "").startswith("probitvb")
+        ours = str(getattr(function, "__module__", "")).startswith("probitvb")
         if ours and not name.startswith("_") and function.__doc__:
             arguments = signature(member) if function is member else ""
             parts += [f"#### `{name}{arguments}`", markdown(function)]

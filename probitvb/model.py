@@ -92,7 +92,8 @@ class ProbitVB:
         progress: bool | None = None,
     ) -> None:
         check_options(prior, standardize, missing, progress)
-        self._training = from_matrix(endog, exog, standardize, event, missing)
+        with showing(progress):
+            self._training = from_matrix(endog, exog, standardize, event, missing)
         self.prior, self._progress = prior, progress
 
     @classmethod

@@ -32,10 +32,13 @@ def _watched() -> bool:
     return bool(getattr(sys.stderr, "isatty", bool)())
 
 
-def track(items: Iterable[T], label: str, total: int | None = None) -> Generator[T, None, None]:
+def track(
+    items: Iterable[T], label: str, total: int | None = None, minor: bool = False
+) -> Generator[T, None, None]:
     """Yield `items`, under a bar once they have taken `DELAY` seconds.
 
-    Loops inside a tracked loop show no bar of their own while this one is on the screen.
+    Loops inside a tracked loop show no bar of their own while this one is on the screen. A
+    `minor` loop, which runs too often to show each time, waits even if bars were asked for.
     """
     setting = _setting.get()
     remaining = iter(items)
@@ -43,7 +46,7 @@ def track(items: Iterable[T], label: str, total: int | None = None) -> Generator
         yield from remaining
         return
     done, deadline = 0, time.monotonic() + DELAY
-    if setting is None:
+    if setting is None or minor:
         for item in remaining:
             yield item
             done += 1

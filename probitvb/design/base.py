@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._typing import Array, Selection
 from ..limits import CACHED_BLOCK, LARGE_BLOCK, spans
+from ..progress import track
 
 ALL = slice(None)
 ROWS, COLUMNS = 0, 1
@@ -54,7 +55,8 @@ class Design(ABC):
 
         `width` is the breadth of the function's own temporaries, where that exceeds the block's.
         """
-        for span in spans(max(self.shape[axis], 1), self._step(axis, width)):
+        size, step = max(self.shape[axis], 1), self._step(axis, width)
+        for span in track(spans(size, step), "blocks", -(-size // step), minor=True):
             block = self.block(span, ALL) if axis == ROWS else self.block(ALL, span)
             yield function(block, *(values[span] for values in along))
 

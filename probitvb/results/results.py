@@ -85,6 +85,7 @@ class ProbitVBResults(PlotMethods):
             file.write(render(self, title, alpha).encode(errors="replace"))
         return Path(path)
 
+    @tracked
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit to one file for `probitvb.load`. It holds the rows and columns used."""
         archive.write(path, saving.content(self._fit, self._standardized))

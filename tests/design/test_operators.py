@@ -144,7 +144,7 @@ def test_a_fit_survives_a_workers_death(cluster, tmp_path):
             os.remove(path)
         except FileNotFoundError:
             return block
-        os._exit(1)
+        return os._exit(1)
 
     chunks = da.from_array(x, chunks=(100, 5)).map_blocks(fragile, meta=x[:0])
     model = ProbitVB(y, chunks)
