@@ -69,7 +69,7 @@ print(f"PFM's own estimate of that:  {pfm.diagnostics['sd_ratio']:.2f}")
 # %%
 res = fits["ep"]
 fig, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-res.standardized.plot_coefs(ax=left)
+res.standardized.plot_coefs(ax=left).locator_params(axis="x", nbins=5)
 res.plot_marginal("k5", others=[pfm, fits["exact"]], ax=right)
 plt.show()
 
@@ -116,9 +116,11 @@ candidates = {
     "linear": res,
     "no children": probit_vb("lfp ~ age + wc + hc + lwg + inc", mroz, "ep"),
     "spline in age": probit_vb(formula.replace("age", "bs(age, df=4)"), mroz, "ep"),
+    "spline in lwg": probit_vb(formula.replace("lwg", "bs(lwg, df=4)"), mroz, "ep"),
 }
 print(res.loo())
 print(compare(candidates).round(1))
+print(mroz.groupby("lfp").lwg.agg(["mean", "std"]).round(2))
 
 fig, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 res.plot_effect("age", by="wc", ax=left)
@@ -126,8 +128,11 @@ res.plot_calibration(ax=right)
 plt.show()
 
 # %% [markdown]
-# The children matter, and a curve in age adds nothing. These are associations in a survey, and do
-# not say what would happen if a woman's circumstances changed.
+# The children matter, and a curve in age adds nothing. The calibration plot shows a misfit: the
+# group with the lowest predictions works more than predicted. A curve in `lwg` improves the score
+# greatly, but beware of the reason. That wage is imputed for the women who do not work, so it
+# varies much less among them, and an extreme value gives the response away. No score can tell such
+# a leak from a finding.
 #
 # ## Report and save
 #
