@@ -17,6 +17,9 @@ import time
 import warnings
 from pathlib import Path
 
+# Before NumPy loads: on matrices this small, competing threads cost more than they save.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib.pyplot as plt
 
 HERE = Path(__file__).resolve().parent
@@ -24,13 +27,12 @@ NAMES = sorted(path.stem for path in HERE.glob("*.py") if path.stem != "build")
 
 
 def machine():
-    """The processor, its cores and any limit on BLAS threads."""
+    """The processor, its cores and the limit on BLAS threads."""
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
     processor = found[1] if found else platform.processor() or platform.machine()
-    threads = os.environ.get("OPENBLAS_NUM_THREADS")
-    limit = f", `OPENBLAS_NUM_THREADS={threads}`" if threads else ""
-    return f"{processor}, {os.cpu_count()} cores{limit}"
+    threads = os.environ["OPENBLAS_NUM_THREADS"]
+    return f"{processor}, {os.cpu_count()} cores, `OPENBLAS_NUM_THREADS={threads}`"
 
 
 def cells(source):
