@@ -59,7 +59,7 @@ def test_a_saved_or_pickled_fit_is_identical(formula, method, prior, tmp_path):
 def test_in_a_new_process(tmp_path):
     res = fit(FORMULA, DATA)
     res.save(tmp_path / "fit.pvb")
-    DATA.to_csv(tmp_path / "new.csv", index=False)
+    DATA.astype({"band": str}).to_csv(tmp_path / "new.csv", index=False)
     code = (
         "import pandas, probitvb; res = probitvb.load('fit.pvb'); print(res.summary());"
         "print(res.predict(pandas.read_csv('new.csv', float_precision='round_trip')).tolist())"

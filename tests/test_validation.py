@@ -37,7 +37,13 @@ def test_folds_are_stratified_and_seeded():
 @pytest.mark.parametrize("level", ["_first", "z_last"])
 def test_a_level_wholly_in_one_fold(level):
     data = DATA.assign(g=DATA.g.where(DATA.index != 0, level))
-    found = cross_validate("y ~ x * g + bs(z, df=4)", data, FOLDS, method="ep")
+    found = cross_validate(
+        "y ~ x * g + bs(z, df=4) + scale(1 * (g == level))",
+        data,
+        FOLDS,
+        method="ep",
+        context={"level": level},
+    )
     assert found.probabilities.between(0, 1).all() and 0.15 < found.probabilities[0] < 0.85
 
 
@@ -48,7 +54,7 @@ def test_counts_stay_in_their_rows_fold():
     assert found.log_loss == pytest.approx(expanded.log_loss)
 
 
-@pytest.mark.parametrize("folds", [1, 2.5, 1000, FOLDS[:5], ["a"] * 120, DATA.y])
+@pytest.mark.parametrize("folds", [1, 2.5, 1000, FOLDS[:5], ["a"] * 120, [([0], [1, 2])], DATA.y])
 def test_bad_folds(folds):
     with pytest.raises(ProbitVBError, match="fold"):
         cross_validate("y ~ x", DATA, folds)

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from .._typing import Array, Selection
 from ..errors import DataError, listing
-from ..formula.columns import Column, read_column, refuse_disguised, row_label
+from ..formula.columns import Column, read_column, row_label
+from ..formula.disguises import refuse_disguised
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, Source
 from ..formula.learn import complete_rows
@@ -185,7 +186,9 @@ def from_matrix(endog: Any, exog: Any, standardize: bool, event: Any, missing: s
         frame = pd.DataFrame(values, copy=False)
     series = _endog(endog, len(frame))
     if isinstance(endog, pd.Series | pd.DataFrame):
-        if isinstance(exog, pd.Series | pd.DataFrame) and not series.index.equals(frame.index):
+        parts = exog.values() if isinstance(exog, dict) else [exog]
+        indexed = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
+        if indexed and not series.index.equals(frame.index):
             raise DataError(
                 "endog and exog have different indexes, so their rows may not correspond. Align "
                 "them, or pass plain arrays to match rows by position."

@@ -107,6 +107,7 @@ class Scaling:
         plain = index[~self._centred]
         wanted[index[self._centred]] = unwanted[plain] = True
         wanted[0] = False
+        self.uncentred = unwanted
         self.copies = np.flatnonzero(wanted & unwanted)
         self._shifted = np.concatenate([wanted, np.zeros(len(self.copies), dtype=bool)])
         if len(self.copies):

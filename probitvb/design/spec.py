@@ -10,12 +10,16 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import DataError, DataWarning, listing, warn
-from ..formula.columns import Column
+from ..formula.columns import Column, match_levels
 from ..formula.encoder import Encoder
+from ..formula.factors import unseen_level
 from ..formula.table import Header, Table, as_frame, read_table
 from .base import Dense, Design
 from .products import multiply
 from .scaling import Scaling, Summary, summarize
+
+_FAR = 5.0  # spreads from zero, where making up for a unit effect costs one default prior sd
+_FREE_TEXT = 100  # a column with more levels than this is expected to have new ones
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,14 @@ class Spec:
                 DataWarning,
             )
         self.scaling.learn(summary)
+        far = self.scaling.uncentred & ~summary.constant & (np.abs(summary.mean) > _FAR * spread)
+        if self.scaling.standardize and far.any():
+            warn(
+                f"Far from zero, and not centred: {listing(names[far])}. A term is centred only if "
+                "the model has an intercept and all its lower-order terms; otherwise the prior can "
+                "shrink its effect a great deal. Add those terms, or use center().",
+                DataWarning,
+            )
         self._implicit = summary.count <= len(self.encoder.index)
 
     def inputs(self, table: Table) -> Array:
@@ -74,6 +86,25 @@ class Spec:
 
     def design(self, inputs: Array) -> Design:
         return multiply(inputs, self.scaling.layout, self._implicit)
+
+    def conformed(self, table: Table) -> Table:
+        """Gapless new columns in their training form.
+
+        A factor checks its own levels, but behind I(g == "b") a misspelt one would pass unseen.
+        """
+        table = table.conformed(self.schema)
+        for name, column in table.columns.items():
+            known = self.schema[name].levels
+            if len(column.levels) == len(known) or len(known) > _FREE_TEXT:
+                continue
+            users = [f for f in self.encoder.factors if name in f.source.variables]
+            if any(getattr(f.source.expression, "function", "") == "hashed" for f in users):
+                continue
+            declared = [*known, *(level for factor in users for level in factor.levels)]
+            unseen = (match_levels(column.levels, declared) < 0)[column.values]
+            if unseen.any():
+                raise unseen_level(name, column, table, int(unseen.argmax()), known)
+        return table
 
     def rows(self, data: Any) -> Rows:
         """New data in any form that the training data could take, or a single row."""
@@ -90,7 +121,7 @@ class Spec:
             return Rows(
                 Dense(np.empty((0, len(self.encoder.index)))), np.empty(0), frame.index, complete
             )
-        table = table.conformed(self.schema)
+        table = self.conformed(table)
         return Rows(
             self.design(self.inputs(table)), self.encoder.offset(table), frame.index, complete
         )

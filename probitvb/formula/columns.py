@@ -26,12 +26,7 @@ _INFERRED = {
     "boolean": "bool",
 }
 _TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
-_PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-_DRESSED_NUMBER = re.compile(
-    r"\s*[-+−<>~]?\s*[$€£¥]?\s*[-+−]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?"
-    r"(?!(st|nd|rd|th)\b)\s*([%$€£]|°?[^\W\d]{1,6}(/\w+)?)?\s*"
-)
-_DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d(:\d\d)?$)")
+PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
@@ -85,7 +80,7 @@ class Column:
         return pd.Series(pd.Categorical.from_codes(self.values, levels, self.kind == "ordered"))
 
 
-def _time_error(name: str) -> DataError:
+def time_error(name: str) -> DataError:
     column = f"data[{name!r}]"
     return DataError(
         f"Column {name!r} holds dates or times, which have no one numeric meaning. Convert it "
@@ -97,6 +92,10 @@ def _time_error(name: str) -> DataError:
 
 def read_column(name: str, series: pd.Series) -> Column:
     """Classify a column by what it holds, whatever its dtype. Float64 data are not copied."""
+    if hasattr(arrow := getattr(series.dtype, "pyarrow_dtype", None), "ordered"):
+        series = series.array.__arrow_array__().to_pandas()  # a dictionary, as a Categorical
+        if not arrow.ordered:  # type: ignore[union-attr]
+            series = series.cat.reorder_categories(series.cat.categories.sort_values())
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes, levels = series.cat.codes.to_numpy(dtype=np.intp), dtype.categories.tolist()
@@ -107,7 +106,7 @@ def read_column(name: str, series: pd.Series) -> Column:
             return Column(kind, series.to_numpy(dtype=np.float64))
         return Column(kind, series.to_numpy(dtype=np.float64, na_value=np.nan))
     if dtype.kind in "mM":
-        raise _time_error(name)
+        raise time_error(name)
     try:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
@@ -118,7 +117,7 @@ def read_column(name: str, series: pd.Series) -> Column:
     filled = [level for level in levels if not _blank(level)]
     inferred = pd.api.types.infer_dtype(filled)
     if inferred in _TIMES:
-        raise _time_error(name)
+        raise time_error(name)
     if inferred == "complex":
         raise DataError(f"Column {name!r} holds complex numbers. Use their real part or modulus.")
     if inferred in _INFERRED or all(isinstance(v, numbers.Real | Decimal) for v in filled):
@@ -139,30 +138,6 @@ def _labels(kind: str, codes: Array, levels: list) -> Column:
     if not kept[:-1].all():
         codes = np.where(kept, np.cumsum(kept) - 1, -1)[codes]
     return Column(kind, codes, tuple(level for level in levels if not _blank(level)))
-
-
-def refuse_disguised(name: str, column: Column, index: pd.Index) -> None:
-    """Refuse text that is mostly numbers or dates: as categories it would be a silent misread."""
-    if column.kind != "text":
-        return
-    counts = np.bincount(column.values, minlength=len(column.levels))
-    texts = [str(level) for level in column.levels]
-
-    def matching(test: Any) -> Array:
-        return np.array([bool(test(text)) for text in texts])
-
-    if 2 * counts[matching(_DATE.match)].sum() > counts.sum():
-        raise _time_error(name)
-    if 2 * counts[matching(_DRESSED_NUMBER.fullmatch)].sum() <= counts.sum():
-        return
-    odd = np.flatnonzero(~matching(_PLAIN_NUMBER.fullmatch)[column.values])
-    row = int(odd[0]) if len(odd) else 0
-    verdict = "which is not a number" if len(odd) else "a number stored as text"
-    raise DataError(
-        f"Column {name!r} is text that is mostly numbers: row {row_label(index, row)} holds "
-        f"{column.cell(row)!r}, {verdict}. Mend such cells and convert the column with "
-        f"pd.to_numeric, or write C({spelt(name)}) to force categories."
-    )
 
 
 def row_label(index: pd.Index, row: int) -> str:
@@ -203,12 +178,19 @@ def conform(name: str, column: Column, trained: Column, index: pd.Index) -> Colu
         return Column(trained.kind, positions[labels.values], (*trained.levels, *unseen))
     if not column.numeric:
         labels = column.labelled()
-        real = np.array([isinstance(level, numbers.Real) for level in labels.levels], dtype=bool)
+        real = np.array(
+            [
+                isinstance(v, numbers.Real) or bool(PLAIN_NUMBER.fullmatch(str(v)))
+                for v in labels.levels
+            ]
+        )
         if not real.all():
             row = int(np.flatnonzero(~real[labels.values])[0])
             raise DataError(
                 f"Column {name!r} was numeric in the training data, but row "
                 f"{row_label(index, row)} holds {labels.cell(row)!r}. Use pd.to_numeric."
             )
-        column = Column("number", np.array(labels.levels, dtype=float)[labels.values])
+        column = Column(
+            "number", np.array(labels.levels, dtype=object).astype(float)[labels.values]
+        )
     return Column(trained.kind, column.values)

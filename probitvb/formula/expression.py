@@ -26,8 +26,10 @@ from .transforms import FUNCTIONS, as_number, as_truth
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _PIECE = re.compile(
     rf"(?P<string>{STRING})|`(?P<quoted>[^`]*)`|(?P<number>(?<![\w.])\.?\d[\w.]*)"
-    r"|(?P<name>(?<![\w.)\]`])\.?[^\W\d][\w.]*)(?P<next>\s*\(|\s*=(?!=))?|(?P<power>\^)"
+    r"|(?P<name>(?<![\w.)\]`])\.?[^\W\d][\w.]*)(?P<next>\s*\(|\s*=(?!=))?|(?P<sign>\^|%/?%|!(?!=))"
 )
+_SIGNS = {"^": "**", "%%": "%", "%/%": "//", "!": " not "}
+_R_NAMES = {"as.factor": "as_factor", "as.numeric": "as_numeric"}
 _LOGIC = re.compile(rf"({STRING})|(&+|\|+)")
 # A `log` or `scale` that the caller merely imported from one of these does not displace ours.
 _LIBRARIES = ("math", "numpy", "scipy", "sklearn", "formulaic", "patsy", "sympy", "builtins")
@@ -38,7 +40,7 @@ class Expression:
 
     def __init__(self, text: str, header: Header, context: Mapping[str, Any], rows: int) -> None:
         self._aliases: dict[str, str] = {}
-        self._spelling: dict[str, str] = {"as_factor": "as.factor"}
+        self._spelling: dict[str, str] = {ours: r for r, ours in _R_NAMES.items()}
         for keywords_are_columns in (True, False):
             self._aliases.clear()
             alias = partial(self._alias_piece, header, context, keywords_are_columns)
@@ -49,11 +51,11 @@ class Expression:
             except SyntaxError as error:
                 problem = error.msg
         else:
-            raise FormulaError(
-                f"Cannot read {text!r}: {problem}. A name with spaces or punctuation needs "
-                "backticks, as in log(`unit price`)."
-            )
-        known = rf"{STRING}|\b(?:_v\d+_|as_factor)\b"
+            advice = "A name with spaces or punctuation needs backticks, as in log(`unit price`)."
+            if "%in%" in text:
+                advice = "For R's x %in% c(1, 2), write x.isin([1, 2])."
+            raise FormulaError(f"Cannot read {text!r}: {problem}. {advice}")
+        known = rf"{STRING}|\b(?:_v\d+_|as_[a-z]+)\b"
         self.label = re.sub(known, lambda m: self._spelling.get(m[0], m[0]), ast.unparse(tree))
         head = getattr(getattr(tree.body, "func", None), "id", "")
         self.function: str = head  # the outermost call, if it is a plain name
@@ -80,8 +82,8 @@ class Expression:
     def _alias_piece(
         self, header: Header, context: Mapping[str, Any], keywords: bool, match: re.Match
     ) -> str:
-        if match["power"]:
-            return "**"
+        if match["sign"]:
+            return _SIGNS[match["sign"]]
         if (name := match["quoted"]) is not None:
             plain = name.isidentifier() and not keyword.iskeyword(name)
             return self.alias(name, header, name if plain else match[0])
@@ -90,8 +92,8 @@ class Expression:
         following = match["next"] or ""
         if following.endswith("="):
             return word.replace("Boundary.knots", "boundary_knots") + following
-        if word == "as.factor":
-            return "as_factor" + following
+        if word in _R_NAMES:
+            return _R_NAMES[word] + following
         parts = word.split(".")
         namespace = parts[0] in ("np", "contr") or isinstance(context.get(parts[0]), ModuleType)
         # The longest leading part that is a column; the last part of a call is its function.
@@ -221,6 +223,13 @@ class _Rewriter(ast.NodeTransformer):
         operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         operands: list[ast.expr] = [_wrapped("_truth_", value) for value in node.values]
         return reduce(lambda left, right: ast.BinOp(left, operator, right), operands)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if len(node.ops) == 1:
+            return self.generic_visit(node)
+        links = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+        tests: list[ast.expr] = [ast.Compare(copy.deepcopy(a), [op], [b]) for a, op, b in links]
+        return self.visit(ast.BoolOp(ast.And(), tests))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)

@@ -13,7 +13,8 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from .._typing import Array
 from ..errors import DataError, FormulaError, ProbitVBError, listing, suggestion
-from .columns import Column, match_levels, read_column, refuse_disguised, row_label
+from .columns import Column, match_levels, read_column, row_label
+from .disguises import refuse_disguised
 from .expression import Expression
 from .table import Table
 from .transforms import Categories
@@ -51,7 +52,12 @@ class Source:
             raise
         except Exception as error:
             self._refuse_disguised(table)
-            raise FormulaError(f"Cannot evaluate {self.label}: {error}") from error
+            reason = str(error)
+            if "truth value of a" in reason:
+                reason = (
+                    "it needs a whole column at once. Use pmax, pmin or ifelse for max, min or if."
+                )
+            raise FormulaError(f"Cannot evaluate {self.label}: {reason}") from error
         if finite or declared:
             self._refuse_gaps(value, table)
         if not declared:
@@ -64,6 +70,11 @@ class Source:
         kinds = {table.column(name).kind for name in self.variables}
         if value.kind == "number" and len(kinds) == 1 and kinds <= {"integer", "bool"}:
             value = replace(value, kind=kinds.pop())
+        if value.kind == "integer" and np.any(np.abs(value.values) > 2**53):
+            raise DataError(
+                f"{self.label} has whole numbers of 16 digits or more, which floats cannot tell "
+                "apart. Convert the column with .astype('category')."
+            )
         return replace(result, values=value)
 
     def _refuse_disguised(self, table: Table) -> None:
@@ -112,7 +123,8 @@ class Factor:
 
     spans_intercept = False
     levels: tuple[Hashable, ...] = ()
-    indicator = False  # whether it is a truth value, such as I(age > 40)
+    indicator = False  # whether it is an expression that gives 0 or 1, such as I(age > 40)
+    inline_statistic = False  # whether a row's value depends on the other rows
 
     def __init__(self, source: Source) -> None:
         self.source, self.label = source, source.label
@@ -176,14 +188,6 @@ class Categorical(Factor):
 
     def __init__(self, source: Source, found: Categories, levels: Sequence[Hashable]) -> None:
         super().__init__(source)
-        levels = list(levels)
-        if found.reference is not None:
-            position = match_levels([found.reference], levels)[0]
-            if position < 0:
-                raise FormulaError(
-                    f"{self.label}: {found.reference!r} is not among the levels {listing(levels)}."
-                )
-            levels.insert(0, levels.pop(position))
         self.levels, self.spans_intercept = tuple(levels), found.spans_intercept
         self._codings: dict[bool, tuple[list[str], Array]] = {}
         self.reference = 0
@@ -221,13 +225,7 @@ class Categorical(Factor):
         codes = match_levels(labels.levels, self.levels)[labels.values]
         if np.any(codes < 0):
             row = int(np.argmax(codes < 0))
-            level = labels.cell(row)
-            raise DataError(
-                f"{self.label} has the level {level!r} in row {row_label(table.index, row)}, which "
-                f"the model has not seen. Its levels are {listing(self.levels, 10)}."
-                f"{suggestion(str(level), map(str, self.levels))} Recode such rows, or set them to "
-                "missing."
-            )
+            raise unseen_level(self.label, labels, table, row, self.levels)
         return codes
 
     def fill(self, values: Array, reduced: bool, out: Array) -> None:
@@ -235,6 +233,35 @@ class Categorical(Factor):
             np.take(self._codings[reduced][1], values, axis=1, out=out)
         else:
             np.equal(values, np.arange(int(reduced), len(self.levels))[:, None], out=out)
+
+
+def unseen_level(name: str, column: Column, table: Table, row: int, known: Sequence) -> DataError:
+    level = column.cell(row)
+    return DataError(
+        f"{name} has the level {level!r} in row {row_label(table.index, row)}, which the model has "
+        f"not seen. Its levels are {listing(known, 10)}.{suggestion(str(level), map(str, known))} "
+        "Recode such rows, or set them to missing."
+    )
+
+
+def declared_levels(name: str, found: Categories) -> list[Hashable]:
+    """The levels in their declared order, the reference first.
+
+    Those that do not occur vanish, unless contrasts or buckets were declared for the whole list.
+    """
+    levels = list(found.values.labelled().levels)
+    if found.levels is not None:
+        used = set(match_levels(levels, found.levels).tolist())
+        whole = found.contrasts is not None or not found.spans_intercept or -1 in used
+        levels = [level for k, level in enumerate(found.levels) if whole or k in used]
+    if found.reference is not None:
+        position = match_levels([found.reference], levels)[0]
+        if position < 0:
+            raise FormulaError(
+                f"{name}: {found.reference!r} is not among the levels {listing(levels)}."
+            )
+        levels.insert(0, levels.pop(position))
+    return levels
 
 
 def learn_factor(
@@ -247,10 +274,9 @@ def learn_factor(
     if isinstance(value, Column):
         if value.numeric:
             factor = Factor(source)
-            factor.indicator = value.kind == "bool"
+            factor.indicator = bool(source.expression and np.isin(value.values, (0, 1)).all())
             return factor, value.values
         refuse_disguised(source.label, value, table.index)
         value = Categories(value)
-    known = value.levels or levels or value.values.labelled().levels
-    categorical = Categorical(source, value, known)
+    categorical = Categorical(source, value, levels or declared_levels(source.label, value))
     return categorical, categorical.codes(value.values, table)

@@ -47,6 +47,7 @@ def learn_encoder(
         if factor.levels:
             _check_levels(factor, len(table), source.label in parsed.swept)
         if source.expression and factor.depends_on_other_rows(table, value):
+            factor.inline_statistic = True
             warn(
                 f"{factor.label} computes a statistic of the rows at hand, so new data would "
                 "change it and predictions would be wrong. Use center() or scale(), which remember "

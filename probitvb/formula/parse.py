@@ -213,6 +213,8 @@ class _Reader:
             marked = is_offset[terms].any(axis=1)
             if np.any(algebra.degrees(terms[marked]) > 1):
                 raise self._fail("offset() cannot be part of an interaction. Add it on its own.")
+            if marked.sum() < is_offset.sum():
+                raise self._fail("an offset cannot be subtracted. Write + offset(-x).")
             offsets = [self._sources[k - 1] for k in terms[marked, 0]]
             terms = terms[~marked]
         if not len(terms):

@@ -12,7 +12,7 @@ from .._typing import Array
 from ..errors import DataError, DataWarning, listing, suggestion, warn
 from ..limits import require_memory
 from .columns import Column, look_alikes, match_levels, row_label
-from .factors import Block, Source
+from .factors import Block, Categorical, Source, declared_levels
 from .table import Table
 from .transforms import Categories
 
@@ -34,9 +34,10 @@ def read_response(source: Source, table: Table, event: Any) -> Response:
     value = source.evaluate(table)
     if isinstance(value, Block):
         return _counts(source.label, value, table, event)
-    return binary(
-        source.label, value.values.labelled() if isinstance(value, Categories) else value, event
-    )
+    if isinstance(value, Categories):
+        factor = Categorical(source, value, declared_levels(source.label, value))
+        value = Column("category", factor.codes(value.values, table), factor.levels)
+    return binary(source.label, value, event)
 
 
 def binary(name: str, column: Column, event: Any) -> Response:

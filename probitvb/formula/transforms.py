@@ -63,6 +63,16 @@ def log(x: Any, base: float | None = None) -> Any:
 
 
 @stateful_transform
+def scale(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    """formulaic's, but a constant is centred alone where that would divide by zero."""
+    if not _state:
+        TRANSFORMS["scale"](x, *args, _state=_state, **options)
+        if _state["scale"] is not None:
+            _state["scale"] = np.where(np.ptp(np.asarray(x), axis=0) == 0, 1.0, _state["scale"])
+    return TRANSFORMS["scale"](x, *args, _state=_state, **options)
+
+
+@stateful_transform
 def poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
     """Orthogonal polynomials, made about the mean so that a large offset costs no digits."""
     x = np.asarray(x, dtype=float)
@@ -79,6 +89,10 @@ def poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
 def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     """B-splines that, as in R, extend beyond the training range with a warning."""
     x = np.asarray(x, dtype=float)
+    if "boundary_knots" in options:
+        options["lower_bound"], options["upper_bound"] = options.pop("boundary_knots")
+    if "intercept" in options:
+        options["include_intercept"] = options.pop("intercept")
     if "extrapolation" in options:
         return TRANSFORMS["bs"](x, *args, _state=_state, **options)
     basis = TRANSFORMS["bs"](x, *args, _state=_state, extrapolation="extend", **options)
@@ -124,6 +138,12 @@ def as_number(value: Any) -> Any:
     return value.astype(float) if getattr(value, "dtype", None) == np.dtype(bool) else value
 
 
+def as_numeric(value: Any) -> Any:
+    if isinstance(value, Categories) or isinstance(getattr(value, "dtype", 0), pd.CategoricalDtype):
+        raise ValueError("R would give the categories' codes. Make the numeric column yourself")
+    return pd.to_numeric(as_number(value))
+
+
 def as_truth(value: Any) -> Any:
     if not np.isin(value, (0, 1)).all():
         raise ValueError("&, | and ~ need truth values, or 0 and 1")
@@ -135,10 +155,12 @@ FUNCTIONS: dict[str, Any] = {
     "C": categories,
     "factor": factor,
     "as_factor": factor,
+    "as_numeric": as_numeric,
     "relevel": relevel,
     "hashed": hashed,
     "lag": lag,
     "log": log,
+    "scale": scale,
     "poly": poly,
     "bs": bs,
     "ns": ns,

@@ -171,12 +171,30 @@ def test_a_level_only_in_dropped_rows_vanishes():
     assert list(fit("y ~ x + g", data).params.index) == ["Intercept", "x", "g[T.c]"]
 
 
-@pytest.mark.parametrize("formula", ["y ~ k", "y ~ C(k)"])
+def test_declared_levels_that_do_not_occur_vanish():
+    res = fit("y ~ factor(g, levels=c('none', 'c', 'a', 'b'))", DATA)
+    same_fit(res, fit("y ~ relevel(g, 'c')", DATA))
+
+
+def test_an_ordered_arrow_dictionary_keeps_its_order():
+    ordered = DATA.assign(g=pd.Categorical(DATA.g, ["c", "a", "b"], ordered=True))
+    arrow = pa.Table.from_pandas(ordered).to_pandas(types_mapper=pd.ArrowDtype)
+    assert list(fit("y ~ g", arrow).params.index) == ["Intercept", "g[T.a]", "g[T.b]"]
+
+
+@pytest.mark.parametrize("left", ["relevel(h, 'v')", "C(h, levels=['v', 'u'])"])
+def test_the_last_declared_level_is_the_event(left):
+    assert fit(f"{left} ~ x", DATA).model.event == "u"
+
+
+@pytest.mark.parametrize(
+    "formula, dtype", [("y ~ k", "category"), ("y ~ C(k)", "category"), ("y ~ C(k)", int)]
+)
 @pytest.mark.parametrize(
     "new", [[3, 1], [3.0, 1.0], ["3", "1"], pd.Categorical([3, 1], [3, 2, 1])], ids=str
 )
-def test_new_levels_in_another_order_or_type(formula, new):
-    res = fit(formula, DATA.assign(k=pd.Categorical(DATA.k)))
+def test_new_levels_in_another_order_or_type(formula, dtype, new):
+    res = fit(formula, DATA.astype({"k": dtype}))
     expected = [res.predict()[DATA.k == level].iloc[0] for level in (3, 1)]
     np.testing.assert_allclose(res.predict(pd.DataFrame({"k": new})), expected, atol=1e-9)
 
@@ -241,6 +259,9 @@ def test_a_lone_row_with_a_gap():
     "r, python",
     [
         *[("I(x^2)", "I(x**2)"), ("I(k^2 + 2*k)", "I(k**2 + 2*k)"), ("I(-x^2)", "I(-(x**2))")],
+        *[("I(!b)", "I(1 - b)"), ("I(k %% 2)", "I(k != 2)"), ("as.numeric(b)", "b")],
+        *[("I(2 < z < 6)", "I((2 < z) & (z < 6))")],
+        *[("bs(z, Boundary.knots=c(0, 10))", "bs(z, lower_bound=0, upper_bound=10)")],
         *[("factor(k)", "C(k)"), ("as.factor(k)", "C(k)"), ("sqrt(z)", "np.sqrt(z)")],
         *[("relevel(g, ref='b')", "C(g, Treatment('b'))"), ("log(z, 2)", "log2(z)")],
         *[("relevel(factor(k), ref='2')", "C(k, Treatment(2))"), ("I(b == TRUE)", "b")],

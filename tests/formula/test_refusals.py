@@ -42,7 +42,14 @@ def test_a_whole_column_of_dressed_numbers(pattern):
 
 
 @pytest.mark.parametrize(
-    "levels", [["1st", "2nd", "3rd"], ["0-9", "10-19", "20+"], ["A1", "B2", "3"]]
+    "levels",
+    [
+        ["1st", "2nd", "3rd"],
+        ["0-9", "10-19", "20+"],
+        ["A1", "B2", "3"],
+        ["1. White", "2. Black", "3. Asian"],
+        ["0", "some", "many"],
+    ],
 )
 def test_labels_with_digits_are_categories(levels):
     assert len(fit("y ~ k", DATA.assign(k=np.array(levels)[DATA.k - 1])).params) == 3
@@ -55,6 +62,10 @@ def test_labels_with_digits_are_categories(levels):
         pd.date_range("2020-01-01", periods=len(DATA), tz="UTC"),
         pd.date_range("2020-01-01", periods=len(DATA)).date,
         pd.date_range("2020-01-01", periods=len(DATA)).astype(str),
+        *[
+            pd.date_range("2020-01-01", periods=len(DATA)).strftime(f)
+            for f in ("%m/%d/%y", "%d%b%Y")
+        ],
         pd.period_range("2020-01", periods=len(DATA), freq="M"),
         pd.to_timedelta(DATA.k, unit="D"),
         [datetime.time(hour) for hour in DATA.k],
@@ -85,6 +96,8 @@ def test_dates_and_times(when):
         ("y ~ .", pd.concat([DATA, DATA.x], axis=1), ["duplicate", "'x'"]),
         ("y ~ .", DATA.assign(Intercept=1), ["'Intercept'", "Rename"]),
         ("y ~ x + z", DATA.assign(z=np.nan), ["No rows are left", "'z' in 120"]),
+        ("y ~ x", DATA.assign(x=np.where(DATA.k < 3, "<LOD", DATA.x.astype(str))), ["'<LOD'"]),
+        ("y ~ C(k)", DATA.assign(k=2**60 + DATA.k), ["16 digits"]),
         ("y ~ x", DATA[:0], ["no rows"]),
         ("y ~ x", "data.csv", ["'data.csv'", "read_csv"]),
         ("y ~ x", DATA.to_numpy(), ["ProbitVB(endog, exog)"]),
@@ -122,6 +135,9 @@ def test_data_errors(formula, data, words):
         ("y ~ bend(x)", ["bend()", "not defined"]),
         ("y ~ x:offset(z)", ["offset()"]),
         ("y ~ offset(g)", ["one number"]),
+        ("y ~ x - offset(z)", ["offset(-x)"]),
+        ("y ~ max(x, 0)", ["pmax"]),
+        ("y ~ I(k %in% c(1, 2))", ["isin"]),
         ("y ~ lag(x)", ["shift"]),
         ("y ~ relevel(g, ref='d')", ["'d'", "'a', 'b', 'c'"]),
         ("y ~ C(g, Treatment('d'))", ["'d'"]),
@@ -150,6 +166,7 @@ def test_an_event_that_does_not_occur():
     "new, error, pattern",
     [
         (with_cell("g", "B"), DataError, "g has the level 'B' in row 7.*Did you mean 'b'"),
+        (with_cell("h", "v "), DataError, "h has the level 'v ' in row 7"),
         (with_cell("k", 4, dtype=int), DataError, r"C\(k\) has the level 4"),
         (with_cell("x", "n/a"), DataError, "'x' was numeric.*row 7 holds 'n/a'"),
         (with_cell("x", np.inf), DataError, "'x' holds inf"),
@@ -158,7 +175,7 @@ def test_an_event_that_does_not_occur():
 )
 def test_errors_in_new_data(new, error, pattern):
     with pytest.raises(error, match=pattern):
-        fit("y ~ x + g + C(k)", DATA).predict(new)
+        fit("y ~ x + g + C(k) + I(h == 'v')", DATA).predict(new)
 
 
 @pytest.mark.parametrize(
@@ -194,6 +211,9 @@ def test_a_model_beyond_the_memory_is_refused(monkeypatch):
         ("y ~ x + c", DATA.assign(c=0.1), "Constant.*'c'"),
         ("y ~ x + c", DATA.assign(c="only"), "c is constant"),
         ("y ~ .", DATA.assign(who=[f"p{k}" for k in DATA.index]), "'who' looks like an ID.*- who"),
+        ("y ~ x + scale(c)", DATA.assign(c=2.0), "Constant"),
+        ("y ~ 0 + g + x", DATA.assign(x=DATA.x + 1975), "not centred: 'x'"),
+        ("y ~ g / x", DATA.assign(x=DATA.x + 1975), "not centred: 'x'"),
         ("y ~ x^2", DATA, r"just x.*I\(x\^2\)"),
         ("y ~ z + x**2", DATA, r"just x.*I\(x\^2\)"),
         ("y ~ I(x - x.mean())", DATA, "statistic.*center"),

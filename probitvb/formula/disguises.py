@@ -1,0 +1,53 @@
+"""Text that is really numbers or dates. As categories it would be a silent misread."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError
+from .columns import PLAIN_NUMBER, Column, row_label, spelt, time_error
+
+_DRESSED_NUMBER = re.compile(
+    r"\s*[-+−<>~]?\s*[$€£¥]?\s*[-+−]?(?:\d[\d.,'\s]*|[.,]\d+)(?:[eE][-+]?\d+)?"
+    r"(?!(?:st|nd|rd|th)\b)\s*(?P<unit>[%$€£]|°?[^\W\d]{1,12}(?:/\w+)?)?\s*"
+)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d\b|\d\d?:\d\d(:\d\d)?$"
+    rf"|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})",
+    re.IGNORECASE,
+)
+
+
+def refuse_disguised(name: str, column: Column, index: pd.Index) -> None:
+    """Refuse text in which most rows, or nearly all of many values, are numbers or dates."""
+    if column.kind != "text":
+        return
+    counts = np.bincount(column.values, minlength=len(column.levels))
+    texts = [str(level) for level in column.levels]
+
+    def mostly(matched: list[bool]) -> bool:
+        found = counts[matched & (counts > 0)]
+        many = len(found) >= max(10, 0.8 * np.count_nonzero(counts))
+        return many or (len(found) > 1 and 2 * found.sum() > counts.sum())
+
+    if mostly([bool(_DATE.match(text)) for text in texts]):
+        raise time_error(name)
+    # A word after the number is a unit only if it recurs: "1 low" and "2 high" are labels.
+    units = [match and (match["unit"] or "") for match in map(_DRESSED_NUMBER.fullmatch, texts)]
+    uses = Counter(units)
+    if not mostly([unit is not None and (not unit or uses[unit] > 1) for unit in units]):
+        return
+    plain = np.array([bool(PLAIN_NUMBER.fullmatch(text)) for text in texts])
+    odd = np.flatnonzero(~plain[column.values])
+    row = int(odd[0]) if len(odd) else 0
+    verdict = "which is not a number" if len(odd) else "a number stored as text"
+    raise DataError(
+        f"Column {name!r} is text that is mostly numbers: row {row_label(index, row)} holds "
+        f"{column.cell(row)!r}, {verdict}. Mend such cells and convert the column with "
+        f"pd.to_numeric, or write C({spelt(name)}) to force categories."
+    )
