@@ -7,7 +7,7 @@ from probitvb import Exact, ProbitVB
 from .harness import table
 
 SHAPES = [(250, 5), (60, 30), (25, 100)]
-REPLICATES = 400
+REPLICATES = 1000
 
 
 def simulate(n, p, rng):

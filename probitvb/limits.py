@@ -5,6 +5,9 @@ import numbers
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from .errors import DataError, FormulaError, OptionError
 
@@ -65,6 +68,16 @@ def require_count(name: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number of `least` or more."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """A random generator from a seed, another generator, or None."""
+    if isinstance(seed, np.random.RandomState):
+        seed = seed.randint(2**31, size=4)
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"seed must be a whole number of at least 0, not {seed!r}.") from error
 
 
 def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:

@@ -12,27 +12,25 @@ from ._typing import Array
 from .design.matrix import StoredVariables, from_matrix
 from .design.products import Layout, Products
 from .design.training import Training, from_formula
-from .errors import ApproximationWarning, ConvergenceWarning, OptionError, caller, warn
+from .errors import ConvergenceWarning, OptionError, caller, warn
 from .limits import require_choice, require_memory
 from .posterior.core import GaussianPrior, Space
 from .posterior.spaces import make_space
 from .priors import Normal, Prior, SpikeSlab
 from .progress import showing
 from .results.fit import Fit
+from .results.notes import Note, audit_notes, scale_notes
 from .results.results import ProbitVBResults
-from .solvers import audit
 from .solvers.base import Solution, Solver
 from .solvers.ep import EP
 from .solvers.exact import Exact
 from .solvers.meanfield import MeanField
 from .solvers.pfm import PFM
-from .solvers.scales import Scales, learn_scales
+from .solvers.scales import learn_scales
 from .solvers.spikeslab import solve_spike_slab
 
 SOLVERS: tuple[type[Solver], ...] = (PFM, MeanField, EP, Exact)
 DEFAULT_PRIOR = Normal()
-
-Note = tuple[str, type[ApproximationWarning] | type[ConvergenceWarning]]
 
 
 def check_options(prior: Any, standardize: Any, missing: Any, progress: Any) -> None:
@@ -183,7 +181,7 @@ class ProbitVB:
             solution, prior, notes = self._solve(solver)
             if not solution.converged:
                 notes.append((solution.trouble, ConvergenceWarning))
-            notes += self._audit(solver, solution)
+            notes += audit_notes(solver, solution, self._training.spec.encoder)
         fit = Fit(self, self._training, solver, prior, solution, [n for n, _ in notes], progress)
         return ProbitVBResults(fit), notes
 
@@ -213,45 +211,7 @@ class ProbitVB:
             solution.trouble = (
                 "The search for the prior scales did not converge. Set them yourself."
             )
-        return solution, prior.learnt(scales.values, encoder), _scale_notes(scales)
-
-    def _audit(self, solver: Solver, solution: Solution) -> list[Note]:
-        if solution.linear_response is None:
-            return []
-        encoder = self._training.spec.encoder
-        columns = audit.audited_columns(encoder.orders)
-        ratios = audit.sd_ratios(solution.posterior, solution.linear_response, columns)
-        solution.linear_response = None
-        ratio, name = float(min(ratios.min(), 1.0)), encoder.names_of(columns[[ratios.argmin()]])[0]
-        solution.diagnostics.update(sd_ratio=ratio, sd_ratio_term=name)
-        if ratio >= audit.TRUSTED:
-            return []
-        message = (
-            f"{solver.name.upper()} understates the uncertainty of this model: its standard "
-            f"deviations are as little as {ratio:.2f} of the exact ones (estimated for {name}), so "
-            'its intervals are too narrow. Use method="ep".'
-        )
-        return [(message, ApproximationWarning)]
-
-
-def _scale_notes(scales: Scales) -> list[Note]:
-    notes: list[Note] = []
-    for order in scales.at_lower + scales.at_upper:
-        group = "the main effects" if order == 1 else f"the interactions of order {order}"
-        side, meaning = "upper", "The data are (nearly) separated, and do not fix the effects' size"
-        if order in scales.at_lower:
-            side = "lower"
-            meaning = (
-                "The data show no sign of such effects as a group, and their narrow intervals "
-                "come from that scale, not from proof that each is near zero"
-            )
-        message = (
-            f"The learnt prior scale of {group} ran to its {side} bound, "
-            f"{scales.values[order]:.3g}. {meaning}. For intervals, fix the scale, as in "
-            f"Normal(scale={{'order {order}': 1, 'default': 'auto'}})."
-        )
-        notes.append((message, ApproximationWarning))
-    return notes
+        return solution, prior.learnt(scales.values, encoder), scale_notes(scales)
 
 
 def probit_vb(

@@ -15,10 +15,11 @@ from .design.training import Training, from_formula, from_table
 from .errors import DataError, DataWarning, OptionError, warn
 from .formula.parse import parse
 from .formula.table import Header, as_frame
-from .limits import require_count
-from .model import DEFAULT_PRIOR, Note, ProbitVB, check_options, choose_solver, formula_context
+from .limits import generator, require_count
+from .model import DEFAULT_PRIOR, ProbitVB, check_options, choose_solver, formula_context
 from .priors import Prior
 from .progress import showing, track
+from .results.notes import Note
 from .results.predictions import log_outcomes
 from .results.scores import Scores
 from .solvers.base import Solver
@@ -98,6 +99,8 @@ def cross_validate(
 def _fold_labels(folds: Any, seed: Any, whole: Training, index: pd.Index) -> Array:
     """A fold number from 0 for each kept row. The trials of one row of counts stay together."""
     response, n = whole.response, int(whole.kept.sum())
+    if isinstance(folds, list | tuple) and any(isinstance(f, list | tuple) for f in folds):
+        raise OptionError("folds must be a number or one label for each row, not a list of splits.")
     if np.ndim(folds) == 0:
         require_count("folds", folds, 2)
         if folds > n:
@@ -105,7 +108,7 @@ def _fold_labels(folds: Any, seed: Any, whole: Training, index: pd.Index) -> Arr
         strata = response.y
         if response.rows is not None:
             strata = np.bincount(response.rows, response.y, n) > 0
-        order = np.lexsort((np.random.default_rng(seed).random(n), strata))
+        order = np.lexsort((generator(seed).random(n), strata))
         return np.argsort(order) % folds
     if isinstance(folds, pd.DataFrame) and folds.shape[1] == 1:
         folds = folds.iloc[:, 0]

@@ -212,6 +212,16 @@ def test_a_main_effect_in_data_units_is_a_mixture_over_models():
     np.testing.assert_allclose(marginal.cdf(marginal.ppf([0.01, 0.5])), [0.01, 0.5], atol=1e-6)
 
 
+def test_the_sum_of_rival_coefficients_is_surely_not_zero():
+    data = frame(300).assign(twin=lambda d: d.x + 0.02 * d.k)
+    res = fit("y ~ x + twin", data, "ep", prior=SpikeSlab())
+    alone = fit("y ~ x", data, "ep", prior=SpikeSlab())
+    assert res.inclusion_probs[1:].max() < 0.9
+    np.testing.assert_allclose(
+        res.marginal("x + twin").interval(), alone.conf_int().loc["x"], atol=0.05
+    )
+
+
 def test_a_slab_that_is_always_in_is_the_normal_prior():
     always = fit("y ~ x * g", DATA, "ep", prior=SpikeSlab(2, inclusion=1))
     normal = fit("y ~ x * g", DATA, "ep", prior=Normal({"Intercept": 5, "default": 2}))

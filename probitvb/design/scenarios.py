@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,11 +13,12 @@ import pandas as pd
 from scipy import sparse
 
 from .._typing import Array
-from ..errors import DataError, DataWarning, OptionError, listing, suggestion
-from ..formula.columns import Column, conform, match_levels, read_column
+from ..errors import DataError, NotAvailableError, OptionError, listing, suggestion
+from ..formula.columns import Column, match_levels, read_column
 from ..formula.factors import Categorical, Factor
 from ..formula.table import Table
 from .products import Layout, Products
+from .slopes import NoSlopeError, derivative, quietly
 from .training import Training
 
 
@@ -30,6 +29,10 @@ class Variable:
     factors: list[int]  # the positions of the factors that use it
     states: Column | None  # if it is discrete, the values that it takes, the reference first
     labelled: bool  # whether those are levels, and not the two values of a number
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        return self.column.values.min(), self.column.values.max()
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,13 @@ class Scenarios:
     def __init__(self, training: Training) -> None:
         self._training, self.spec = training, training.spec
         self._encoder, self._scaling = self.spec.encoder, self.spec.scaling
+        for factor in [*self._encoder.factors, *self._encoder.offsets]:
+            if factor.inline_statistic:
+                raise NotAvailableError(
+                    f"Effects cannot be computed, because {factor.label} takes a statistic of "
+                    "whichever rows it is given. Use center() or scale(), or compute the column "
+                    "before the fit."
+                )
         self.users: dict[str, list[int]] = defaultdict(list)
         for position, factor in enumerate(self._encoder.factors):
             for name in factor.source.variables:
@@ -93,9 +103,10 @@ class Scenarios:
         variable = self.variable(name)
         series = pd.Series(values if np.ndim(values) else [values])
         column = read_column(variable.name, series)
-        if Table({variable.name: column}, series.index).gaps():
+        table = Table({variable.name: column}, series.index)
+        if table.gaps():
             raise DataError(f"The value given for {variable.name!r} is missing.")
-        return conform(variable.name, column, self.spec.schema[variable.name], series.index)
+        return self.spec.conformed(table).column(variable.name)
 
     def typical(self, at: str, fixed: Mapping[str, Column], n: int) -> tuple[Table, Array]:
         """n rows with the `fixed` columns and all else at its "mean" or "median"; and their inputs.
@@ -165,16 +176,35 @@ class Scenarios:
         """How the design moves when a discrete variable takes one of its states in every row."""
         assert variable.states is not None
         changed = table.replace({variable.name: repeated(variable.states, state, len(table))})
-        with _quietly():
+        with quietly():
             values = {k: self._encoder.factors[k].values(changed) for k in variable.factors}
             offset = self._encoder.offset(changed) - self._encoder.offset(table)
         return self.difference(inputs, values, offset)
+
+    def is_flat(self, variable: Variable) -> bool:
+        """Whether a continuous variable acts only in jumps, as in floor(age / 10)."""
+        factors = [self._encoder.factors[k] for k in variable.factors]
+        if any(factor.source.expression is None for factor in factors):
+            return False
+        values = variable.column.values
+        rows = np.r_[0 : len(values) : 1 + len(values) // 2000, values.argmin(), values.argmax()]
+        table = self._training.variables.take(rows)
+        try:
+            return not any(
+                derivative(f, table, variable.name, variable.span).any()
+                for f in factors
+                if not is_step(f)
+            )
+        except NoSlopeError:
+            return False
 
     def slope(self, table: Table, inputs: Array, variable: Variable) -> Change:
         """The design's derivative in a continuous variable, by the product rule."""
         n, factors, scaling = len(table), self._encoder.factors, self._scaling
         smooth = [k for k in variable.factors if not is_step(factors[k])]
-        rows = self._encoded({k: _derivative(factors[k], table, variable) for k in smooth}, n)
+        rows = self._encoded(
+            {k: derivative(factors[k], table, variable.name, variable.span) for k in smooth}, n
+        )
         columns, used, index = self._affected(rows)
         own = inputs[used]
         values = np.zeros((len(columns), n))
@@ -185,45 +215,10 @@ class Scenarios:
         offset = np.zeros(n)
         for factor in self._encoder.offsets:
             if variable.name in factor.source.variables:
-                offset += _derivative(factor, table, variable)
+                offset += derivative(factor, table, variable.name, variable.span)
         return Change(columns, values.T, offset)
 
 
 def is_step(factor: Factor) -> bool:
     """Whether a factor only jumps, and so has no slope."""
     return isinstance(factor, Categorical) or factor.indicator
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Our own probes step just outside a spline's range, which is not the user's doing."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        yield
-
-
-def _derivative(factor: Factor, table: Table, variable: Variable) -> Array:
-    """By central differences; one-sided where the other side jumps or is undefined."""
-    x = table.column(variable.name).values
-    if factor.source.expression is None:
-        return np.ones(len(x))
-    low, high = variable.column.values.min(), variable.column.values.max()
-    step = np.full(len(x), 1e-6 * ((high - low) or 1.0))
-    step = np.where(x == 0, step, np.minimum(step, 1e-4 * np.abs(x) + 1e-6 * step))
-    step = np.maximum(step, 16 * np.spacing(np.abs(x)))
-    slopes = []
-    with _quietly(), np.errstate(all="ignore"):
-        here = factor.values(table)
-        for moved in (x + step, x - step):
-            # Rows at the edge of the data look inward only: a spline may refuse what lies beyond.
-            moved = np.where((x >= low) & (x <= high), np.clip(moved, low, high), moved)
-            there = factor.values(table.replace({variable.name: Column("number", moved)}), False)
-            slope = (there - here) / (moved - x)
-            slopes.append(np.where(np.isfinite(slope), slope, np.nan))
-        up, down = slopes
-        jump = np.maximum(abs(up), abs(down)) > 1e3 * np.minimum(abs(up), abs(down))
-        up = np.where(jump & (abs(up) > abs(down)), np.nan, up)
-        down = np.where(jump & np.isfinite(up), np.nan, down)
-    return np.nan_to_num(
-        np.where(np.isnan(up), down, np.where(np.isnan(down), up, (up + down) / 2))
-    )

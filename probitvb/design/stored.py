@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -90,9 +91,7 @@ class Distributed(Stored):
         return tasks
 
     def map(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Iterator[Any]:
-        from dask import compute
-
-        for parts in compute(*self._tasks(axis, function, along, width, list)):
+        for parts in _compute(self._tasks(axis, function, along, width, list)):
             yield from parts
 
     def total(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Array:
@@ -101,12 +100,21 @@ class Distributed(Stored):
         tasks = self._tasks(axis, function, along, width, sum)
         while len(tasks) > 1:
             tasks = [delayed(sum)(tasks[span]) for span in spans(len(tasks), 4)]
-        return tasks[0].compute()
+        return _compute(tasks)[0]
 
     def crossed_by(self, new: Design, s: Array) -> Array:
         step = LARGE_BLOCK // self.shape[1]
         parts = [self.matvec((new.block(rows, ALL) * s).T).T for rows in spans(new.shape[0], step)]
         return np.concatenate(parts)
+
+
+def _compute(tasks: list) -> tuple:
+    from dask import compute
+
+    with warnings.catch_warnings():
+        # The vectors travel in the graph on purpose: scattered data would die with its worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return compute(*tasks)
 
 
 @dataclass(frozen=True)

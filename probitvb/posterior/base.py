@@ -125,9 +125,9 @@ class Posterior:
             block += self.space.prior.mean[:, None]
             yield block
 
-    def coefficient_draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        """As `draws`, with each single coefficient's marginal exactly right."""
-        return self.draws(size, rng)
+    def with_point_masses(self, draws: Array) -> Array:
+        """A block of `draws`, with any exact zeros that each coefficient should have."""
+        return draws
 
     def sun(self, functionals: Design) -> SUNParameters:
         raise NotAvailableError(

@@ -88,6 +88,10 @@ class Marginals(ABC):
         reach = 100 + target**2
         return self.mean + self.sd * find_root(gap, start, -reach, reach)
 
+    def rvs(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws from the first distribution."""
+        return self.ppf(np.maximum(rng.random((1, count)), 1e-16))[0]
+
     def probit_sd(self) -> Array:
         """The sd of Φ(X), (k,): its moments about Φ(E X) by parts, with Gauss–Legendre rules."""
         nodes, weights = _legendre()
@@ -149,6 +153,12 @@ class Mixtures(Marginals):
     def _cdf(self, y: Array) -> Array:
         return np.einsum("kmc,kc->km", ndtr(self._scores(y)), self._weights)
 
+    def rvs(self, count: int, rng: np.random.Generator) -> Array:
+        chosen = rng.choice(self._weights.shape[1], count, p=self._weights[0])
+        return self.mean[0] + self.sd[0] * rng.normal(
+            self._centres[0, chosen], self._sds[0, chosen]
+        )
+
     def shape(self) -> tuple[Array, Array]:
         centres, variances = self._centres, self._sds**2
         third = centres**3 + 3 * centres * variances
@@ -197,6 +207,9 @@ class Spiked(Marginals):
             np.where(negative | positive, within.clip(1e-300, 1 - 1e-16), 0.5)
         )
         return np.where(negative | positive, quantiles, 0.0)
+
+    def rvs(self, count: int, rng: np.random.Generator) -> Array:
+        return np.where(rng.random(count) < self._included[0], self._slab.rvs(count, rng), 0.0)
 
     def shape(self) -> tuple[Array, Array]:
         slab, share, zero = self._slab, self._included, -self.mean / self.sd

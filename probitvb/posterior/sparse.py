@@ -18,6 +18,7 @@ from .core import Core, Space
 from .marginals import Mixtures, Spiked, slab_variance
 
 _SURE = 1 - 1e-4  # an inclusion probability from which the point mass is ignored in a sum
+_RIVALS = 0.3
 _RARE = 0.02  # a sum that is non-zero less often has too few sampled models, and one normal slab
 
 
@@ -80,31 +81,42 @@ class SparsePosterior(Posterior):
         # A combination is zero when all of its coefficients are, taken as independent.
         log_excluded = np.log1p(-np.minimum(self._included, 1 - 1e-16))
         included = -np.expm1(functionals.support_sums(log_excluded))
-        sd = np.sqrt(self.variance(functionals))
+        variance = self.variance(functionals)
         mixed = (np.diff(functionals.matrix.indptr) > 1) & (included > _RARE)
         mixed &= functionals.support_sums((self._included < _SURE).astype(float)) > 0
+        stretch = np.ones(len(means))
+        if mixed.any():
+            # The coefficients' covariances go into the variance within each model. Where they
+            # would use most of it up, the coefficients are rivals of which one is surely in.
+            sums, (_, spread) = functionals.take(mixed), self._slabs
+            covariances = variance[mixed] - sums.row_norms(self._singles.sd[:, 0] ** 2)
+            stretch[mixed] += covariances / sums.row_norms(spread * self._included)
+            included[stretch < _RIVALS] = 1.0
+            mixed &= stretch >= _RIVALS
         for chosen, step in (np.flatnonzero(~mixed), CACHED_BLOCK), (np.flatnonzero(mixed), 32):
             for k in (chosen[span] for span in spans(len(chosen), step)):
-                slab = self._slab(functionals.take(k), sd[k] ** 2) if mixed[k[0]] else None
-                yield k, Spiked(means[k], sd[k], included[k], slab)
+                slab = self._mixtures(functionals.take(k), stretch[k]) if mixed[k[0]] else None
+                yield k, Spiked(means[k], np.sqrt(variance[k]), included[k], slab)
 
-    def _slab(self, functionals: Weights, variance: Array) -> Mixtures:
+    @cached_property
+    def _slabs(self) -> tuple[Array, Array]:
+        """Each coefficient's mean and variance, given that it is not zero."""
+        included = np.maximum(self._included, 1e-300)
+        return self.mean / included, slab_variance(self.mean, self._singles.sd[:, 0] ** 2, included)
+
+    def _mixtures(self, functionals: Weights, stretch: Array) -> Mixtures:
         """The sums of several coefficients where they are not zero: one normal for each model.
 
         A single normal would not do. A main effect in data units is narrow in most models, and
         far off in the few that have one of its interactions.
         """
-        included, own = np.maximum(self._included, 1e-300), self._singles.sd[:, 0] ** 2
-        centre, spread = self.mean / included, slab_variance(self.mean, own, included)
-        sure = included >= _SURE
-        linear = functionals.scaled(centre)
-        squares = functionals.scaled(np.sqrt(spread)).power(2)
-        centres = (linear @ self._models).toarray() + (linear @ sure)[:, None]
-        variances = (squares @ self._models).toarray() + (squares @ sure)[:, None]
-        # The coefficients' covariances go into the variance within each model.
-        stretch = 1 + (variance - functionals.row_norms(own)) / (squares @ included)
+        (centre, spread), sure = self._slabs, self._included >= _SURE
+        centres, variances = (
+            (terms @ self._models).toarray() + (terms @ sure)[:, None]
+            for terms in (functionals.scaled(centre), functionals.scaled(np.sqrt(spread)).power(2))
+        )
         weights = (variances > 0) / np.count_nonzero(variances, axis=1)[:, None]
-        return Mixtures(weights, centres, variances * np.maximum(stretch, 1e-6)[:, None])
+        return Mixtures(weights, centres, variances * stretch[:, None])
 
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         short = np.flatnonzero(self._excess)
@@ -113,10 +125,7 @@ class SparsePosterior(Posterior):
             block[short] += sd * rng.standard_normal((len(short), block.shape[1]))
             yield block
 
-    def coefficient_draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Gaussian draws sent through each coefficient's quantile function, so with exact zeros."""
-        marginals = self._singles
-        for block in self.draws(size, rng):
-            yield marginals.ppf(
-                np.clip(ndtr((block - marginals.mean) / marginals.sd), 1e-16, 1 - 1e-16)
-            )
+    def with_point_masses(self, draws: Array) -> Array:
+        """The Gaussian draws, sent through each coefficient's own quantile function."""
+        singles = self._singles
+        return singles.ppf(np.clip(ndtr((draws - singles.mean) / singles.sd), 1e-16, 1 - 1e-16))

@@ -12,7 +12,7 @@ from scipy import sparse
 from .._typing import Array
 from ..design.weights import Weights
 from ..errors import NotAvailableError
-from ..limits import require_count, require_memory, require_number
+from ..limits import generator, require_count, require_memory, require_number
 from ..posterior.base import SUNParameters
 from .contrasts import combination, positions
 from .fit import FitFacts, tracked
@@ -195,7 +195,9 @@ class CoefficientMethods(FitFacts):
             "Name the coefficients with column=[...].",
         )
         draws, done = np.empty((len(index), size)), 0
-        for block in self._posterior.coefficient_draws(size, np.random.default_rng(seed)):
-            draws[:, done : done + block.shape[1]] = chosen.matvec(block)
+        for block in self._posterior.draws(size, generator(seed)):
+            draws[:, done : done + block.shape[1]] = chosen.matvec(
+                self._posterior.with_point_masses(block)
+            )
             done += block.shape[1]
         return pd.DataFrame(draws.T, columns=index, copy=False)

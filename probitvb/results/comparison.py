@@ -68,7 +68,7 @@ def _alignment(first: str, reference: ProbitVBResults, name: str, fit: ProbitVBR
         raise DataError(
             f"{first!r} and {name!r} were fitted on different rows ({len(wanted):,} and "
             f"{len(index):,}), so their scores cannot be compared. Missing values in different "
-            "columns cause this: drop the incomplete rows first, and fit both on the rest."
+            "columns cause this: drop the incomplete rows first, and fit both on the same frame."
         )
     agree = ours.response.y == theirs.response.y[order]
     if agree.any() and not agree.all():

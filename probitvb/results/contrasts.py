@@ -14,6 +14,7 @@ from formulaic.utils.constraints import LinearConstraintParser
 from .._typing import Array
 from ..errors import FormulaError, OptionError, listing, suggestion
 from ..formula.encoder import Encoder
+from ..limits import require_number
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.:])")
 _BREAKS = " +-*/()=,"
@@ -31,10 +32,13 @@ def position(encoder: Encoder, name: Any) -> int:
 
 
 def positions(encoder: Encoder, column: Any) -> Array:
-    """The positions for a `column=` argument: a name or a position, or several."""
+    """The positions for a `column=` argument: a name or a position, several, or a mask."""
     p, found = len(encoder.orders), []
+    if np.shape(column) == (p,) and np.asarray(column).dtype == bool:
+        column = encoder.names_of(np.flatnonzero(column))
     for item in [column] if np.ndim(column) == 0 else column:
-        if isinstance(item, int | np.integer) and not encoder.locate(str(item))[1]:
+        whole = isinstance(item, int | np.integer) and not isinstance(item, bool)
+        if whole and not encoder.locate(str(item))[1]:
             if not 0 <= item < p:
                 raise OptionError(f"column={item} is out of range for {p:,} coefficients.")
             found.append(int(item))
@@ -55,8 +59,12 @@ def combination(encoder: Encoder, what: Any) -> tuple[Array, float]:
             constant = _read_combination(encoder, what, weights)
     elif isinstance(what, Mapping | pd.Series):
         for name, weight in what.items():
+            require_number(f"The weight of {name!r}", weight, -np.inf)
             weights[position(encoder, name)] += weight
-    elif np.shape(what) in (weights.shape, (1, len(weights))):
+    elif (
+        np.shape(what) in (weights.shape, (1, len(weights)))
+        and np.asarray(what).dtype.kind in "fiub"
+    ):
         weights[:] = np.ravel(what)
     else:
         raise OptionError(

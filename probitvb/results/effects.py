@@ -13,11 +13,12 @@ from scipy.special import ndtr
 
 from .._typing import Array
 from ..design.scenarios import Change, Scenarios, is_step, repeated
+from ..design.slopes import NoSlopeError
 from ..design.weights import Weights
-from ..errors import OptionError
+from ..errors import DataWarning, OptionError, warn
 from ..formula.factors import Categorical
 from ..formula.table import Table
-from ..limits import LARGE_BLOCK, require_choice, require_count, spans
+from ..limits import LARGE_BLOCK, generator, require_choice, require_count, spans
 from ..posterior.base import Posterior
 from ..posterior.linalg import inverse_root, symmetric_root
 from ..progress import track
@@ -30,13 +31,14 @@ if TYPE_CHECKING:
 Move = Callable[[Table, Array], Change]
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Effect:
     """A slope, or the discrete changes from the first of some moves to each of the others."""
 
     labels: list[str]
     moves: list[Move]
     per: float = 1.0  # the units of the variable that a discrete change spans
+    undefined: str = ""  # why there is no such effect
 
 
 class MarginalEffects:
@@ -48,8 +50,11 @@ class MarginalEffects:
         Their posterior means and standard deviations, as statsmodels names them.
     """
 
-    def __init__(self, fit: Fit, labels: list[str], draws: Array, where: str) -> None:
+    def __init__(
+        self, fit: Fit, labels: list[str], draws: Array, where: str, notes: list[str]
+    ) -> None:
         self._fit, self._labels, self._draws, self._where = fit, labels, draws, where
+        self._notes = notes
         self.margeff, self.margeff_se = draws.mean(axis=1), draws.std(axis=1)
 
     def __repr__(self) -> str:
@@ -69,7 +74,11 @@ class MarginalEffects:
         from .summaries import effects_summary
 
         frame = self.summary_frame(alpha)
-        return effects_summary(self._fit, frame, self._where, self._draws.shape[1], alpha, top)
+        how = (
+            "Change in the probability for one unit of a variable, or from the reference level. "
+            f"From {self._draws.shape[1]:,} seeded posterior draws."
+        )
+        return effects_summary(self._fit, frame, self._where, [how, *self._notes], alpha, top)
 
 
 def _effects(scenarios: Scenarios) -> list[_Effect]:
@@ -78,8 +87,10 @@ def _effects(scenarios: Scenarios) -> list[_Effect]:
         states, name = variable.states, variable.name
         if states is None:
             jumps = [k for k in variable.factors if is_step(factors[k])]
-            if len(jumps) < len(variable.factors):
+            if not scenarios.is_flat(variable):
                 effects.append(_Effect([name], [partial(scenarios.slope, variable=variable)]))
+            elif not jumps:
+                effects.append(_Effect([name], [], undefined="it acts only in jumps"))
             effects += [_step_effect(scenarios, k) for k in jumps if k not in steps]
             steps.update(jumps)
             continue
@@ -116,7 +127,7 @@ def _coefficient_draws(posterior: Posterior, size: int, seed: Any) -> Iterator[A
     """
     p, pending = len(posterior.mean), []
     matched = 10 * p <= size
-    for block in posterior.draws(size, np.random.default_rng(seed)):
+    for block in posterior.draws(size, generator(seed)):
         pending.append(block)
         if not matched and sum(part.size for part in pending) >= 4 * LARGE_BLOCK:
             yield np.hstack(pending)
@@ -141,8 +152,13 @@ def _sums(
     """Each draw's effect, summed over the rows, whose linear predictor and its φ are `at`."""
     linear, density = at
     changes = (move(table, inputs) for move in effect.moves)
-    if len(effect.moves) == 1:
-        slope = next(changes)
+    if len(effect.moves) < 2:
+        try:
+            slope = None if effect.undefined else next(changes)
+        except NoSlopeError as error:
+            slope, effect.undefined = None, str(error)
+        if slope is None:
+            return np.full((1, beta.shape[1]), np.nan)
         sums = np.einsum("js,js->s", slope.values.T @ density, beta[slope.columns])
         return (sums + slope.offset @ density if slope.offset.any() else sums)[None]
     totals = [
@@ -156,7 +172,7 @@ def marginal_effects(
     fit: Fit, at: str, atexog: Any, size: int | None, seed: Any
 ) -> MarginalEffects:
     require_choice("at", at, ("overall", "mean", "median"))
-    training, scenarios = fit.training, Scenarios(fit.training)
+    training, scenarios, posterior = fit.training, Scenarios(fit.training), fit.solution.posterior
     if atexog is not None and not (
         isinstance(atexog, Mapping | pd.Series) and all(np.ndim(v) == 0 for _, v in atexog.items())
     ):
@@ -183,9 +199,11 @@ def marginal_effects(
 
     def work() -> Iterator[tuple[int, Array]]:
         done = 0
-        for beta in _coefficient_draws(fit.solution.posterior, size, seed):
+        for joint in _coefficient_draws(posterior, size, seed):
+            # The linear predictor needs the joint law, and each effect its coefficients' zeros.
+            beta = posterior.with_point_masses(joint)
             for table, inputs in blocks(beta.shape[1]):
-                linear = scenarios.spec.design(inputs).matvec(beta)
+                linear = scenarios.spec.design(inputs).matvec(joint)
                 linear += scenarios.spec.encoder.offset(table)[:, None]
                 # Capped, because arithmetic on subnormal numbers is many times slower.
                 density = np.exp(-np.minimum(linear * linear, 900) / 2) / np.sqrt(2 * np.pi)
@@ -200,4 +218,12 @@ def marginal_effects(
     for start, sums in track(work(), "effects"):
         draws[:, start : start + sums.shape[1]] += sums
     where = ", ".join([at, *(f"{name} = {value}" for name, value in given.items())])
-    return MarginalEffects(fit, labels, draws / (n if at == "overall" else 1), where)
+    notes = [
+        f"The effect of {effect.labels[0]} is not defined: {effect.undefined}. Compare predictions "
+        "at two of its values instead."
+        for effect in effects
+        if effect.undefined
+    ]
+    for note in notes:
+        warn(note, DataWarning)
+    return MarginalEffects(fit, labels, draws / (n if at == "overall" else 1), where, notes)

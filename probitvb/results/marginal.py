@@ -9,7 +9,7 @@ import numpy as np
 
 from .._typing import Array
 from ..errors import OptionError
-from ..limits import require_number, spans
+from ..limits import generator, require_number, spans
 from ..posterior.marginals import Marginals
 
 
@@ -68,9 +68,13 @@ class Marginal:
 
     def rvs(self, size: Any = None, random_state: Any = None, *, seed: Any = None) -> Any:
         """Independent draws. `seed` is another name for `random_state`."""
-        source = seed if random_state is None else random_state
-        rng = source if isinstance(source, np.random.RandomState) else np.random.default_rng(source)
-        return self.ppf(np.maximum(rng.random(size), 1e-16))
+        rng, draws = (
+            generator(seed if random_state is None else random_state),
+            np.empty(() if size is None else size),
+        )
+        for span in spans(draws.size, 4096):
+            draws.reshape(-1)[span] = self._batch.rvs(span.stop - span.start, rng)
+        return draws[()] + self._shift
 
     def mean(self) -> float:
         """The mean."""

@@ -10,7 +10,7 @@ from scipy.special import log_ndtr, ndtr
 
 from .._typing import Array
 from ..design.spec import Rows
-from ..limits import require_choice, require_count, require_memory, require_number
+from ..limits import generator, require_choice, require_count, require_memory, require_number
 from ..posterior.base import Posterior
 from ..progress import showing
 from .coefficients import tail_points
@@ -101,7 +101,7 @@ class PredictionMethods(FitFacts):
     ) -> pd.DataFrame:
         """Outcomes (1 for the event) drawn jointly: a row for each draw, a column for each row."""
         require_count("size", size)
-        rows, rng = self._rows(exog), np.random.default_rng(seed)
+        rows, rng = self._rows(exog), generator(seed)
         count = rows.design.shape[0]
         require_memory(
             3.0 * size * count, f"{size:,} draws of {count:,} rows", "Use a smaller size."

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._version import __version__
 from ..design.scenarios import Scenarios
-from ..errors import optional
+from ..errors import NotAvailableError, optional
 from ..priors import SpikeSlab
 from ..solvers.audit import TRUSTED
 from .effects import marginal_effects
@@ -124,7 +124,10 @@ def _coefficients(results: PlotMethods, summary: Summary, alpha: float) -> list[
 def _effects(results: PlotMethods, alpha: float) -> list[str]:
     if not results._training.spec.encoder.orders.any():
         return [_paragraph("The model has no predictor.")]
-    effects = marginal_effects(results._fit, "overall", None, None, 0)
+    try:
+        effects = marginal_effects(results._fit, "overall", None, None, 0)
+    except NotAvailableError as error:
+        return [_paragraph(str(error))]
     frame = effects.summary_frame(alpha)
     summary = effects.summary(alpha, None if len(frame) <= _MOST_ROWS else _TOP)
     parts = [

@@ -114,18 +114,13 @@ def coefficient_summary(results: CoefficientMethods, alpha: float, top: Any) -> 
 
 
 def effects_summary(
-    fit: Fit, frame: pd.DataFrame, where: str, draws: int, alpha: float, top: Any
+    fit: Fit, frame: pd.DataFrame, where: str, notes: list[str], alpha: float, top: Any
 ) -> Summary:
     total = len(frame)
     count = _count(top, total)
     if count < total:
         frame = clearest_effects(frame, count)
-    notes = [
-        f"Change in the probability for one unit of a variable, or from the reference level. From "
-        f"{draws:,} seeded posterior draws.",
-        *_left_out(count, total, "effects"),
-        *_warnings(fit),
-    ]
+    notes = [*notes, *_left_out(count, total, "effects"), *_warnings(fit)]
     lines, header = [*_model_lines(fit), ("At", where)], ["dy/dx", "se", *_bounds(alpha)]
     title, names = "Bayesian Probit Marginal Effects", frame.index.tolist()
     return Summary(Content(title, lines, [], header, [number] * 4, names, frame.to_numpy(), notes))

@@ -29,3 +29,9 @@ def sd_ratios(posterior: Posterior, linear_response: Core, columns: Array) -> Ar
     chosen = Weights.selecting(columns, space.design.shape[1])
     part = next(space.projections(chosen, len(columns)))
     return np.sqrt(part.variance(posterior.form) / part.variance(linear_response.form))
+
+
+def interpolates(posterior: Posterior) -> bool:
+    """Whether the typical row all but sets its own linear predictor, as in Theorem 1."""
+    space = posterior.space
+    return space.design.wide and float(np.mean(space.unit.leverage)) > 0.5

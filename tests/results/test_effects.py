@@ -4,6 +4,8 @@ import pytest
 import statsmodels.api as sm
 from helpers import METHODS, MROZ, fit, frame
 
+from probitvb import DataWarning, ProbitVBError, SpikeSlab
+
 DATA = frame(300)
 
 
@@ -75,6 +77,48 @@ def test_a_threshold_has_a_jump_and_no_slope():
     expected = spelt.get_margeff().summary_frame().loc[["z", "s", "x"]]
     assert list(found.index) == ["z", "I(z > 5)", "x"]
     np.testing.assert_allclose(found.iloc[:, :2], expected.iloc[:, :2], atol=1e-3)
+
+
+def test_a_threshold_spelt_as_a_number():
+    found, expected = (
+        fit(f"y ~ {t}", DATA).get_margeff() for t in ("ifelse(z > 5, 1, 0)", "I(z > 5)")
+    )
+    np.testing.assert_allclose(found.summary_frame(), expected.summary_frame())
+
+
+@pytest.mark.parametrize(
+    "term, reason", [("I(z // 2)", "only in jumps"), ("sqrt(z)", "infinite at z = 0")]
+)
+def test_a_slope_that_does_not_exist_is_not_given(term, reason):
+    res = fit(f"y ~ x + {term}", DATA.assign(z=DATA.z.round() - 1))
+    with pytest.warns(DataWarning, match=reason):
+        effects = res.get_margeff()
+    assert np.isnan(effects.margeff).tolist() == [False, True]
+    assert reason in " ".join(str(effects.summary()).split())
+
+
+@pytest.mark.parametrize(
+    "term", ["I(z**2)", "I(z**1.5)", "log(z + 1e-3)", "abs(z - 3)", "pmax(z, 4)"]
+)
+def test_edges_and_kinks_have_slopes(term):
+    assert np.isfinite(
+        fit(f"y ~ {term}", DATA.assign(z=DATA.z.round() - 1)).get_margeff().margeff
+    ).all()
+
+
+def test_an_inline_statistic_has_no_effects(tmp_path):
+    with pytest.warns(DataWarning):
+        res = fit("y ~ I(x - x.mean())", DATA)
+    with pytest.raises(ProbitVBError, match="center"):
+        res.get_margeff()
+    assert "cannot be computed" in res.report(tmp_path / "fit.html").read_text("utf-8")
+
+
+def test_effects_keep_the_point_mass():
+    res = fit("y ~ x + z + h + k", DATA, "ep", prior=SpikeSlab(inclusion=0.05))
+    bounds = res.get_margeff().conf_int()
+    np.testing.assert_array_equal(np.sign(bounds), np.sign(res.conf_int()[1:]))
+    assert np.any(bounds == 0)
 
 
 def test_effects_follow_the_units():

@@ -108,3 +108,10 @@ def test_a_failed_audit_warns_once_and_keeps_the_method(alzheimer, method):
         res = probit_vb("Class ~ .", alzheimer, method)
     assert len(caught) == 1 and caught[0].filename == __file__ and res.method == method
     assert f"sd ratio {res.diagnostics['sd_ratio']:.2f}" in str(res.summary())
+
+
+def test_mean_field_warns_of_its_collapse_although_its_sds_pass(alzheimer):
+    with pytest.warns(ApproximationWarning, match="toward one half") as caught:
+        res = probit_vb("Class ~ .^2", alzheimer[:300], "mf")
+    assert len(caught) == 1 and res.diagnostics["sd_ratio"] > 0.8
+    assert (res.predict(alzheimer[300:]) - 0.5).abs().max() < 0.1
