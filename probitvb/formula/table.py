@@ -97,11 +97,11 @@ class Header:
 
     def unknown(self, name: str) -> UnknownColumnError:
         hint = suggestion(name, self.names) or f" The columns are {listing(self.names, 8)}."
-        spaced = [
-            other for other in self.names if other.startswith(name) and not other.isidentifier()
+        longer = [
+            n for n in self.names if n.strip() == name or n.startswith((name + " ", name + "-"))
         ]
-        if spaced:
-            hint = f" Did you mean `{spaced[0]}`? Such a name needs its backticks."
+        if longer:
+            hint = f" Did you mean `{longer[0]}`? Such a name needs its backticks."
         return UnknownColumnError(f"The data have no column {name!r}.{hint}")
 
     def position(self, name: str) -> int:

@@ -19,11 +19,12 @@ from scipy.special import log_ndtr
 from .._typing import Array
 from ..limits import CACHED_BLOCK, spans
 from . import truncated
-from .marginals import LOG_ROOT_2PI, Marginals, find_root
+from .marginals import LOG_ROOT_2PI, Marginals, Normals, find_root
 
 _SIGMAS = 6.5  # exp(−6.5²/2) < 1e-9: where a Gaussian tail, in y or in t, is cut off
 _NORMAL = 8.0  # from this x on, the truncation is beyond double precision's notice
 _TAIL = 1e-6  # smaller tail probabilities go to the saddlepoint approximation
+_NO_SKEW = 3e-5  # a skewness that moves no quantile within ±4 sd by 1e-4 sd
 _MOST_NODES = 2**17
 
 
@@ -61,8 +62,12 @@ def split(latents: Latents, sums: Sums) -> Iterator[tuple[Array, Marginals]]:
     needed = np.minimum(_SIGMAS / np.sqrt(normal) * reach / np.pi, _MOST_NODES)
     sizes = (3 * 2 ** np.ceil(np.log2(needed / 3))).astype(int)
     sd = np.sqrt(variance)
-    for nodes in np.unique(sizes):
-        members = np.flatnonzero(sizes == nodes)
+    # No truncated normal has a skewness above 2, so the sum's is at most 2·(their share)^1.5.
+    plain = 2 * np.abs(1 - normal) ** 1.5 + np.abs(sums.normal_third) / sd / variance < _NO_SKEW
+    if plain.any():
+        yield np.flatnonzero(plain), Normals(sums.mean[plain], sd[plain])
+    for nodes in np.unique(sizes[~plain]):
+        members = np.flatnonzero((sizes == nodes) & ~plain)
         for span in spans(len(members), 4 * CACHED_BLOCK // nodes):
             k = members[span]
             weights = sums.weights[k] / sd[k, None]

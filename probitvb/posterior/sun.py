@@ -13,13 +13,14 @@ from . import truncated
 from .base import Groups, Posterior, SUNParameters
 from .core import Space
 from .inversion import Latents, Sums, split
+from .linalg import symmetric_root
 from .spaces import CoefficientSpace
 
 # A row's leverage bounds its share of any functional's variance. Rows below this share add a
 # standardized fourth cumulant under 2e-4 in all, so their first three cumulants suffice.
 _SLIGHT = 1e-3
 # The cdf of a standardized variable with skewness λ is within λ/15 of the normal's.
-_NO_SKEW = 2e-5
+_NO_SKEW = 3e-4
 
 
 class SUNPosterior(Posterior):
@@ -51,8 +52,22 @@ class SUNPosterior(Posterior):
         return self.core.form + self.core.state_covariance(self._cumulants[0])
 
     def _states(self, size: int, rng: np.random.Generator) -> Array:
-        z = truncated.draw(self.x[:, None], 1 - rng.random((len(self.x), size)))
-        return self.core.solve(self._scale[:, None] * z - self.space.base[:, None])
+        rows, listed, latents = self._listed
+        t = truncated.draw(latents.x[:, None], 1 - rng.random((len(rows), size)))
+        z = (t - latents.mean[:, None]) * self._scale[rows, None]
+        if len(rows) == len(self.x):
+            return self.state[:, None] + self.core.solve(z)
+        # The slight rows' sum has a skewness below 0.01, and is drawn as a normal.
+        slight = self._slight_root @ rng.standard_normal((self.space.rank, size))
+        return (
+            self.state[:, None] + slight + (self.core.form @ listed.rmatvec(z) if len(rows) else 0)
+        )
+
+    @cached_property
+    def _slight_root(self) -> Array:
+        variances = self._cumulants[0].copy()
+        variances[self._listed[0]] = 0
+        return self.core.form @ symmetric_root(self.space.design.weighted_gram(variances))
 
     @cached_property
     def _listed(self) -> tuple[Array, Design, Latents]:

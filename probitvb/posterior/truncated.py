@@ -59,6 +59,6 @@ def characteristic(x: Array, u: Array) -> Array:
 
 def draw(x: Array, uniform: Array) -> Array:
     """The quantile at upper-tail probability `uniform`, which lies in (0, 1]."""
-    if x.min() > _FAR:
+    if x.min(initial=0.0) > _FAR:
         return np.maximum(x - ndtri(uniform * ndtr(x)), 0.0)
     return np.maximum(x - ndtri_exp(np.log(uniform) + log_ndtr(x)), 0.0)

@@ -147,10 +147,10 @@ def _coefficient_draws(posterior: Posterior, size: int, seed: Any) -> Iterator[A
 
 
 def _sums(
-    effect: _Effect, table: Table, inputs: Array, beta: Array, at: tuple[Array, Array]
+    effect: _Effect, table: Table, inputs: Array, beta: Array, at: tuple[Array, Array, Array]
 ) -> Array:
-    """Each draw's effect, summed over the rows, whose linear predictor and its φ are `at`."""
-    linear, density = at
+    """Each draw's effect, summed over the rows, given their f, φ(f) and Σ φ(f) in `at`."""
+    linear, density, total = at
     changes = (move(table, inputs) for move in effect.moves)
     if len(effect.moves) < 2:
         try:
@@ -159,7 +159,10 @@ def _sums(
             slope, effect.undefined = None, str(error)
         if slope is None:
             return np.full((1, beta.shape[1]), np.nan)
-        sums = np.einsum("js,js->s", slope.values.T @ density, beta[slope.columns])
+        if np.all(slope.values == slope.values[0]):  # a plain main effect needs no pass over φ
+            sums = total * (slope.values[0] @ beta[slope.columns])
+        else:
+            sums = np.einsum("js,js->s", slope.values.T @ density, beta[slope.columns])
         return (sums + slope.offset @ density if slope.offset.any() else sums)[None]
     totals = [
         ndtr(linear + change.values @ beta[change.columns] + change.offset[:, None]).sum(axis=0)
@@ -207,10 +210,8 @@ def marginal_effects(
                 linear += scenarios.spec.encoder.offset(table)[:, None]
                 # Capped, because arithmetic on subnormal numbers is many times slower.
                 density = np.exp(-np.minimum(linear * linear, 900) / 2) / np.sqrt(2 * np.pi)
-                yield (
-                    done,
-                    np.vstack([_sums(e, table, inputs, beta, (linear, density)) for e in effects]),
-                )
+                shared = linear, density, density.sum(axis=0)
+                yield done, np.vstack([_sums(e, table, inputs, beta, shared) for e in effects])
             done += beta.shape[1]
 
     labels = [label for effect in effects for label in effect.labels]

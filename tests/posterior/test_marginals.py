@@ -66,7 +66,8 @@ def test_a_skewed_case_against_quadrature():
 
 
 @pytest.mark.parametrize(
-    "n, p, signal", [(8, 3, 1), (40, 400, 1), (60, 30, 3), (400, 4, 1), (200, 3, 30), (9000, 3, 2)]
+    "n, p, signal",
+    [(8, 3, 1), (40, 400, 1), (60, 30, 3), (400, 4, 1), (200, 3, 30), (9000, 3, 2), (6, 3000, 1)],
 )
 def test_quantiles_and_probabilities_meet_their_tolerance(n, p, signal):
     y, x = problem(n, p, signal=signal)
@@ -115,9 +116,11 @@ def test_exact_sun_parameters_give_the_posterior_density():
     np.testing.assert_allclose(scores, (2 * y - 1) * (x @ beta))
 
 
-@pytest.mark.parametrize("n, p", [(6, 15), (30, 4)])
+@pytest.mark.parametrize("n, p", [(6, 15), (30, 4), (9000, 3), (20_000, 4)])
 def test_joint_draws_follow_the_marginals(n, p):
-    res = fit_matrix(*problem(n, p), prior=Normal(mean=0.5))
+    y, x = problem(n, p)
+    x[2:, -1] *= n != 9000  # one predictor rests on two rows
+    res = fit_matrix(y, x, prior=Normal(mean=0.5))
     draws = res.sample(20_000, seed=0)
     assert stats.kstest(draws.x1 - 2 * draws.x2, res.marginal("x1 - 2*x2").cdf).pvalue > 0.001
     gap = (draws.cov() - res.cov_params()) / np.outer(res.bse, res.bse)
