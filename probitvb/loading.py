@@ -16,6 +16,7 @@ from .design.matrix import from_matrix
 from .design.training import Training, from_table
 from .errors import DataError, DataWarning, FormulaError, ProbitVBError, listing
 from .formula.columns import NUMERIC, Column
+from .formula.learn import Kept
 from .formula.parse import parse
 from .formula.table import Header, Table
 from .model import SOLVERS, ProbitVB
@@ -87,9 +88,15 @@ def _table(saved: dict[str, Any]) -> Table:
 
 
 def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
-    formula, response, kept = saved["formula"], saved["response"], saved["kept"]
+    formula, response, kept = (
+        saved["formula"],
+        saved["response"],
+        Kept(saved["kept"], saved["gaps"]),
+    )
     if formula is not None:
-        parsed = parse(formula, Header(pd.DataFrame(columns=saved["header"])), context, len(kept))
+        parsed = parse(
+            formula, Header(pd.DataFrame(columns=saved["header"])), context, len(kept.mask)
+        )
         event = None if response["counts"] else response["event"]
         table = _table(saved["table"])
         return from_table(

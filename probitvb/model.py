@@ -164,8 +164,9 @@ class ProbitVB:
         """Find the posterior. `method` and `progress` are as in `probit_vb`."""
         require_choice("progress", progress, (None, True, False))
         results, notes = self._fit_quietly(choose_solver(method, self.prior), progress)
-        for note in notes:
-            warn(*note)
+        for message, category in notes:
+            if category is not None:
+                warn(message, category)
         return results
 
     def _fit_quietly(

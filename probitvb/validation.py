@@ -12,14 +12,13 @@ import pandas as pd
 from ._typing import Array
 from .design.spec import Rows
 from .design.training import Training, from_formula, from_table
-from .errors import DataError, DataWarning, OptionError, warn
+from .errors import DataError, DataWarning, OptionError, ProbitVBWarning, warn
 from .formula.parse import parse
 from .formula.table import Header, as_frame
 from .limits import generator, require_count
 from .model import DEFAULT_PRIOR, ProbitVB, check_options, choose_solver, formula_context
 from .priors import Prior
 from .progress import showing, track
-from .results.notes import Note
 from .results.predictions import log_outcomes
 from .results.scores import Scores
 from .solvers.base import Solver
@@ -69,7 +68,7 @@ def cross_validate(
     levels = {factor.label: factor.levels for factor in whole.spec.encoder.factors}
     chosen = response.event if response.rows is None else None
     log_signs, count = np.empty((len(owners), 2)), labels.max() + 1
-    due: dict[type, list[Note]] = {}
+    due: dict[type[ProbitVBWarning], str] = {}
     with showing(progress), warnings.catch_warnings():
         # The whole data have had their warnings. A fold's own, such as a constant, mean nothing.
         warnings.simplefilter("ignore", DataWarning)
@@ -80,25 +79,24 @@ def cross_validate(
                     f"Without fold {fold + 1} of {count}, only one outcome is left to train on. "
                     "Each outcome must occur in two folds at least."
                 )
-            parsed = parse(formula, header, whole.context, len(whole.kept))
+            parsed = parse(formula, header, whole.context, len(whole.kept.mask))
             part = table.take(labels != fold)
             training = from_table(
                 formula, parsed, part, whole.kept, whole.header, standardize, chosen, levels
             )
             results, notes = ProbitVB._of(training, prior, False)._fit_quietly(solver, None)
-            for note in notes:
-                due.setdefault(note[1], []).append(note)
+            due.update({category: message for message, category in notes if category})
             test, spec = table.take(owners[held]), training.spec
             rows = Rows(spec.design(spec.inputs(test)), spec.encoder.offset(test), test.index)
             log_signs[held] = log_outcomes(results._posterior, rows)
-    for notes in due.values():
-        warn(f"In some of the {count} folds: {notes[0][0]}", notes[0][1])
+    for category, message in due.items():
+        warn(f"In some of the {count} folds: {message}", category)
     return Scores(response.y, log_signs, whole.rows.index, f"{count}-fold cross-validation")
 
 
 def _fold_labels(folds: Any, seed: Any, whole: Training, index: pd.Index) -> Array:
     """A fold number from 0 for each kept row. The trials of one row of counts stay together."""
-    response, n = whole.response, int(whole.kept.sum())
+    response, n = whole.response, int(whole.kept.mask.sum())
     if isinstance(folds, list | tuple) and any(isinstance(f, list | tuple) for f in folds):
         raise OptionError("folds must be a number or one label for each row, not a list of splits.")
     if np.ndim(folds) == 0:
@@ -112,9 +110,9 @@ def _fold_labels(folds: Any, seed: Any, whole: Training, index: pd.Index) -> Arr
         return np.argsort(order) % folds
     if isinstance(folds, pd.DataFrame) and folds.shape[1] == 1:
         folds = folds.iloc[:, 0]
-    if np.shape(folds) != whole.kept.shape:
+    if np.shape(folds) != whole.kept.mask.shape:
         raise OptionError(
-            f"folds must be a number, or one label for each of the {len(whole.kept):,} rows; its "
+            f"folds must be a number, or one label for each of the {len(index):,} rows; its "
             f"shape is {np.shape(folds)}."
         )
     if isinstance(folds, pd.Series) and not folds.index.equals(index):
@@ -123,7 +121,7 @@ def _fold_labels(folds: Any, seed: Any, whole: Training, index: pd.Index) -> Arr
                 "folds and data have different indexes. Pass folds.to_numpy() to match by position."
             )
         folds = folds.loc[index]
-    labels = pd.factorize(pd.Series(folds)[whole.kept])[0]
+    labels = pd.factorize(pd.Series(folds)[whole.kept.mask])[0]
     if labels.min() < 0 or labels.max() < 1:
         raise OptionError("folds must have no missing label, and two different labels at least.")
     return labels

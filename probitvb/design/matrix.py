@@ -16,7 +16,7 @@ from ..formula.columns import Column, read_column, row_label
 from ..formula.disguises import refuse_disguised
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, Source
-from ..formula.learn import complete_rows
+from ..formula.learn import Kept, complete_rows
 from ..formula.response import binary
 from ..formula.table import Header, Table, as_frame, read_table
 from ..formula.terms import singles
@@ -240,4 +240,4 @@ def _from_stored(endog: Any, matrix: Any, standardize: bool, event: Any) -> Trai
     spec.learn(Summary.side_by_side([ones, found.take(others)]))
     variables = StoredVariables(matrix, names, series.index)
     rows = spec.stored_rows(matrix, series.index)
-    return Training(spec, rows, response, variables, np.ones(n, dtype=bool), header=names)
+    return Training(spec, rows, response, variables, Kept(np.ones(n, dtype=bool)), header=names)

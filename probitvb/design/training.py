@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from .._typing import Array, Selection
+from .._typing import Selection
 from ..formula.columns import Column
-from ..formula.learn import complete_rows, learn_encoder
+from ..formula.learn import Kept, complete_rows, learn_encoder
 from ..formula.parse import Parsed, parse
 from ..formula.response import Response, read_response
 from ..formula.table import Header, Table, as_frame, read_table
@@ -32,7 +32,7 @@ class Training:
     rows: Rows
     response: Response
     variables: Variables
-    kept: Array  # a mask of the input's rows that had no gap
+    kept: Kept
     # The rest is enough to make this again, from the file of a saved fit.
     formula: str | None = None
     table: Table | None = None  # the used columns and kept rows, before counts are expanded
@@ -41,7 +41,7 @@ class Training:
 
     @property
     def dropped(self) -> int:
-        return int(len(self.kept) - self.kept.sum())
+        return int(np.sum(~self.kept.mask))
 
 
 def from_formula(
@@ -64,7 +64,7 @@ def from_table(
     formula: str,
     parsed: Parsed,
     table: Table,
-    kept: Array,
+    kept: Kept,
     header: list[str],
     standardize: bool,
     event: Any,
@@ -78,6 +78,4 @@ def from_table(
     sources = [parsed.response, *parsed.sources, *parsed.offsets]
     context = {k: v for s in sources if s.expression for k, v in s.expression.context.items()}
     rows = spec.train(expanded, values)
-    return Training(
-        spec, rows, response, expanded, np.asarray(kept), formula, table, header, context
-    )
+    return Training(spec, rows, response, expanded, kept, formula, table, header, context)

@@ -28,6 +28,7 @@ _PIECE = re.compile(
     rf"(?P<string>{STRING})|`(?P<quoted>[^`]*)`|(?P<number>(?<![\w.])\.?\d[\w.]*)"
     r"|(?P<name>(?<![\w.)\]`])\.?[^\W\d][\w.]*)(?P<next>\s*\(|\s*=(?!=))?|(?P<sign>\^|%/?%|!(?!=))"
 )
+_GAP_FUNCTION = re.compile(r"\b(is\.na|isnan?|isnull|notna|notnull|fillna|nan_to_num)\(")
 _SIGNS = {"^": "**", "%%": "%", "%/%": "//", "!": " not "}
 _R_NAMES = {"as.factor": "as_factor", "as.numeric": "as_numeric"}
 _LOGIC = re.compile(rf"({STRING})|(&+|\|+)")
@@ -39,6 +40,11 @@ class Expression:
     """Compiled once, evaluated on any table. Stateful transforms learn from the first one."""
 
     def __init__(self, text: str, header: Header, context: Mapping[str, Any], rows: int) -> None:
+        if _GAP_FUNCTION.search(re.sub(rf"{STRING}|`[^`]*`", "", text)):
+            raise FormulaError(
+                f"{text} would never see a missing value, because rows with gaps are dropped "
+                "first. Fill or flag the gaps in the data, before the fit."
+            )
         self._aliases: dict[str, str] = {}
         self._spelling: dict[str, str] = {ours: r for r, ours in _R_NAMES.items()}
         for keywords_are_columns in (True, False):

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from .._typing import Array
 from ..errors import DataError, DataWarning, FormulaError, listing, warn
@@ -12,9 +16,16 @@ from .factors import Factor, learn_factor
 from .parse import Parsed
 from .table import Table
 
+_ID_NAME = re.compile(r"row[._]?names?|index|unnamed: 0|(.*[._ ])?id", re.IGNORECASE)
 
-def complete_rows(table: Table, missing: str) -> tuple[Table, Array]:
-    """The rows without a gap, and a mask of them; `missing="raise"` refuses any gap."""
+
+class Kept(NamedTuple):
+    mask: Array  # over the input's rows
+    gaps: str = ""  # the columns with the most gaps, and in how many rows
+
+
+def complete_rows(table: Table, missing: str) -> tuple[Table, Kept]:
+    """The rows without a gap; `missing="raise"` refuses any gap."""
     gaps = table.gaps()
     if gaps and missing == "raise":
         name, where = next(iter(gaps.items()))
@@ -27,14 +38,16 @@ def complete_rows(table: Table, missing: str) -> tuple[Table, Array]:
     complete, keep = table.complete(gaps)
     if not len(table):
         raise DataError("The data have no rows.")
+    worst = sorted(gaps, key=lambda name: -gaps[name].sum())
+    counts = ", ".join(
+        [f"{name!r} in {gaps[name].sum():,}" for name in worst[:4]] + ["..."] * (len(worst) > 4)
+    )
     if not len(complete):
-        worst = sorted(gaps, key=lambda name: -gaps[name].sum())[:3]
-        counts = ", ".join(f"{name!r} in {gaps[name].sum():,}" for name in worst)
         raise DataError(
             f"No rows are left: each of the {len(table):,} has a missing value ({counts}). Fill "
             "those columns, or leave them out of the formula."
         )
-    return complete, keep
+    return complete, Kept(keep, counts)
 
 
 def learn_encoder(
@@ -45,7 +58,13 @@ def learn_encoder(
     for source in [*parsed.sources, *parsed.offsets]:
         factor, value = learn_factor(source, table, levels.get(source.label, ()))
         if factor.levels:
-            _check_levels(factor, len(table), source.label in parsed.swept)
+            _check_levels(factor)
+        if source.label in parsed.swept and _is_id(factor, value):
+            warn(
+                f"Column {factor.label!r} looks like an ID, yet '.' makes it a predictor: nearly "
+                f"every row has its own value. Leave it out with '. - {spelt(factor.label)}'.",
+                DataWarning,
+            )
         if source.expression and factor.depends_on_other_rows(table, value):
             factor.inline_statistic = True
             warn(
@@ -63,19 +82,20 @@ def learn_encoder(
     return Encoder(factors[:count], parsed.terms, factors[count:]), values[:count]
 
 
-def _check_levels(factor: Factor, rows: int, swept: bool) -> None:
-    count = len(factor.levels)
-    if count == 1:
+def _is_id(factor: Factor, values: Array) -> bool:
+    """Labels that seldom repeat; or whole numbers that never do, under a name such as "id"."""
+    if factor.levels:
+        return len(factor.levels) >= 10 and 2 * len(factor.levels) > len(values)
+    if not _ID_NAME.fullmatch(factor.label) or len(values) < 10:
+        return False
+    return len(np.unique(values)) == len(values) and not np.any(values % 1)
+
+
+def _check_levels(factor: Factor) -> None:
+    if len(factor.levels) == 1:
         warn(
             f"{factor.label} is constant: it has the one level {factor.levels[0]!r} in the rows "
             "used, so its effect cannot be estimated. Remove it from the formula.",
-            DataWarning,
-        )
-    if swept and count >= 10 and 2 * count > rows:
-        warn(
-            f"Column {factor.label!r} looks like an ID: it has {count:,} different values in "
-            f"{rows:,} rows, and '.' gives each a coefficient. Leave it out with "
-            f"'. - {spelt(factor.label)}'.",
             DataWarning,
         )
     if alike := look_alikes(factor.levels):

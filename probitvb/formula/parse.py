@@ -87,6 +87,8 @@ class _Reader:
                     "neither is supported. For a group effect add C(g); Normal(scale={'C(g)': "
                     "'auto'}) then shrinks its levels. For a logical or, write I(a | b)."
                 )
+            elif kind == "operator" and set(text) & set("<>="):
+                raise self._fail(f"a condition must be inside I(), as in I(x {text} 1).")
             elif kind == "operator" and text == "in":
                 text = "%in%"
             pieces.append(text)
@@ -105,7 +107,7 @@ class _Reader:
             if not re.fullmatch(r"_f\d+_", response):
                 raise self._fail(
                     "there must be one response before the '~'. Fit two responses one at a time; "
-                    "for counts write cbind(successes, failures), and for a condition I(y > 0)."
+                    "for counts write cbind(successes, failures)."
                 )
             if re.search(r"_f\d+_ _f\d+_", skeleton):
                 raise self._fail(

@@ -168,6 +168,7 @@ FUNCTIONS: dict[str, Any] = {
     "sqrt": np.sqrt,
     "log1p": np.log1p,
     "ifelse": np.where,
+    "cut": pd.cut,
     "pmin": np.minimum,
     "pmax": np.maximum,
     "c": lambda *values: list(values),

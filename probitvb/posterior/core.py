@@ -131,6 +131,10 @@ class Core(ABC):
         """At W = I, L V Xᵀ for the training rows `rows`: all of them in observation space."""
 
     @abstractmethod
+    def cubes(self, projection: Array, weights: Array) -> Array:
+        """Σᵢ weightsᵢ (lᵀVxᵢ)³ for each functional l: a third cumulant. O(n·min(n, p)) each."""
+
+    @abstractmethod
     def sweep(self, r: Array, update: Callable[[int, Array, Array], Array]) -> None:
         """At W = I, set r[i] = update(i, r[i], ((I + K)⁻¹ r)[i]) for each i in turn, in place."""
 

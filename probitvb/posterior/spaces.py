@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._typing import Array
-from ..design.base import ALL, Dense, Design
+from ..design.base import ALL, ROWS, Dense, Design
 from ..design.weights import Weights
 from ..limits import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..progress import track
@@ -26,6 +26,13 @@ def make_space(design: Design, signs: Array, offset: Array, prior: GaussianPrior
 
 def _scale_rows(scale: Array, values: Array) -> Array:
     return scale * values if values.ndim == 1 else scale[:, None] * values
+
+
+def _weighted_cubes(directions: Array, x: Array, weights: Array) -> Array:
+    along = directions @ x.T
+    cubes = along * along
+    cubes *= along
+    return cubes @ weights
 
 
 class ObservationSpace(Space):
@@ -134,6 +141,10 @@ class ObservationCore(Core):
     def influence(self, projection: Array, rows: Design) -> Array:
         return projection @ self._inverse
 
+    def cubes(self, projection: Array, weights: Array) -> Array:
+        along = projection + projection @ self.form @ self.space.gram
+        return (along * along * along) @ weights
+
     def sweep(self, r: Array, update: Callable[[int, Array, Array], Array]) -> None:
         for i, row in enumerate(self._inverse):
             r[i] = update(i, r[i], row @ r)
@@ -239,6 +250,10 @@ class CoefficientCore(Core):
 
     def influence(self, projection: Array, rows: Design) -> Array:
         return rows.matvec(self.form @ projection.T).T
+
+    def cubes(self, projection: Array, weights: Array) -> Array:
+        work = partial(_weighted_cubes, projection @ self.form)
+        return self.space.design.total(ROWS, work, weights, width=len(projection))
 
     def sweep(self, r: Array, update: Callable[[int, Array, Array], Array]) -> None:
         design = self.space.design

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -94,11 +94,10 @@ class SUNPosterior(Posterior):
 
     def _third_of_slight(self, projection: Array, many: bool) -> Array:
         """Σᵢ κ₃ᵢ (lᵀVxᵢ)³ over the slight rows: O(np) for each l, or O(p³) with the tensor."""
+        if not many:
+            return self.core.cubes(projection, self._slight_third)
         directions = projection @ self.core.form
         k, p = directions.shape
-        if not many:
-            cubes = partial(_weighted_cubes, directions)
-            return self.space.design.total(ROWS, cubes, self._slight_third, width=k)
         result = np.empty(k)
         for span in spans(k, 4 * CACHED_BLOCK // (p * p)):
             d = directions[span]
@@ -152,13 +151,6 @@ class SUNPosterior(Posterior):
         return SUNParameters(
             xi, omega, weights / np.sqrt(np.diag(omega))[:, None], self.x.copy(), identity
         )
-
-
-def _weighted_cubes(directions: Array, x: Array, weights: Array) -> Array:
-    along = directions @ x.T
-    cubes = along * along
-    cubes *= along
-    return cubes @ weights
 
 
 def _third_tensor(x: Array, weights: Array) -> Array:

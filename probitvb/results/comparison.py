@@ -25,7 +25,8 @@ def compare(fits: Mapping[str, ProbitVBResults]) -> pd.DataFrame:
     -------
     DataFrame
         `elpd` and its `se`; `elpd_diff`, the gap to the best fit, and `se_diff`, its standard
-        error from the paired rows; `deviance` and `log_evidence`.
+        error from the paired rows; `deviance`; and `log_evidence`, which unlike the others
+        falls steeply as a prior widens. All come from EP, whatever the method of a fit.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise OptionError("compare takes results by name, as in compare({'a': res1, 'b': res2}).")
@@ -59,8 +60,8 @@ def _alignment(first: str, reference: ProbitVBResults, name: str, fit: ProbitVBR
     order = np.arange(len(index))
     if index.equals(wanted):
         # With repeated labels, equal indexes can hide different dropped rows.
-        alike = index.is_unique or len(ours.kept) != len(theirs.kept)
-        same = alike or np.array_equal(ours.kept, theirs.kept)
+        alike = index.is_unique or len(ours.kept.mask) != len(theirs.kept.mask)
+        same = alike or np.array_equal(ours.kept.mask, theirs.kept.mask)
     else:
         same = len(index) == len(wanted) and index.is_unique and wanted.is_unique
         same = same and bool(np.all((order := index.get_indexer(wanted)) >= 0))

@@ -96,7 +96,8 @@ class FitFacts:
         """`converged` and `n_iter`, and more by method.
 
         PFM and MF: `sd_ratio`, the least ratio of a fitted sd to its linear-response estimate,
-        and `sd_ratio_term`, where it occurs. Exact: `rhat`, `ess`, `chains`, `draws`, `sampler`.
+        and `sd_ratio_term`, where it occurs. EP: `skewness` and `skewness_term`, the most that its
+        Gaussian is estimated to leave out. Exact: `rhat`, `ess`, `chains`, `draws`, `sampler`.
         Learnt scales: `scales_at_bound`, the orders whose scale ran to a bound.
         """
         return {

@@ -1,5 +1,6 @@
 """The warnings that a fit earns, which its summaries and its report repeat."""
 
+from .._typing import Array
 from ..errors import ApproximationWarning, ProbitVBWarning
 from ..formula.encoder import Encoder
 from ..solvers import audit
@@ -7,11 +8,13 @@ from ..solvers.base import Solution, Solver
 from ..solvers.meanfield import MeanField
 from ..solvers.scales import Scales
 
-Note = tuple[str, type[ProbitVBWarning]]
+Note = tuple[str, type[ProbitVBWarning] | None]  # with no category, it is only printed
 
 
 def audit_notes(solver: Solver, solution: Solution, encoder: Encoder) -> list[Note]:
-    """Audit a variational fit, and put the figure into its diagnostics."""
+    """Audit an approximate fit, and put the figure into its diagnostics."""
+    if solution.site_skew is not None:
+        return _skewness_notes(solution, solution.site_skew, encoder)
     if solution.linear_response is None:
         return []
     posterior, columns = solution.posterior, audit.audited_columns(encoder.orders)
@@ -33,6 +36,19 @@ def audit_notes(solver: Solver, solution: Solution, encoder: Encoder) -> list[No
     else:
         return []
     return [(f'{message} Use method="ep".', ApproximationWarning)]
+
+
+def _skewness_notes(solution: Solution, site_skew: Array, encoder: Encoder) -> list[Note]:
+    columns = audit.audited_columns(encoder.orders)
+    found = abs(audit.skewness(solution.posterior, site_skew, columns))
+    worst, name = float(found.max()), encoder.names_of(columns[[found.argmax()]])[0]
+    solution.site_skew = None
+    solution.diagnostics.update(skewness=worst, skewness_term=name)
+    message = (
+        f"The posterior of {name} is skewed, as it is under separation or with very few events in "
+        'a group. EP\'s intervals are symmetric and too short on one side. Use method="exact".'
+    )
+    return [(message, None)] if worst >= audit.SKEWED else []
 
 
 def scale_notes(scales: Scales) -> list[Note]:

@@ -183,7 +183,9 @@ class PlotMethods(CoefficientMethods, PredictionMethods):
             ax.set_xlim(-0.6, size - 0.4)
         if split is not None:
             ax.legend(title=for_plot(split.name, 24), frameon=False)
-        ax.set(xlabel=for_plot(along.name), ylabel=self._event, ylim=(-0.02, 1.02))
+        top = frame.to_numpy()[:, [0, 3]].max()
+        top = 1.0 if top > 0.5 else max(1.15 * top, 1e-12)  # a rare event gets the whole height
+        ax.set(xlabel=for_plot(along.name), ylabel=self._event, ylim=(-0.02 * top, 1.02 * top))
         ax.set_title(f"Others at their means; {_percent(alpha)} credible bounds", fontsize=11)
         return ax
 

@@ -99,7 +99,10 @@ class PredictionMethods(FitFacts):
     def posterior_predict(
         self, exog: Any = None, size: int = 1000, seed: Any = None
     ) -> pd.DataFrame:
-        """Outcomes (1 for the event) drawn jointly: a row for each draw, a column for each row."""
+        """Outcomes (1 for the event) drawn jointly: a row for each draw, a column for each row.
+
+        Each is one trial, in a model of counts too.
+        """
         require_count("size", size)
         rows, rng = self._rows(exog), generator(seed)
         count = rows.design.shape[0]
@@ -120,7 +123,9 @@ class PredictionMethods(FitFacts):
         """
         scores = self._fit.evidence().loo_scores
         signs = log_ndtr(np.column_stack([-scores, scores]))
-        return Scores(self._training.response.y, signs, self._training.rows.index, "Leave-one-out")
+        rows = self._training.rows
+        ties = point_prediction(self._posterior, rows, "linear").round(10)
+        return Scores(self._training.response.y, signs, rows.index, "Leave-one-out", ties)
 
     @property
     def fittedvalues(self) -> pd.Series:

@@ -15,7 +15,7 @@ from .._version import __version__
 from ..design.scenarios import Scenarios
 from ..errors import NotAvailableError, optional
 from ..priors import SpikeSlab
-from ..solvers.audit import TRUSTED
+from ..solvers.audit import SKEWED, TRUSTED
 from .effects import marginal_effects
 from .escaping import for_html, plain
 from .plots import PlotMethods, forest_size
@@ -184,6 +184,12 @@ def _audit(results: PlotMethods) -> str:
             f"deviations here are at worst {found['sd_ratio']:.2f} of the exact ones (for "
             f"{found['sd_ratio_term']}). {verdict}"
         )
+    elif "skewness" in found:
+        text = (
+            "Expectation propagation gives symmetric intervals. The exact posterior's skewness is "
+            f"estimated to be {found['skewness']:.2f} at worst (for {found['skewness_term']}); "
+            f"from {SKEWED} on, the exact posterior is advised."
+        )
     elif "rhat" in found:
         text = (
             f"{found['draws']:,} draws from {found['chains']} chains of {found['sampler']}. The "
@@ -191,7 +197,7 @@ def _audit(results: PlotMethods) -> str:
             f"{found['ess']:,.0f}."
         )
     else:
-        text = "The linear-response audit is for variational fits, and does not apply here."
+        text = "There is no audit of this approximation."
     ending = "converged" if results.converged else "did not converge"
     return _paragraph(f"The algorithm {ending} in {results.n_iter:,} iterations. {text}")
 
@@ -205,14 +211,17 @@ def _methods(results: PlotMethods) -> list[str]:
             "standardized coefficients: binary inputs were scaled to a range of 1 and others to a "
             "standard deviation of 0.5 (Gelman et al. 2008)"
         )
+    response, count = fit.training.response, fit.training.dropped
+    dropped = f", having dropped {count:,} rows with missing values" if count else ""
     learnt = ""
     if "scales_at_bound" in fit.solution.diagnostics:
         learnt = " Its scales were learnt by maximizing the evidence, and then taken as known."
     elif isinstance(fit.prior, SpikeSlab):
         learnt = " It makes each coefficient either exactly zero or normal."
     text = (
-        f"We fitted a Bayesian probit regression to {results.nobs:,} observations with probitvb "
-        f"{__version__}. The prior was {fit.prior}, on {scale}.{learnt} The posterior was "
+        f"We modelled the probability that {response.name} = {response.event} by Bayesian probit "
+        f"regression, with probitvb {__version__}, on {results.nobs:,} observations{dropped}. "
+        f"The prior was {fit.prior}, on {scale}.{learnt} The posterior was "
         f"{_METHODS.get(results.method, 'found by ' + fit.solver.title)}. Intervals are "
         "equal-tailed. Leave-one-out predictions come from the cavity distributions of "
         "expectation propagation (on which see Chopin and Ridgway 2017)."

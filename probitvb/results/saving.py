@@ -114,7 +114,8 @@ def content(fit: Fit, standardized: bool) -> dict[str, Any]:
         "header": training.header,
         "table": None if training.table is None else _table(training.table),
         "matrix": _matrix(training) if training.table is None else None,
-        "kept": training.kept,
+        "kept": training.kept.mask,
+        "gaps": training.kept.gaps,
         "response": {
             "name": response.name,
             "y": response.y.astype(bool),

@@ -21,9 +21,11 @@ class Scores:
         The log probability given to each row's own outcome.
     """
 
-    def __init__(self, y: Array, log_signs: Array, index: pd.Index, kind: str) -> None:
+    def __init__(
+        self, y: Array, log_signs: Array, index: pd.Index, kind: str, ties: Array | None = None
+    ) -> None:
         self._y, self._kind = y, kind
-        self._log_odds = log_signs[:, 1] - log_signs[:, 0]
+        self._log_odds, self._ties = pd.Series(log_signs[:, 1] - log_signs[:, 0]), ties
         self.probabilities = pd.Series(np.exp(log_signs[:, 1]), index=index)
         self.pointwise = pd.Series(np.where(y == 1, log_signs[:, 1], log_signs[:, 0]), index=index)
 
@@ -49,8 +51,15 @@ class Scores:
 
     @property
     def auc(self) -> float:
-        """The area under the ROC curve of the pooled probabilities."""
-        ranks, events = pd.Series(self._log_odds).rank().to_numpy(), self._y.sum()
+        """The area under the ROC curve of the pooled probabilities; a little low for a weak signal.
+
+        Leaving out an event lowers its own prediction. So under `loo()`, rows with the same
+        predictors count as tied, where each such tie would otherwise break the wrong way.
+        """
+        odds = self._log_odds
+        if self._ties is not None:
+            odds = odds.groupby(self._ties).transform("mean")
+        ranks, events = odds.rank().to_numpy(), self._y.sum()
         return float(
             (ranks @ self._y - events * (events + 1) / 2) / (events * (len(ranks) - events))
         )

@@ -57,6 +57,10 @@ def _fit_facts(fit: Fit) -> tuple[list[Fact], list[Fact]]:
     lines = [*_model_lines(fit), ("Prior", f"{fit.prior} on {scale}")]
     if "sd_ratio" in found:
         lines.append(("Accuracy audit", f"sd ratio {found['sd_ratio']:.2f} at worst (1 is exact)"))
+    if "skewness" in found:
+        lines.append(
+            ("Accuracy audit", f"skewness left out {found['skewness']:.2f} at worst (0 is exact)")
+        )
     if "sampler" in found:
         lines.append(("Sampler", f"{found['sampler']}, {found['chains']} chains"))
     left = [
@@ -98,6 +102,8 @@ def coefficient_summary(results: CoefficientMethods, alpha: float, top: Any) -> 
         header, formats = [*header, "P(incl)"], [*formats, probability]
         values = np.column_stack([values, inclusion[rows]])
         notes.append("P(incl) is the probability that the standardized coefficient is not zero.")
+    if fit.training.dropped:
+        notes.append(f"Rows were dropped for missing values: {fit.training.kept.gaps}.")
     scaling = fit.training.spec.scaling
     if results._standardized and scaling.standardize:
         notes.append("Coefficients are on the standardized scale.")

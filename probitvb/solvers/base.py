@@ -26,6 +26,7 @@ class Solution:
     elbo_trace: Array | None = None
     evidence: Evidence | None = None
     linear_response: Core | None = None  # its V estimates the exact covariance, for the audit
+    site_skew: Array | None = None  # for EP's audit: each tilted fᵢ's third cumulant / Σᵢᵢ³
     diagnostics: dict[str, Any] = field(default_factory=dict)
     trouble: str = ""  # if not converged: what went wrong, and the way out
 

@@ -62,6 +62,12 @@ class Sweep:
         shares = np.abs(self.proposal.precision - self.sites.precision) * self.core.leverage
         return float(max(np.abs(self.movement).max(), shares.max(), shares.sum() / self.space.rank))
 
+    def skew(self) -> Array:
+        """The third cumulant of each fᵢ under its cavity times its true term, over Σᵢᵢ³."""
+        signs, variance = self.space.signs, self._cavity_variance
+        third = truncated.cumulants(signs * self._scores, 3)[1]
+        return signs * third / (self.core.retained * np.sqrt(1 + variance)) ** 3
+
     def evidence(self) -> Evidence:
         """log Z = Σ log Φ(cavity) − ½ log det(I + KW) + ½ Σ (vα² − fα − log(1 − τΣᵢᵢ))."""
         _, predictor, alpha = self.response
@@ -156,5 +162,6 @@ class EP(Solver):
             count,
             converged,
             evidence=sweep.evidence(),
+            site_skew=sweep.skew(),
             trouble=out_of_iterations(self, count),
         )

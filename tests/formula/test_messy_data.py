@@ -124,6 +124,7 @@ def test_a_gap_drops_its_row_and_is_counted(name, dtype, gap):
     same_fit(res, fit(FORMULA, DATA.drop([3, 7])))
     assert res.nobs == len(DATA) - 2 and res.fittedvalues.index.equals(DATA.index.drop([3, 7]))
     assert ("Rows dropped", "2") in res.summary().content.pairs
+    assert f"missing values: {name!r} in 2." in str(res.summary())
     predicted = CLEAN.predict(data)
     assert list(predicted.index[predicted.isna()]) == ([] if name == "y" else [3, 7])
     np.testing.assert_allclose(predicted.drop([3, 7]), CLEAN.predict().drop([3, 7]), atol=1e-9)
@@ -260,6 +261,7 @@ def test_a_lone_row_with_a_gap():
     [
         *[("I(x^2)", "I(x**2)"), ("I(k^2 + 2*k)", "I(k**2 + 2*k)"), ("I(-x^2)", "I(-(x**2))")],
         *[("I(!b)", "I(1 - b)"), ("I(k %% 2)", "I(k != 2)"), ("as.numeric(b)", "b")],
+        *[("cut(z, c(0, 4, 9))", "I(z > 4)")],
         *[("I(2 < z < 6)", "I((2 < z) & (z < 6))")],
         *[("bs(z, Boundary.knots=c(0, 10))", "bs(z, lower_bound=0, upper_bound=10)")],
         *[("factor(k)", "C(k)"), ("as.factor(k)", "C(k)"), ("sqrt(z)", "np.sqrt(z)")],

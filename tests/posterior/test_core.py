@@ -35,6 +35,7 @@ def test_the_core_is_the_dense_algebra(kind, n, p, weighted):
         (space.variance(Dense(new), core.form), np.diag(new @ v @ new.T)),
         (space.covariance(Dense(new), core.form), new @ v @ new.T),
         (root @ root.T, sigma),
+        (core.cubes(next(space.projections(Dense(new), 4)).matrix, r), (new @ v @ x.T) ** 3 @ r),
         (core.coefficient_cavity(response), [1 / np.diag(v) - 1 / s, v @ x.T @ r / np.diag(v)]),
     ]:
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)

@@ -42,6 +42,9 @@ def test_against_quadrature(y, x, box):
         np.testing.assert_allclose((res.params - truth.mean) / truth.sd, 0, atol=0.05)
         np.testing.assert_allclose(res.bse, truth.sd, rtol=slack)
     assert draws.diagnostics["ess"] > 2000
+    third = np.abs(truth.weights @ ((truth.points - truth.mean) / truth.sd) ** 3).max()
+    assert 0.5 < ep.diagnostics["skewness"] / third < 2
+    assert ('Use method="exact"' in " ".join(str(ep.summary()).split())) == skewed
     for axis in 0, 1:
         expected = truth.quantiles(axis, [0.025, 0.975])
         np.testing.assert_allclose(
@@ -117,6 +120,14 @@ def test_loo_against_real_refits(n, p):
     scores = np.log(np.where(y, refits, 1 - refits))
     assert loo.elpd == pytest.approx(scores.sum(), rel=0.015) and loo.deviance == -2 * loo.elpd
     assert loo.se == pytest.approx(np.sqrt(n) * scores.std(ddof=1), rel=0.05)
+
+
+def test_the_loo_auc_counts_equal_rows_as_ties():
+    y, x = problem(200, 2)
+    group = x[:, 1] > 0
+    ordinary = 0.5 + abs(group[y == 1].mean() - group[y == 0].mean()) / 2
+    assert fit_matrix(y, with_ones(group), "ep").loo().auc == pytest.approx(ordinary)
+    assert fit_matrix(y, x[:, :1], "ep").loo().auc == 0.5
 
 
 def test_a_seed_fixes_the_draws():
