@@ -1,5 +1,6 @@
 """Timing, peak memory and Markdown tables."""
 
+import gc
 import multiprocessing
 import resource
 import statistics
@@ -18,6 +19,7 @@ def seconds(*jobs, repeats):
     times = [[] for _ in jobs]
     for turn in range(repeats + 1):
         for job, found in zip(jobs, times, strict=True):
+            gc.collect()  # no job pays for another's garbage
             start = time.perf_counter()
             job()
             if turn:

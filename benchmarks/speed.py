@@ -135,7 +135,7 @@ def many_variables():
     ours, peer = seconds(
         lambda: probit_vb("y ~ .", data).params,
         lambda: formulaic.model_matrix("y ~ .", data),
-        repeats=1,
+        repeats=3,
     )
     return [row("200 × 20,000, `y ~ .`", ours, "formulaic's `model_matrix`", peer, 0.2)]
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import DataError, DataWarning, listing, warn
-from ..formula.columns import Column, match_levels
+from ..formula.columns import NUMERIC, Column, match_levels
 from ..formula.encoder import Encoder
 from ..formula.factors import unseen_level
 from ..formula.table import Header, Table, as_frame, read_table
@@ -129,6 +129,6 @@ class Spec:
 
 def schema_of(table: Table, names: list[str]) -> dict[str, Column]:
     empty = np.empty(0)
-    return {
-        name: Column(table.columns[name].kind, empty, table.columns[name].levels) for name in names
-    }
+    plain = {kind: Column(kind, empty) for kind in NUMERIC}
+    columns = ((name, table.columns[name]) for name in names)
+    return {name: plain.get(c.kind) or Column(c.kind, empty, c.levels) for name, c in columns}

@@ -29,7 +29,7 @@ _TIMES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", 
 PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Column:
     """Floats with NaN for gaps (`kind` in NUMERIC), or codes into `levels` with -1 for gaps.
 

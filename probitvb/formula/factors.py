@@ -29,7 +29,7 @@ class Block:
     redundant: Hashable | None  # the field to drop if the columns sum to the intercept
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Source:
     """A column, or an expression of columns."""
 

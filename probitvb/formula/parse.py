@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Parsed:
     offsets: list[Source]
     swept: frozenset[str]  # the columns that came in through "."
 
-    @property
+    @cached_property
     def variables(self) -> list[str]:
         """The columns that a prediction needs."""
         used = [*self.sources, *self.offsets]

@@ -13,11 +13,12 @@ import pandas as pd
 
 from .._typing import Array, Selection
 from ..errors import DataError, FormulaError, listing, suggestion
+from ..limits import LARGE_BLOCK, spans
 from .columns import Column, conform, read_column, row_label
 
 # From pandas 3 on, a shallow copy keeps the old values when the original is written to.
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-_BULK_CELLS = 2**23  # up to this size, all plain numeric columns are converted in one call
+_SHORT = 20_000  # up to this many rows, copying a column costs less than asking pandas for it
 
 
 class UnknownColumnError(FormulaError, DataError):
@@ -179,17 +180,18 @@ def read_table(frame: pd.DataFrame, header: Header, names: Iterable[str]) -> Tab
     positions = {name: header.position(name) for name in names}
     owner = frame.copy(deep=False)
     columns: dict[str, Column] = {}
-    if 8 < len(positions) <= _BULK_CELLS // max(len(frame), 1):
+    if len(positions) > 8 and len(frame) <= _SHORT:
         kinds = {"f": "number", "i": "integer", "u": "integer"}
         dtypes = frame.dtypes.tolist()
-        plain = {
-            name: k
+        plain = [
+            (name, k)
             for name, k in positions.items()
             if isinstance(dtypes[k], np.dtype) and dtypes[k].kind in kinds
-        }
-        block = np.array(owner.iloc[:, list(plain.values())].to_numpy(np.float64).T, order="C")
-        for (name, k), values in zip(plain.items(), block, strict=True):
-            columns[name] = Column(kinds[dtypes[k].kind], values)
+        ]
+        for span in spans(len(plain), LARGE_BLOCK // max(len(frame), 1)):
+            block = owner.iloc[:, [k for _, k in plain[span]]].to_numpy(np.float64)
+            for (name, k), values in zip(plain[span], np.array(block.T, order="C"), strict=True):
+                columns[name] = Column(kinds[dtypes[k].kind], values)
     labels = frame.columns
     for name, k in positions.items():
         if name not in columns:
