@@ -40,8 +40,8 @@ def logistic(response, degree, data, folds, penalty):
     """The penalty is tuned inside each training fold; products are of standardized inputs."""
     model = ProbitVB.from_formula(f"{response} ~ .", data)
     tuned = LogisticRegressionCV(
-        Cs=np.logspace(-4, 2, 13), l1_ratios=[float(penalty == "l1")], solver="liblinear",
-        scoring="neg_log_loss", intercept_scaling=10, random_state=0,
+        Cs=np.logspace(-4, 1, 11), l1_ratios=[float(penalty == "l1")], solver="liblinear",
+        dual=penalty == "l2", scoring="neg_log_loss", intercept_scaling=3, random_state=0,
     )  # fmt: skip
     products = PolynomialFeatures(degree, interaction_only=True, include_bias=False)
     splits = [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds)]

@@ -13,7 +13,9 @@ from scipy import sparse
 
 from probitvb import DataError, FormulaError, Normal, ProbitVBWarning, SpikeSlab, load
 
-DATA = frame(90).assign(x=lambda d: d.x.where(d.index != 3), band=lambda d: pd.cut(d.z, [0, 4, 9]))
+DATA = frame(90).assign(
+    x=lambda d: d.x.where(d.index != 3), band=lambda d: pd.cut(d.z, [0, 4.5, 9])
+)
 FORMULA = "y ~ bs(z, df=4) + scale(x) * C(g, contr.sum) + factor(k) + band + offset(b / 4)"
 FILES = Path(__file__).parent / "files"
 
