@@ -61,10 +61,11 @@ def test_a_saved_or_pickled_fit_is_identical(formula, method, prior, tmp_path):
 def test_in_a_new_process(tmp_path):
     res = fit(FORMULA, DATA)
     res.save(tmp_path / "fit.pvb")
-    DATA.astype({"band": str}).to_csv(tmp_path / "new.csv", index=False)
+    new = DATA.assign(band=[str(level) for level in DATA.band]).to_dict("list")
+    (tmp_path / "new.json").write_text(json.dumps(new))
     code = (
-        "import pandas, probitvb; res = probitvb.load('fit.pvb'); print(res.summary());"
-        "print(res.predict(pandas.read_csv('new.csv', float_precision='round_trip')).tolist())"
+        "import json, probitvb; res = probitvb.load('fit.pvb'); print(res.summary());"
+        "print(res.predict(json.load(open('new.json'))).tolist())"
     )
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert printed == f"{res.summary()}\n{res.predict(DATA).tolist()}\n"

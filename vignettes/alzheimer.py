@@ -56,8 +56,10 @@ print(ProbitVB.from_formula("Class ~ .^2", train, event="Impaired"))
 # As in the paper's Table 1, a time covers the fit, all means and standard deviations, and the test
 # predictions. Ours also includes reading the formula. PFM and MF use Newton's method by default;
 # `algorithm="cavi", tol=1e-3` runs the paper's coordinate ascent with its stopping rule.
+# MF warns that it should not be trusted here. This page shows why, so we silence it.
 
 # %%
+warnings.filterwarnings("ignore", ".*MF (shrinks|understates)", ApproximationWarning)
 methods = {
     "PFM": "pfm",
     "MF": "mf",
@@ -253,7 +255,6 @@ plt.show()
 # The paper's Tables 2 and S1 give the five-fold log loss on all 333 rows. For those it rescales
 # every column of the design, products included, which is another prior than ours. A ready matrix
 # is standardized column by column, so we can come near that prior too. The folds are our own.
-# With rescaled products MF warns in each fold that its sds are too small; we silence that.
 
 # %%
 folds = np.random.default_rng(0).permutation(len(data)) % 5
@@ -263,7 +264,6 @@ inputs = (inputs - inputs.mean(axis=0)) / (2 * inputs.std(axis=0, ddof=1))
 first, second = np.triu_indices(inputs.shape[1], 1)
 genotype = first >= data.select_dtypes("number").shape[1]  # no pairs among its dummies
 X = np.column_stack([np.ones(len(y)), inputs, (inputs[:, first] * inputs[:, second])[:, ~genotype]])
-warnings.filterwarnings("ignore", "MF understates", ApproximationWarning)
 
 
 def rescaled_loss(method, prior):

@@ -190,7 +190,8 @@ def read_table(frame: pd.DataFrame, header: Header, names: Iterable[str]) -> Tab
         ]
         for span in spans(len(plain), LARGE_BLOCK // max(len(frame), 1)):
             block = owner.iloc[:, [k for _, k in plain[span]]].to_numpy(np.float64)
-            for (name, k), values in zip(plain[span], np.array(block.T, order="C"), strict=True):
+            block = np.ascontiguousarray(block.T) if _COPY_ON_WRITE else block.T.copy()
+            for (name, k), values in zip(plain[span], block, strict=True):
                 columns[name] = Column(kinds[dtypes[k].kind], values)
     labels = frame.columns
     for name, k in positions.items():

@@ -146,8 +146,12 @@ class ObservationCore(Core):
         return (along * along * along) @ weights
 
     def sweep(self, r: Array, update: Callable[[int, Array, Array], Array]) -> None:
-        for i, row in enumerate(self._inverse):
-            r[i] = update(i, r[i], row @ r)
+        # One matrix product serves a run of rows; only the run's own part is redone for each.
+        for span in spans(len(r), 24):
+            run, inside = r[span], self._inverse[span, span]
+            outside = self._inverse[span] @ r - inside @ run
+            for k, row in enumerate(inside):
+                run[k] = update(span.start + k, run[k], outside[k] + row @ run)
 
     def draw(self, states: Array, rng: np.random.Generator) -> Array:
         # Perturbs a draw from the prior (Bhattacharya, Chakraborty and Mallick 2016).

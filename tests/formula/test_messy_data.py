@@ -74,11 +74,14 @@ def test_a_function_that_writes_to_its_argument_harms_nothing():
     same_fit(res, fit("y ~ I(2 * x) + z:x", DATA))
 
 
-def test_later_edits_of_the_frame_do_not_reach_the_fit():
-    data = DATA.copy()
-    res = fit("y ~ x + g", data)
-    data.loc[:, "x"] = 0.0
-    np.testing.assert_array_equal(res.model.exog[:, 1], DATA.x)
+@pytest.mark.parametrize("width", [2, 20])
+def test_later_edits_of_the_frame_do_not_reach_the_fit(width):
+    values = np.random.default_rng(0).standard_normal((width, len(DATA))).T
+    data = pd.DataFrame(values, copy=True).assign(y=DATA.y)
+    res = fit("y ~ 0 + .", data)
+    data.iloc[:, 0] = 0.0
+    data.iloc[3, 1] = 0.0
+    np.testing.assert_array_equal(res.model.exog, values)
 
 
 @pytest.mark.parametrize("right", ["a:c", "I(a * c)", "I(a**2)", "poly(a, 2, raw=True)"])
