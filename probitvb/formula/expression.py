@@ -30,6 +30,7 @@ _PIECE = re.compile(
 )
 _GAP_FUNCTION = re.compile(r"\b(is\.na|isnan?|isnull|notna|notnull|fillna|nan_to_num)\(")
 _SIGNS = {"^": "**", "%%": "%", "%/%": "//", "!": " not "}
+_WORDS = {"&": " and ", "|": " or "}
 _R_NAMES = {"as.factor": "as_factor", "as.numeric": "as_numeric"}
 _LOGIC = re.compile(rf"({STRING})|(&+|\|+)")
 # A `log` or `scale` that the caller merely imported from one of these does not displace ours.
@@ -52,7 +53,9 @@ class Expression:
             alias = partial(self._alias_piece, header, context, keywords_are_columns)
             source = _PIECE.sub(alias, text).strip()
             try:
-                tree = ast.parse(source, mode="eval")
+                # R's & and | bind more loosely than comparisons, as Python's `and` and `or` do.
+                logical = _LOGIC.sub(lambda m: m[1] or _WORDS[m[2][0]], source)
+                tree = ast.parse(logical, mode="eval")
                 break
             except SyntaxError as error:
                 problem = error.msg
@@ -61,14 +64,14 @@ class Expression:
             if "%in%" in text:
                 advice = "For R's x %in% c(1, 2), write x.isin([1, 2])."
             raise FormulaError(f"Cannot read {text!r}: {problem}. {advice}")
+        try:
+            written = ast.unparse(ast.parse(source, mode="eval"))
+        except SyntaxError:  # `a & !b` is Python only in words
+            written = ast.unparse(tree)
         known = rf"{STRING}|\b(?:_v\d+_|as_[a-z]+)\b"
-        self.label = re.sub(known, lambda m: self._spelling.get(m[0], m[0]), ast.unparse(tree))
+        self.label = re.sub(known, lambda m: self._spelling.get(m[0], m[0]), written)
         head = getattr(getattr(tree.body, "func", None), "id", "")
         self.function: str = head  # the outermost call, if it is a plain name
-
-        # R's & and | bind more loosely than comparisons, as Python's `and` and `or` do.
-        words = {"&": " and ", "|": " or "}
-        tree = ast.parse(_LOGIC.sub(lambda m: m[1] or words[m[2][0]], source), mode="eval")
         rewriter = _Rewriter(self, header)
         self._source = ast.unparse(rewriter.visit(tree))
         self.context: dict[str, Any] = {}

@@ -264,6 +264,7 @@ def test_a_lone_row_with_a_gap():
     [
         *[("I(x^2)", "I(x**2)"), ("I(k^2 + 2*k)", "I(k**2 + 2*k)"), ("I(-x^2)", "I(-(x**2))")],
         *[("I(!b)", "I(1 - b)"), ("I(k %% 2)", "I(k != 2)"), ("as.numeric(b)", "b")],
+        *[("I(x > 2 & !b)", "I((x > 2) * (1 - b))")],
         *[("cut(z, c(0, 4, 9))", "I(z > 4)")],
         *[("I(2 < z < 6)", "I((2 < z) & (z < 6))")],
         *[("bs(z, Boundary.knots=c(0, 10))", "bs(z, lower_bound=0, upper_bound=10)")],
