@@ -48,18 +48,6 @@ _PAPER = (
     "Fasano, A., Durante, D. and Zanella, G. (2022). Scalable and accurate variational Bayes for "
     "high-dimensional binary regression models. Biometrika."
 )
-_DURANTE = (
-    "Durante, D. (2019). Conjugate Bayes for probit regression via unified skew-normal "
-    "distributions. Biometrika."
-)
-_EP = (
-    "Chopin, N. and Ridgway, J. (2017). Leave Pima Indians alone: binary regression as a benchmark "
-    "for Bayesian computation. Statistical Science."
-)
-_GELMAN = (
-    "Gelman, A., Jakulin, A., Pittau, M. G. and Su, Y.-S. (2008). A weakly informative default "
-    "prior distribution for logistic and other regression models. Annals of Applied Statistics."
-)
 _METHODS = {
     "pfm": "approximated by partially-factorized variational Bayes (Fasano, Durante and Zanella "
     "2022), which gives a unified skew-normal distribution",
@@ -203,10 +191,8 @@ def _audit(results: PlotMethods) -> str:
 
 
 def _methods(results: PlotMethods) -> list[str]:
-    fit, references = results._fit, [_EP, _PAPER] + [_DURANTE] * (results.method == "exact")
-    scale = "the coefficients in data units"
+    fit, scale = results._fit, "the coefficients in data units"
     if fit.training.spec.scaling.standardize:
-        references.append(_GELMAN)
         scale = (
             "standardized coefficients: binary inputs were scaled to a range of 1 and others to a "
             "standard deviation of 0.5 (Gelman et al. 2008)"
@@ -226,8 +212,8 @@ def _methods(results: PlotMethods) -> list[str]:
         "equal-tailed. Leave-one-out predictions come from the cavity distributions of "
         "expectation propagation (on which see Chopin and Ridgway 2017)."
     )
-    items = "".join(f"<li>{for_html(reference)}</li>" for reference in sorted(references))
-    return [_paragraph(text), f'<ul class="references">{items}</ul>']
+    cited = f"{_PAPER} The other works are as cited there."
+    return [_paragraph(text), _paragraph(cited, "references")]
 
 
 def render(results: PlotMethods, title: str | None, alpha: float) -> str:
