@@ -85,11 +85,15 @@ class Design(ABC):
         return self.total(ROWS, _transposed_times, a)
 
     def combine(self, weights: sparse.csr_matrix) -> Array:
-        """L Xᵀ for a sparse k × p matrix L, reading only the columns that L uses if few."""
+        """L Xᵀ for a sparse k × p matrix L, reading only the columns that L uses unless most."""
         used = np.flatnonzero(np.bincount(weights.indices, minlength=self.shape[1]))
-        if len(used) <= 2 * self._step(COLUMNS):
-            return weights[:, used] @ self.block(ALL, used).T
-        return self.total(COLUMNS, _sparse_times, weights.T.tocsr())
+        step = 2 * self._step(COLUMNS)
+        if len(used) > max(step, self.shape[1] // 2):
+            return self.total(COLUMNS, _sparse_times, weights.T.tocsr())
+        result = np.zeros((weights.shape[0], self.shape[0]))
+        for span in spans(len(used), step):
+            result += weights[:, used[span]] @ self.block(ALL, used[span]).T
+        return result
 
     def gram(self, s: Array) -> Array:
         """X diag(s) Xᵀ for s ≥ 0, n × n. O(n²p)."""

@@ -69,6 +69,21 @@ def test_a_wide_model_is_never_materialized():
     assert res.cov_params(["v0", "v1:v2"]).iloc[1, 1] == pytest.approx(res.bse["v1:v2"] ** 2)
 
 
+@pytest.mark.parametrize("count", [3, 1500, 4000])
+def test_a_sparse_combination_reads_its_own_columns_alone(count, monkeypatch):
+    x = np.random.default_rng(0).standard_normal((600, 4000))
+    design, read = base.Dense(x), []
+
+    def block(rows, columns):
+        read.append(x[rows, columns].shape[1])
+        return x[rows, columns]
+
+    monkeypatch.setattr(design, "block", block)
+    weights = sparse.eye(4000, format="csr")[4000 - count :] * 2
+    np.testing.assert_allclose(design.combine(weights), weights @ x.T)
+    assert sum(read) == count
+
+
 def test_plain_columns_in_bulk_equal_columns_one_by_one():
     data = wide_frame().drop(columns="g").astype({"v1": "int8", "v2": "float32"})
     one_by_one = fit("y ~ " + " + ".join(f"I(v{k})" for k in range(16)), data)
