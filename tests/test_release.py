@@ -1,0 +1,63 @@
+"""Programs written against release 5011c1f keep working, and its files keep their numbers."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import problem
+from release_cases import FILES, FITS, FOLDER, NEW, numbers, quietly, surface
+
+from probitvb import load
+
+NAMES = json.loads((FOLDER / "names.json").read_text())
+NUMBERS = json.loads((FOLDER / "numbers.json").read_text())
+# These take or give the package's own internal objects, so no program could call them.
+INTERNAL = {"solve", "iterate", "moments", "learnt"}
+
+
+@pytest.fixture(scope="module")
+def current():
+    return surface()
+
+
+@pytest.mark.parametrize("owner", NAMES)
+def test_names_arguments_and_their_order(owner, current):
+    for name, released in NAMES[owner].items():
+        if name in INTERNAL:
+            continue
+        assert name in current[owner]
+        if released is None:
+            continue
+        now = current[owner][name]
+        positional = [a for a in released if a[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[: len(positional)] == positional, name
+        assert [a for a in now if a in released] == released, name
+        added = [a for a in now if a not in released]
+        assert all(default is not None or "VAR" in kind for _, kind, default in added), name
+
+
+def assert_same(found, expected, slack):
+    """Within `slack` posterior sds; effects, which come from draws, within their own noise."""
+    assert (found["names"], found["nobs"]) == (expected["names"], expected["nobs"])
+    for key, allowed in ("table", slack), ("prediction", slack), ("effects", max(slack, 0.15)):
+        ours, theirs = np.array(found[key]), np.array(expected[key])
+        assert np.max(np.abs(ours - theirs)[:, :4] / theirs[:, 1:2]) < allowed, key
+    signs = [np.array(side["table"])[:, 4] for side in (found, expected)]
+    np.testing.assert_allclose(*signs, atol=slack)
+    np.testing.assert_allclose(found["standardized"], expected["standardized"], slack, slack)
+    np.testing.assert_allclose(found["fitted"], expected["fitted"], atol=slack / 5)
+    for key in "elpd", "log_evidence":
+        assert found[key] == pytest.approx(expected[key], abs=2e-3)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_the_numbers_of_a_fit(name):
+    monte_carlo = name == "exact"
+    assert_same(numbers(*quietly(FITS[name])), NUMBERS[name], 0.08 if monte_carlo else 5e-4)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_the_numbers_of_a_saved_fit(name):
+    shape = {"matrix": (200, 4), "sparse_wide": (20, 60)}.get(name)
+    new = NEW if shape is None else problem(*shape, seed=2)[1][:4]
+    assert_same(numbers(load(FOLDER / f"{name}.pvb"), new), NUMBERS[f"{name}.pvb"], 5e-4)
