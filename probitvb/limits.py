@@ -1,25 +1,12 @@
-"""What is too large, and the checks on numeric arguments."""
+"""What is too large to attempt."""
 
 import math
-import numbers
 import os
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from .errors import DataError, FormulaError, OptionError
+from .errors import DataError, FormulaError
 
 MAX_COEFFICIENTS = 5_000_000
-CACHED_BLOCK = 2**18  # numbers in a block that should stay in the processor's cache
-LARGE_BLOCK = 2**22  # numbers in a block that only has to be bounded
-
-
-def spans(total: int, step: int) -> Iterator[slice]:
-    """Consecutive slices of at most `step` that cover `range(total)`."""
-    step = max(1, step)
-    return (slice(start, min(start + step, total)) for start in range(0, total, step))
 
 
 def memory() -> int:
@@ -53,35 +40,3 @@ def require_coefficients(count: float) -> None:
             f"the limit is {MAX_COEFFICIENTS:,}. Use a lower order of interaction, or cross "
             "fewer variables."
         )
-
-
-def require_number(name: str, value: object, low: float = 0.0, high: float = math.inf) -> None:
-    """Refuse anything but a real number strictly between `low` and `high`."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and low < float(value) < high):  # type: ignore[arg-type]
-        kind = {(0.0, math.inf): "a positive, finite number", (-math.inf, math.inf): "finite"}
-        wanted = kind.get((low, high), f"a number strictly between {low:g} and {high:g}")
-        raise OptionError(f"{name} must be {wanted}, not {value!r}.")
-
-
-def require_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse anything but a whole number of `least` or more."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-
-
-def generator(seed: Any) -> np.random.Generator:
-    """A random generator from a seed, another generator, or None."""
-    if isinstance(seed, np.random.RandomState):
-        seed = seed.randint(2**31, size=4)
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError) as error:
-        raise OptionError(f"seed must be a whole number of at least 0, not {seed!r}.") from error
-
-
-def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    """Refuse anything but one of `choices`."""
-    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
-        options = ", ".join(repr(choice) for choice in choices)
-        raise OptionError(f"{name} must be one of {options}, not {value!r}.")

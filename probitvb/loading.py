@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,16 +13,18 @@ from scipy import sparse
 
 from .design.matrix import from_matrix
 from .design.training import Training, from_table
-from .errors import DataError, DataWarning, FormulaError, ProbitVBError, listing
+from .errors import DataError, DataWarning, FormulaError, ProbitVBError
 from .formula.columns import NUMERIC, Column
 from .formula.learn import Kept
 from .formula.parse import parse
 from .formula.table import Header, Table
 from .model import SOLVERS, ProbitVB
+from .notes import collecting
+from .phrases import listing
 from .posterior.base import Posterior
 from .posterior.core import GaussianPrior
 from .posterior.sampled import SampledPosterior
-from .posterior.sparse import SparsePosterior
+from .posterior.spike_slab import SpikeSlabPosterior
 from .posterior.sun import SUNPosterior
 from .priors import Normal, SpikeSlab
 from .results import archive
@@ -33,7 +34,7 @@ from .results.saving import fingerprint
 from .solvers.base import Evidence, Solution
 
 _POSTERIORS = {
-    kind.kind: kind for kind in (Posterior, SUNPosterior, SampledPosterior, SparsePosterior)
+    kind.kind: kind for kind in (Posterior, SUNPosterior, SampledPosterior, SpikeSlabPosterior)
 }
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (Normal, SpikeSlab, *SOLVERS)}
 
@@ -56,8 +57,7 @@ def load(path: str | os.PathLike, context: Mapping[str, Any] | None = None) -> P
                 f"The formula {saved['formula']!r} needs your own {listing(absent)}. Pass "
                 f"load(path, context={{{absent[0]!r}: ...}})."
             )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # given when the model was fitted
+        with collecting(DataWarning):  # given when the model was fitted
             training = _training(saved, {**(context or {}), **saved["context"]})
         return _results(saved, training)
     except ProbitVBError:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from ._typing import Array
+from .arguments import require_choice
 from .design.matrix import StoredVariables, from_matrix
 from .design.products import Layout, Products
 from .design.training import Training, from_formula
-from .errors import ConvergenceWarning, OptionError, caller, warn
-from .limits import require_choice, require_memory
+from .errors import ConvergenceWarning, OptionError
+from .limits import require_memory
+from .notes import caller, warn
 from .posterior.core import GaussianPrior, Space
 from .posterior.spaces import make_space
 from .priors import Normal, Prior, SpikeSlab
@@ -24,10 +26,10 @@ from .results.results import ProbitVBResults
 from .solvers.base import Solution, Solver
 from .solvers.ep import EP
 from .solvers.exact import Exact
+from .solvers.learnt_scales import learn_scales
 from .solvers.meanfield import MeanField
 from .solvers.pfm import PFM
-from .solvers.scales import learn_scales
-from .solvers.spikeslab import solve_spike_slab
+from .solvers.spike_slab import solve_spike_slab
 
 SOLVERS: tuple[type[Solver], ...] = (PFM, MeanField, EP, Exact)
 DEFAULT_PRIOR = Normal()

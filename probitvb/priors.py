@@ -10,8 +10,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from ._typing import Array
-from .errors import OptionError, listing, suggestion
-from .limits import require_number
+from .arguments import require_number
+from .errors import OptionError
+from .phrases import listing, suggestion
 
 WIDE = 5.0  # the paper's prior sd, and the intercept's under every learnt or sparse prior
 

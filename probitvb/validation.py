@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ._typing import Array
+from .arguments import generator, require_count
 from .design.spec import Rows
 from .design.training import Training, from_formula, from_table
-from .errors import DataError, DataWarning, OptionError, ProbitVBWarning, warn
+from .errors import DataError, DataWarning, OptionError, ProbitVBWarning
 from .formula.parse import parse
 from .formula.table import Header, as_frame
-from .limits import generator, require_count
 from .model import DEFAULT_PRIOR, ProbitVB, check_options, choose_solver, formula_context
+from .notes import collecting, warn
 from .priors import Prior
 from .progress import showing, track
 from .results.predictions import log_outcomes
@@ -69,9 +69,8 @@ def cross_validate(
     chosen = response.event if response.rows is None else None
     log_signs, count = np.empty((len(owners), 2)), labels.max() + 1
     due: dict[type[ProbitVBWarning], str] = {}
-    with showing(progress), warnings.catch_warnings():
+    with showing(progress), collecting(DataWarning):
         # The whole data have had their warnings. A fold's own, such as a constant, mean nothing.
-        warnings.simplefilter("ignore", DataWarning)
         for fold in track(range(count), "folds", count):
             held = labels[owners] == fold
             if len(np.unique(response.y[~held])) < 2:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array, Selection
-from ..limits import CACHED_BLOCK, LARGE_BLOCK, spans
+from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..progress import track
 
 ALL = slice(None)

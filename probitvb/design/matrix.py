@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._typing import Array, Selection
-from ..errors import DataError, listing
+from ..errors import DataError
 from ..formula.columns import Column, read_column, row_label
 from ..formula.disguises import refuse_disguised
 from ..formula.encoder import Encoder
@@ -20,9 +20,10 @@ from ..formula.learn import Kept, complete_rows
 from ..formula.response import binary
 from ..formula.table import Header, Table, as_frame, read_table
 from ..formula.terms import singles
+from ..phrases import listing
 from .base import ALL, ROWS, Design
-from .scaling import Summary
 from .spec import Rows, Spec, schema_of
+from .standardization import ColumnStatistics
 from .stored import is_dask, long_axis, stored
 from .training import Training
 
@@ -62,12 +63,16 @@ def _unscaled(matrix: Any) -> Design:
     return stored(matrix, np.zeros(matrix.shape[1]), np.ones(matrix.shape[1]))
 
 
-def _summary(matrix: Any) -> Summary:
+def _summary(matrix: Any) -> ColumnStatistics:
     """One pass over a stored matrix, which must be finite."""
     axis = long_axis(matrix.shape)
-    parts = _unscaled(matrix).map(axis, Summary.of)
+    parts = _unscaled(matrix).map(axis, ColumnStatistics.of)
     with np.errstate(invalid="ignore"):
-        found = reduce(Summary.above, parts) if axis == ROWS else Summary.side_by_side(list(parts))
+        found = (
+            reduce(ColumnStatistics.above, parts)
+            if axis == ROWS
+            else ColumnStatistics.side_by_side(list(parts))
+        )
     if len(bad := np.flatnonzero(~np.isfinite(found.mean))):
         raise DataError(
             f"exog has missing or infinite values in the columns at positions "
@@ -109,7 +114,9 @@ class MatrixSpec(Spec):
 
     def stored_rows(self, matrix: Any, index: pd.Index) -> Rows:
         inputs = self.encoder.index[:, 0]
-        design = stored(matrix, self.scaling.centre[inputs], self.scaling.spread[inputs])
+        design = stored(
+            matrix, self.standardization.centre[inputs], self.standardization.spread[inputs]
+        )
         return Rows(design, np.zeros(len(index)), index)
 
     def _require_ones(self, all_ones: bool) -> None:
@@ -236,8 +243,8 @@ def _from_stored(endog: Any, matrix: Any, standardize: bool, event: Any) -> Trai
     names = _default_names(p, intercept)
     spec = MatrixSpec(names, intercept, standardize)
     others = np.flatnonzero(np.arange(p) != (-1 if intercept is None else intercept))
-    ones = replace(Summary.of(np.ones((1, 1))), count=n)
-    spec.learn(Summary.side_by_side([ones, found.take(others)]))
+    ones = replace(ColumnStatistics.of(np.ones((1, 1))), count=n)
+    spec.learn(ColumnStatistics.side_by_side([ones, found.take(others)]))
     variables = StoredVariables(matrix, names, series.index)
     rows = spec.stored_rows(matrix, series.index)
     return Training(spec, rows, response, variables, Kept(np.ones(n, dtype=bool)), header=names)

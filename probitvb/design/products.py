@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array, Selection
-from ..limits import LARGE_BLOCK
+from ..blocks import LARGE_BLOCK
 from .base import ALL, Dense, Design
 
 _WORTH_IT = 12  # inputs in an all-pairs block, below which multiplying them out is as quick

@@ -13,10 +13,11 @@ import pandas as pd
 from scipy import sparse
 
 from .._typing import Array
-from ..errors import DataError, NotAvailableError, OptionError, listing, suggestion
+from ..errors import DataError, NotAvailableError, OptionError
 from ..formula.columns import Column, match_levels, read_column
 from ..formula.factors import Categorical, Factor
 from ..formula.table import Table
+from ..phrases import listing, suggestion
 from .products import Layout, Products
 from .slopes import NoSlopeError, derivative, quietly
 from .training import Training
@@ -53,7 +54,7 @@ class Scenarios:
 
     def __init__(self, training: Training) -> None:
         self._training, self.spec = training, training.spec
-        self._encoder, self._scaling = self.spec.encoder, self.spec.scaling
+        self._encoder, self._standardization = self.spec.encoder, self.spec.standardization
         for factor in [*self._encoder.factors, *self._encoder.offsets]:
             if factor.inline_statistic:
                 raise NotAvailableError(
@@ -125,12 +126,12 @@ class Scenarios:
                 columns[variable.name] = repeated(variable.column, first[counts.argmax()], n)
         table = Table(columns, pd.RangeIndex(n))
         encoder = self._encoder
-        inputs = encoder.inputs(encoder.values(table), n, len(self._scaling.copies))
+        inputs = encoder.inputs(encoder.values(table), n, len(self._standardization.copies))
         for position, _, rows in encoder.encodings if at == "mean" else ():
             names = encoder.factors[position].source.variables
             if all(name not in fixed and self.variable(name).states is not None for name in names):
-                inputs[rows] = self._scaling.means[rows, None]
-        return table, self._scaling.apply(inputs)
+                inputs[rows] = self._standardization.means[rows, None]
+        return table, self._standardization.apply(inputs)
 
     @cached_property
     def _columns_using(self) -> sparse.csc_matrix:
@@ -155,7 +156,7 @@ class Scenarios:
         using = self._columns_using
         parts = [using.indices[using.indptr[row] : using.indptr[row + 1]] for row in rows]
         columns = np.unique(np.concatenate([np.empty(0, int), *parts]))
-        index = self._scaling.layout.index[columns]
+        index = self._standardization.layout.index[columns]
         inputs = np.union1d(0, index)
         return columns, inputs, np.searchsorted(inputs, index)
 
@@ -163,11 +164,13 @@ class Scenarios:
         """How the design moves from `inputs` when some factors take these values."""
         rows = self._encoded(values, inputs.shape[1])
         columns, used, index = self._affected(rows)
-        before, scaling = inputs[used], self._scaling
+        before, standardization = inputs[used], self._standardization
         after = before.copy()
-        for k in np.flatnonzero(np.isin(scaling.source[used], list(rows))):
+        for k in np.flatnonzero(np.isin(standardization.source[used], list(rows))):
             row = used[k]
-            after[k] = (rows[scaling.source[row]] - scaling.centre[row]) / scaling.spread[row]
+            after[k] = (
+                rows[standardization.source[row]] - standardization.centre[row]
+            ) / standardization.spread[row]
         layout = Layout(index)
         moved = Products(after, layout).dense() - Products(before, layout).dense()
         return Change(columns, moved, offset)
@@ -200,7 +203,7 @@ class Scenarios:
 
     def slope(self, table: Table, inputs: Array, variable: Variable) -> Change:
         """The design's derivative in a continuous variable, by the product rule."""
-        n, factors, scaling = len(table), self._encoder.factors, self._scaling
+        n, factors, standardization = len(table), self._encoder.factors, self._standardization
         smooth = [k for k in variable.factors if not is_step(factors[k])]
         rows = self._encoded(
             {k: derivative(factors[k], table, variable.name, variable.span) for k in smooth}, n
@@ -208,10 +211,12 @@ class Scenarios:
         columns, used, index = self._affected(rows)
         own = inputs[used]
         values = np.zeros((len(columns), n))
-        for k in np.flatnonzero(np.isin(scaling.source[used], list(rows))):
+        for k in np.flatnonzero(np.isin(standardization.source[used], list(rows))):
             where = np.flatnonzero((index == k).any(axis=1))
             others = Products(own, Layout(np.where(index[where] == k, 0, index[where]))).dense()
-            values[where] += others.T * (rows[scaling.source[used[k]]] / scaling.spread[used[k]])
+            values[where] += others.T * (
+                rows[standardization.source[used[k]]] / standardization.spread[used[k]]
+            )
         offset = np.zeros(n)
         for factor in self._encoder.offsets:
             if variable.name in factor.source.variables:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -13,6 +12,7 @@ from ..errors import DataError, DataWarning
 from ..formula.columns import Column
 from ..formula.factors import Factor
 from ..formula.table import Table
+from ..notes import collecting
 
 
 class NoSlopeError(DataError):
@@ -22,8 +22,7 @@ class NoSlopeError(DataError):
 @contextmanager
 def quietly() -> Iterator[None]:
     """Our own probes can step outside a spline's range, which is not the user's doing."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", DataWarning)
+    with collecting(DataWarning), np.errstate(all="ignore"):
         yield
 
 

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..errors import DataError, DataWarning, listing, warn
+from ..errors import DataError, DataWarning
 from ..formula.columns import NUMERIC, Column, match_levels
 from ..formula.encoder import Encoder
 from ..formula.factors import unseen_level
 from ..formula.table import Header, Table, as_frame, read_table
+from ..notes import warn
+from ..phrases import listing
 from .base import Dense, Design
 from .products import multiply
-from .scaling import Scaling, Summary, summarize
+from .standardization import ColumnStatistics, Standardization, summarize
 
 _FAR = 5.0  # spreads from zero, where making up for a unit effect costs one default prior sd
 _FREE_TEXT = 100  # a column with more levels than this is expected to have new ones
@@ -44,16 +46,16 @@ class Spec:
     def __init__(self, encoder: Encoder, schema: dict[str, Column], standardize: bool) -> None:
         self.encoder = encoder
         self.schema = schema  # each variable's kind and levels in training, as an empty column
-        self.scaling = Scaling(encoder.index, len(encoder.input_names), standardize)
+        self.standardization = Standardization(encoder.index, len(encoder.input_names), standardize)
 
     def train(self, table: Table, values: list[Array]) -> Rows:
         """Learn the standardization from the factors' training values, and apply it."""
-        inputs = self.encoder.inputs(values, len(table), len(self.scaling.copies))
+        inputs = self.encoder.inputs(values, len(table), len(self.standardization.copies))
         self.learn(summarize(inputs[: len(self.encoder.input_names)]))
-        design = self.design(self.scaling.apply(inputs))
+        design = self.design(self.standardization.apply(inputs))
         return Rows(design, self.encoder.offset(table), table.index)
 
-    def learn(self, summary: Summary) -> None:
+    def learn(self, summary: ColumnStatistics) -> None:
         names = np.array(self.encoder.input_names, dtype=object)
         spread = summary.spread
         if len(extreme := names[~((spread > 1e-100) & (spread < 1e100))]):
@@ -67,9 +69,13 @@ class Spec:
                 "constant predictor's effect, so its estimate only repeats the prior. Remove it.",
                 DataWarning,
             )
-        self.scaling.learn(summary)
-        far = self.scaling.uncentred & ~summary.constant & (np.abs(summary.mean) > _FAR * spread)
-        if self.scaling.standardize and far.any():
+        self.standardization.learn(summary)
+        far = (
+            self.standardization.uncentred
+            & ~summary.constant
+            & (np.abs(summary.mean) > _FAR * spread)
+        )
+        if self.standardization.standardize and far.any():
             warn(
                 f"Far from zero, and not centred: {listing(names[far])}. A term is centred only if "
                 "the model has an intercept and all its lower-order terms; otherwise the prior can "
@@ -81,11 +87,11 @@ class Spec:
     def inputs(self, table: Table) -> Array:
         """The standardized input matrix of a gapless table."""
         encoder = self.encoder
-        raw = encoder.inputs(encoder.values(table), len(table), len(self.scaling.copies))
-        return self.scaling.apply(raw)
+        raw = encoder.inputs(encoder.values(table), len(table), len(self.standardization.copies))
+        return self.standardization.apply(raw)
 
     def design(self, inputs: Array) -> Design:
-        return multiply(inputs, self.scaling.layout, self._implicit)
+        return multiply(inputs, self.standardization.layout, self._implicit)
 
     def conformed(self, table: Table) -> Table:
         """Gapless new columns in their training form.

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array, Selection
-from ..limits import LARGE_BLOCK, spans
+from ..blocks import LARGE_BLOCK, spans
 from .base import ALL, COLUMNS, ROWS, Dense, Design
 
 

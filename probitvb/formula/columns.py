@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Selection
-from ..errors import DataError, listing
+from ..errors import DataError
+from ..phrases import listing
 
 NUMERIC = ("number", "integer", "bool")
 _INFERRED = {

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..errors import DataError, FormulaError, listing
+from ..errors import DataError, FormulaError
 from ..limits import require_coefficients, require_memory
+from ..phrases import listing
 from . import terms as algebra
 from .coding import code_terms, expand_pieces
 from .factors import Factor

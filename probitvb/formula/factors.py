@@ -12,7 +12,8 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from .._typing import Array
-from ..errors import DataError, FormulaError, ProbitVBError, listing, suggestion
+from ..errors import DataError, FormulaError, ProbitVBError
+from ..phrases import listing, suggestion
 from .columns import Column, match_levels, read_column, row_label
 from .disguises import refuse_disguised
 from .expression import Expression

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..errors import DataError, DataWarning, FormulaError, listing, warn
+from ..errors import DataError, DataWarning, FormulaError
+from ..notes import warn
+from ..phrases import listing
 from .columns import look_alikes, row_label, spelt
 from .encoder import Encoder
 from .factors import Factor, learn_factor

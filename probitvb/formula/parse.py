@@ -18,7 +18,8 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 
 from .._typing import Array
-from ..errors import DataError, DataWarning, FormulaError, warn
+from ..errors import DataError, DataWarning, FormulaError
+from ..notes import warn
 from . import terms as algebra
 from .expression import STRING, Expression
 from .factors import Source

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from ..errors import DataError, DataWarning, listing, suggestion, warn
+from ..errors import DataError, DataWarning
 from ..limits import require_memory
+from ..notes import warn
+from ..phrases import listing, suggestion
 from .columns import Column, look_alikes, match_levels, row_label
 from .factors import Block, Categorical, Source, declared_levels
 from .table import Table

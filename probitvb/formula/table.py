@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Selection
-from ..errors import DataError, FormulaError, listing, suggestion
-from ..limits import LARGE_BLOCK, spans
+from ..blocks import LARGE_BLOCK, spans
+from ..errors import DataError, FormulaError
+from ..phrases import listing, suggestion
 from .columns import Column, conform, read_column, row_label
 
 # From pandas 3 on, a shallow copy keeps the old values when the original is written to.

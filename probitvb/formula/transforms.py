@@ -11,7 +11,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from .._typing import Array
-from ..errors import DataWarning, warn
+from ..errors import DataWarning
+from ..notes import warn
 
 
 @dataclass(frozen=True)

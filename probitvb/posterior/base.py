@@ -10,14 +10,14 @@ from typing import ClassVar
 import numpy as np
 
 from .._typing import Array
+from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..design.base import Design
 from ..errors import NotAvailableError
-from ..limits import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..progress import track
 from .core import Core, Space
-from .marginals import Marginals, Normals
+from .distributions import Distributions, Normals
 
-Groups = Iterator[tuple[Array, Marginals]]
+Groups = Iterator[tuple[Array, Distributions]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Posterior:
     def evaluate(
         self,
         functionals: Design,
-        question: Callable[[Marginals], Array],
+        question: Callable[[Distributions], Array],
         offset: Array | float = 0.0,
         noise: float = 0.0,
     ) -> Array:

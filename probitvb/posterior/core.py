@@ -38,7 +38,7 @@ class Projection(NamedTuple):
         return np.maximum(self.floor + quadratic, 0.0)
 
 
-class Response(NamedTuple):
+class Reaction(NamedTuple):
     """What the core makes of a vector r: the shift δ = V Xᵀ r, in three forms."""
 
     state: Array
@@ -119,7 +119,7 @@ class Core(ABC):
         """The state of V Xᵀ r, for r of shape (n,) or (n, draws)."""
 
     @abstractmethod
-    def respond(self, r: Array) -> Response:
+    def respond(self, r: Array) -> Reaction:
         """`solve`, with the predictor and the residual that follow from it."""
 
     @abstractmethod
@@ -147,7 +147,7 @@ class Core(ABC):
         """A design A and a square matrix C (None for the identity) with (AC)(AC)ᵀ = Σ."""
 
     @abstractmethod
-    def coefficient_cavity(self, response: Response) -> tuple[Array, Array]:
+    def coefficient_cavity(self, response: Reaction) -> tuple[Array, Array]:
         """For diagonal S, what the data alone say of each δⱼ, the others integrated out.
 
         Returns ρ and η of exp(−ρ δ²/2 + η δ).

@@ -17,9 +17,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from .._typing import Array
-from ..limits import CACHED_BLOCK, spans
+from ..blocks import CACHED_BLOCK, spans
 from . import truncated
-from .marginals import LOG_ROOT_2PI, Marginals, Normals, find_root
+from .distributions import LOG_ROOT_2PI, Distributions, Normals, find_root
 
 _SIGMAS = 6.5  # exp(−6.5²/2) < 1e-9: where a Gaussian tail, in y or in t, is cut off
 _NORMAL = 8.0  # from this x on, the truncation is beyond double precision's notice
@@ -50,7 +50,7 @@ class Sums:
     weights: Array  # (k, terms)
 
 
-def split(latents: Latents, sums: Sums) -> Iterator[tuple[Array, Marginals]]:
+def split(latents: Latents, sums: Sums) -> Iterator[tuple[Array, Distributions]]:
     """The variables' distributions, grouped by the number of nodes that their inversion needs."""
     squares = sums.weights**2
     variance = np.maximum(sums.normal_variance + squares @ latents.cumulants[0], 1e-300)
@@ -78,7 +78,7 @@ def split(latents: Latents, sums: Sums) -> Iterator[tuple[Array, Marginals]]:
             )
 
 
-class Skewed(Marginals):
+class Skewed(Distributions):
     """Variables that share a number of nodes, from their standardized parts."""
 
     def __init__(

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array
+from ..blocks import CACHED_BLOCK
 from ..design.base import Design
-from ..limits import CACHED_BLOCK, require_memory
+from ..limits import require_memory
 from .base import Groups, Posterior, SUNParameters
 from .core import Space
-from .marginals import Mixtures
+from .distributions import Mixtures
 
 _BINS = 96
 # Where the draws carry less than this share of a variance, the rest being exactly Gaussian, the

@@ -8,11 +8,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._typing import Array
+from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..design.base import ALL, ROWS, Dense, Design
-from ..design.weights import Weights
-from ..limits import CACHED_BLOCK, LARGE_BLOCK, spans
+from ..design.combinations import Combinations
 from ..progress import track
-from .core import Core, GaussianPrior, Projection, Response, Space
+from .core import Core, GaussianPrior, Projection, Reaction, Space
 from .linalg import ill_conditioned, inverse_root, symmetric_root
 
 _TINY = 1e-60  # stands in for a weight of zero, so that r/√w is finite
@@ -70,7 +70,7 @@ class ObservationSpace(Space):
     def variance(self, functionals: Design, form: Array) -> Array:
         k, p = functionals.shape
         result, rest = np.empty(k), np.arange(k)
-        if isinstance(functionals, Weights) and 2 * k > p:
+        if isinstance(functionals, Combinations) and 2 * k > p:
             # Most of these rows are single coefficients, which one pass over the columns serves.
             s = self.prior.variance
             own = np.maximum(s + s * s * self.design.column_forms(form), 0.0)
@@ -130,9 +130,9 @@ class ObservationCore(Core):
         inner = self._inverse @ scaled if r.ndim > 1 else self._factor.T @ (self._factor @ scaled)
         return _scale_rows(self._root, inner)
 
-    def respond(self, r: Array) -> Response:
+    def respond(self, r: Array) -> Reaction:
         state = self.solve(r)
-        return Response(state, self.space.predictor(state), state)
+        return Reaction(state, self.space.predictor(state), state)
 
     def state_covariance(self, variances: Array) -> Array:
         scaled = self._inverse * np.sqrt(variances)
@@ -167,7 +167,7 @@ class ObservationCore(Core):
         gram = self.space.gram
         return Dense(symmetric_root(gram + gram @ self.form @ gram)), None
 
-    def coefficient_cavity(self, response: Response) -> tuple[Array, Array]:
+    def coefficient_cavity(self, response: Reaction) -> tuple[Array, Array]:
         design = self.space.design
         explained = np.maximum(-design.column_forms(self.form), 0.0)
         kept = np.maximum(1 - self.space.prior.variance * explained, 1e-12)
@@ -242,10 +242,10 @@ class CoefficientCore(Core):
     def solve(self, r: Array) -> Array:
         return self._factor.T @ (self._factor @ self.space.design.rmatvec(r))
 
-    def respond(self, r: Array) -> Response:
+    def respond(self, r: Array) -> Reaction:
         state = self.solve(r)
         predictor = self.space.predictor(state)
-        return Response(state, predictor, r - self._weighted(predictor))
+        return Reaction(state, predictor, r - self._weighted(predictor))
 
     def state_covariance(self, variances: Array) -> Array:
         # Whitening first keeps the digits that V·XᵀDX·V would lose to collinear columns.
@@ -275,7 +275,7 @@ class CoefficientCore(Core):
     def predictor_root(self) -> tuple[Design, Array | None]:
         return self.space.design, self._factor.T
 
-    def coefficient_cavity(self, response: Response) -> tuple[Array, Array]:
+    def coefficient_cavity(self, response: Reaction) -> tuple[Array, Array]:
         own = np.diag(self.form)
         # 1/Vⱼⱼ − 1/Sⱼⱼ would cancel under a tight prior; diag(V XᵀWX) = 1 − Vⱼⱼ/Sⱼⱼ does not.
         explained = np.einsum("ij,ij->i", self.form, self._information)

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array
+from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..design.base import ROWS, Design
-from ..limits import CACHED_BLOCK, LARGE_BLOCK, require_memory, spans
+from ..limits import require_memory
 from . import truncated
 from .base import Groups, Posterior, SUNParameters
 from .core import Space

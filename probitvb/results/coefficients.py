@@ -10,13 +10,14 @@ import pandas as pd
 from scipy import sparse
 
 from .._typing import Array
-from ..design.weights import Weights
+from ..arguments import generator, require_count, require_number
+from ..design.combinations import Combinations
 from ..errors import NotAvailableError
-from ..limits import generator, require_count, require_memory, require_number
+from ..limits import require_memory
 from ..posterior.base import SUNParameters
-from .contrasts import combination, positions
 from .fit import FitFacts, tracked
 from .marginal import Marginal
+from .selection import combination, positions
 
 
 def tail_points(alpha: float) -> Array:
@@ -26,12 +27,12 @@ def tail_points(alpha: float) -> Array:
 
 class CoefficientMethods(FitFacts):
     @property
-    def _functionals(self) -> Weights:
+    def _functionals(self) -> Combinations:
         """Each reported coefficient, as a functional of the standardized ones."""
         if self._standardized:
             p = len(self._posterior.mean)
-            return self._own("functionals", lambda: Weights.selecting(np.arange(p), p))
-        return Weights(self._training.spec.scaling.transform)
+            return self._own("functionals", lambda: Combinations.selecting(np.arange(p), p))
+        return Combinations(self._training.spec.standardization.transform)
 
     @property
     def _index(self) -> pd.Index:
@@ -43,7 +44,7 @@ class CoefficientMethods(FitFacts):
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._index.copy(), copy=True)
 
-    def _chosen(self, column: Any) -> tuple[Weights, pd.Index]:
+    def _chosen(self, column: Any) -> tuple[Combinations, pd.Index]:
         if column is None:
             return self._functionals, self._index.copy()
         where = positions(self._training.spec.encoder, column)
@@ -170,7 +171,7 @@ class CoefficientMethods(FitFacts):
             A name ("age"), a combination ("k5 - 2*k618"), weights by name, or p weights.
         """
         weights, constant = combination(self._training.spec.encoder, what)
-        row = Weights(sparse.csr_matrix(weights) @ self._functionals.matrix)
+        row = Combinations(sparse.csr_matrix(weights) @ self._functionals.matrix)
         mean = row.matvec(self._posterior.mean)
         batch = next(self._posterior.groups(row, mean, 0.0))[1]
         return Marginal(what if isinstance(what, str) else "combination", batch, constant)

@@ -12,13 +12,15 @@ import pandas as pd
 from scipy.special import ndtr
 
 from .._typing import Array
+from ..arguments import generator, require_choice, require_count
+from ..blocks import LARGE_BLOCK, spans
+from ..design.combinations import Combinations
 from ..design.scenarios import Change, Scenarios, is_step, repeated
 from ..design.slopes import NoSlopeError
-from ..design.weights import Weights
-from ..errors import DataWarning, OptionError, warn
+from ..errors import DataWarning, OptionError
 from ..formula.factors import Categorical
 from ..formula.table import Table
-from ..limits import LARGE_BLOCK, generator, require_choice, require_count, spans
+from ..notes import warn
 from ..posterior.base import Posterior
 from ..posterior.linalg import inverse_root, symmetric_root
 from ..progress import track
@@ -138,7 +140,7 @@ def _coefficient_draws(posterior: Posterior, size: int, seed: Any) -> Iterator[A
     if matched:
         draws -= draws.mean(axis=1, keepdims=True)
         # Whitened by the target first, so that the correction is small in every direction.
-        target = posterior.covariance(Weights.selecting(np.arange(p), p))
+        target = posterior.covariance(Combinations.selecting(np.arange(p), p))
         whiten = inverse_root(target)[0]
         white = whiten @ draws
         white = np.linalg.solve(symmetric_root(white @ white.T / size), white)

@@ -9,7 +9,8 @@ from typing import Any, TypeVar, cast
 
 from .._typing import Array
 from ..design.training import Training
-from ..errors import ConvergenceWarning, NotAvailableError, warn
+from ..errors import ConvergenceWarning, NotAvailableError
+from ..notes import warn
 from ..priors import Prior
 from ..progress import showing
 from ..solvers.base import Evidence, Solution, Solver

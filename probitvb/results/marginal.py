@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
+from ..arguments import generator, require_number
+from ..blocks import spans
 from ..errors import OptionError
-from ..limits import generator, require_number, spans
-from ..posterior.marginals import Marginals
+from ..posterior.distributions import Distributions
 
 
 class Marginal:
@@ -20,7 +21,7 @@ class Marginal:
     then the density of the rest.
     """
 
-    def __init__(self, name: str, batch: Marginals, shift: float = 0.0) -> None:
+    def __init__(self, name: str, batch: Distributions, shift: float = 0.0) -> None:
         self.name, self._batch, self._shift = name, batch, shift
 
     def __repr__(self) -> str:

@@ -5,8 +5,8 @@ from ..errors import ApproximationWarning, ProbitVBWarning
 from ..formula.encoder import Encoder
 from ..solvers import audit
 from ..solvers.base import Solution, Solver
+from ..solvers.learnt_scales import Scales
 from ..solvers.meanfield import MeanField
-from ..solvers.scales import Scales
 
 Note = tuple[str, type[ProbitVBWarning] | None]  # with no category, it is only printed
 

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
+from ..arguments import require_count
+from ..design.combinations import Combinations
 from ..design.scenarios import Scenarios, Variable
 from ..design.spec import Rows
-from ..design.weights import Weights
-from ..errors import NotAvailableError, OptionError, optional
+from ..errors import NotAvailableError, OptionError
+from ..extras import optional
 from ..formula.columns import Column
-from ..limits import require_count
 from .coefficients import CoefficientMethods
-from .contrasts import positions
 from .escaping import for_plot
 from .fit import tracked
 from .predictions import Prediction, PredictionMethods
+from .selection import positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +65,7 @@ class PlotMethods(CoefficientMethods, PredictionMethods):
 
     @property
     def _units(self) -> str:
-        standardized = self._standardized and self._training.spec.scaling.standardize
+        standardized = self._standardized and self._training.spec.standardization.standardize
         return "standardized scale" if standardized else "data units"
 
     @tracked
@@ -223,7 +224,7 @@ class PlotMethods(CoefficientMethods, PredictionMethods):
         pairs = np.flatnonzero(encoder.orders == 2)
         if not len(pairs):
             raise NotAvailableError("The model has no pairwise interaction, such as a:b or .^2.")
-        chosen = Weights.selecting(pairs, len(encoder.orders))
+        chosen = Combinations.selecting(pairs, len(encoder.orders))
         score = posterior.mean[pairs] / np.sqrt(np.maximum(posterior.variance(chosen), 1e-300))
         index = encoder.index[pairs, :2]
         strongest: Array = np.full(len(encoder.input_names), -1.0)

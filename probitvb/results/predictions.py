@@ -9,8 +9,9 @@ import pandas as pd
 from scipy.special import log_ndtr, ndtr
 
 from .._typing import Array
+from ..arguments import generator, require_choice, require_count, require_number
 from ..design.spec import Rows
-from ..limits import generator, require_choice, require_count, require_memory, require_number
+from ..limits import require_memory
 from ..posterior.base import Posterior
 from ..progress import showing
 from .coefficients import tail_points

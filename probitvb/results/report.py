@@ -13,7 +13,8 @@ import numpy as np
 
 from .._version import __version__
 from ..design.scenarios import Scenarios
-from ..errors import NotAvailableError, optional
+from ..errors import NotAvailableError
+from ..extras import optional
 from ..priors import SpikeSlab
 from ..solvers.audit import SKEWED, TRUSTED
 from .effects import marginal_effects
@@ -192,7 +193,7 @@ def _audit(results: PlotMethods) -> str:
 
 def _methods(results: PlotMethods) -> list[str]:
     fit, scale = results._fit, "the coefficients in data units"
-    if fit.training.spec.scaling.standardize:
+    if fit.training.spec.standardization.standardize:
         scale = (
             "standardized coefficients: binary inputs were scaled to a range of 1 and others to a "
             "standard deviation of 0.5 (Gelman et al. 2008)"

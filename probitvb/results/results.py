@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import optional
-from ..limits import require_count
+from ..arguments import require_count
+from ..extras import optional
 from . import archive, saving
 from .effects import MarginalEffects, marginal_effects
 from .files import replacing

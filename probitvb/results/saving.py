@@ -18,8 +18,10 @@ from .._typing import Array
 from ..design.matrix import StoredVariables
 from ..design.stored import is_dask
 from ..design.training import Training
-from ..errors import NotAvailableError, ProbitVBWarning, listing, warn
+from ..errors import NotAvailableError, ProbitVBWarning
 from ..formula.table import Table
+from ..notes import warn
+from ..phrases import listing
 from ..priors import Prior
 from .archive import Archive
 from .fit import Fit
@@ -94,8 +96,8 @@ def fingerprint(training: Training, mean: Array) -> dict[str, Any]:
     return {
         "names": zlib.crc32("\n".join(spec.encoder.names).encode(errors="replace")),
         "linear": rows.design.take(some).matvec(mean) + rows.offset[some],
-        "centre": spec.scaling.centre / spec.scaling.spread,
-        "spread": np.log(spec.scaling.spread),
+        "centre": spec.standardization.centre / spec.standardization.spread,
+        "spread": np.log(spec.standardization.spread),
     }
 
 
@@ -125,7 +127,7 @@ def content(fit: Fit, standardized: bool) -> dict[str, Any]:
         },
         "context": context,
         "needed": needed,
-        "standardize": training.spec.scaling.standardize,
+        "standardize": training.spec.standardization.standardize,
         "standardized": standardized,
         "fingerprint": fingerprint(training, posterior.mean),
         "stated_prior": _prior(fit.model.prior),

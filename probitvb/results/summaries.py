@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..limits import require_count
+from ..arguments import require_count
 from .coefficients import CoefficientMethods
 from .fit import Fit
 from .tables import Content, Fact, Summary, number, probability
@@ -53,7 +53,9 @@ def _model_lines(fit: Fit) -> list[Fact]:
 
 def _fit_facts(fit: Fit) -> tuple[list[Fact], list[Fact]]:
     training, solution, found = fit.training, fit.solution, fit.solution.diagnostics
-    scale = "standardized coefficients" if training.spec.scaling.standardize else "data units"
+    scale = (
+        "standardized coefficients" if training.spec.standardization.standardize else "data units"
+    )
     lines = [*_model_lines(fit), ("Prior", f"{fit.prior} on {scale}")]
     if "sd_ratio" in found:
         lines.append(("Accuracy audit", f"sd ratio {found['sd_ratio']:.2f} at worst (1 is exact)"))
@@ -104,10 +106,10 @@ def coefficient_summary(results: CoefficientMethods, alpha: float, top: Any) -> 
         notes.append("P(incl) is the probability that the standardized coefficient is not zero.")
     if fit.training.dropped:
         notes.append(f"Rows were dropped for missing values: {fit.training.kept.gaps}.")
-    scaling = fit.training.spec.scaling
-    if results._standardized and scaling.standardize:
+    standardization = fit.training.spec.standardization
+    if results._standardized and standardization.standardize:
         notes.append("Coefficients are on the standardized scale.")
-    elif scaling.centres_products:
+    elif standardization.centres_products:
         notes.append(
             "In data units, a term that is part of an interaction is the effect where the other "
             "predictors are 0. On the standardized scale it is the effect at their means."

@@ -9,7 +9,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from .._typing import Array
-from ..limits import require_choice, require_count, require_number
+from ..arguments import require_choice, require_count, require_number
 from ..progress import track
 from .base import Solver
 

@@ -8,7 +8,7 @@ weights. EP matches two moments of each term, and what it leaves out starts with
 import numpy as np
 
 from .._typing import Array
-from ..design.weights import Weights
+from ..design.combinations import Combinations
 from ..posterior.base import Posterior
 from ..posterior.core import Core, Projection
 
@@ -26,7 +26,7 @@ def audited_columns(orders: Array) -> Array:
 
 
 def _projection(posterior: Posterior, columns: Array) -> Projection:
-    chosen = Weights.selecting(columns, posterior.space.design.shape[1])
+    chosen = Combinations.selecting(columns, posterior.space.design.shape[1])
     return next(posterior.space.projections(chosen, len(columns)))
 
 

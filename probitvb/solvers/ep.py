@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from .._typing import Array
-from ..limits import require_count, require_number
+from ..arguments import require_count, require_number
 from ..posterior import truncated
 from ..posterior.base import Posterior
 from ..posterior.core import Space

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..limits import require_count, require_memory
+from ..arguments import require_count
+from ..limits import require_memory
 from ..posterior.core import Space
 from ..posterior.sampled import SampledPosterior
 from ..progress import track

@@ -39,7 +39,7 @@ def _legendre() -> tuple[Array, Array]:
     return (nodes + 1) / 2, weights / 2
 
 
-class Marginals(ABC):
+class Distributions(ABC):
     """k distributions, each described after subtracting its `mean` and dividing by its `sd`."""
 
     def __init__(self, mean: Array, sd: Array) -> None:
@@ -110,7 +110,7 @@ class Marginals(ABC):
         return np.sqrt(np.maximum(second - first**2, 0.0))
 
 
-class Normals(Marginals):
+class Normals(Distributions):
     """Normal distributions."""
 
     def _log_parts(self, y: Array) -> tuple[Array, Array, Array]:
@@ -126,7 +126,7 @@ class Normals(Marginals):
         return self.mean + self.sd * ndtri(q)
 
 
-class Mixtures(Marginals):
+class Mixtures(Distributions):
     """Mixtures of normals, from (k, components) arrays of weights, centres and variances."""
 
     def __init__(self, weights: Array, centres: Array, variances: Array) -> None:
@@ -166,14 +166,14 @@ class Mixtures(Marginals):
         return (self._weights * third).sum(axis=1), (self._weights * fourth).sum(axis=1) - 3
 
 
-class Spiked(Marginals):
+class Spiked(Distributions):
     """Exactly zero, or with probability `included` from the slab, whose part the density is.
 
     By default the slab is the normal that gives the stated mean and sd.
     """
 
     def __init__(
-        self, mean: Array, sd: Array, included: Array, slab: Marginals | None = None
+        self, mean: Array, sd: Array, included: Array, slab: Distributions | None = None
     ) -> None:
         super().__init__(mean, sd)
         included = np.clip(included, 1e-300, 1.0)

@@ -10,19 +10,19 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from .._typing import Array
+from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..design.base import Design
-from ..design.weights import Weights
-from ..limits import CACHED_BLOCK, LARGE_BLOCK, spans
+from ..design.combinations import Combinations
 from .base import Groups, Posterior
 from .core import Core, Space
-from .marginals import Mixtures, Spiked, slab_variance
+from .distributions import Mixtures, Spiked, slab_variance
 
 _SURE = 1 - 1e-4  # an inclusion probability from which the point mass is ignored in a sum
 _RIVALS = 0.3
 _RARE = 0.02  # a sum that is non-zero less often has too few sampled models, and one normal slab
 
 
-class SparsePosterior(Posterior):
+class SpikeSlabPosterior(Posterior):
     """Each βⱼ is zero or normal, with the Gaussian's mean and its variance plus `excess`.
 
     A site that would need a negative precision leaves the Gaussian too narrow for its
@@ -56,7 +56,7 @@ class SparsePosterior(Posterior):
     @cached_property
     def _singles(self) -> Spiked:
         p = len(self.mean)
-        variance = self.variance(Weights.selecting(np.arange(p), p))
+        variance = self.variance(Combinations.selecting(np.arange(p), p))
         return Spiked(self.mean, np.sqrt(variance), self._included)
 
     @cached_property
@@ -75,7 +75,7 @@ class SparsePosterior(Posterior):
         return sparse.csr_matrix((np.ones(len(members)), members, starts), (len(rates), count))
 
     def groups(self, functionals: Design, means: Array, noise: float) -> Groups:
-        if not isinstance(functionals, Weights):
+        if not isinstance(functionals, Combinations):
             yield from super().groups(functionals, means, noise)
             return
         # A combination is zero when all of its coefficients are, taken as independent.
@@ -104,7 +104,7 @@ class SparsePosterior(Posterior):
         included = np.maximum(self._included, 1e-300)
         return self.mean / included, slab_variance(self.mean, self._singles.sd[:, 0] ** 2, included)
 
-    def _mixtures(self, functionals: Weights, stretch: Array) -> Mixtures:
+    def _mixtures(self, functionals: Combinations, stretch: Array) -> Mixtures:
         """The sums of several coefficients where they are not zero: one normal for each model.
 
         A single normal would not do. A main effect in data units is narrow in most models, and

@@ -15,7 +15,7 @@ from .._typing import Array
 from ..design.base import Design
 from ..posterior.core import GaussianPrior
 from ..posterior.spaces import make_space
-from ..posterior.sparse import SparsePosterior
+from ..posterior.spike_slab import SpikeSlabPosterior
 from ..progress import track
 from .base import Evidence, Solution
 from .ep import EP, Damping, Sites, Sweep, first_sites
@@ -86,7 +86,7 @@ def solve_spike_slab(
     m, v = prior.mean, prior.variance
     stand_in = ((v * eta**2 + 2 * m * eta - rho * m**2) / (1 + v * rho) - np.log1p(v * rho)) / 2
     return Solution(
-        SparsePosterior(core, sweep.response.state, tilted.included, excess),
+        SpikeSlabPosterior(core, sweep.response.state, tilted.included, excess),
         count,
         converged,
         evidence=Evidence(gaussian + float(np.sum(tilted.log_mass - stand_in)), scores),

@@ -9,7 +9,7 @@ from .._typing import Array, Selection
 from .base import Design
 
 
-class Weights(Design):
+class Combinations(Design):
     """A sparse k × p matrix L, whose rows are functionals of the standardized coefficients."""
 
     def __init__(self, matrix: sparse.csr_matrix) -> None:
@@ -19,7 +19,7 @@ class Weights(Design):
         self.shape = matrix.shape
 
     @classmethod
-    def selecting(cls, columns: Array, p: int) -> Weights:
+    def selecting(cls, columns: Array, p: int) -> Combinations:
         """The functionals that pick out single coefficients."""
         k = len(columns)
         return cls(sparse.csr_matrix((np.ones(k), columns, np.arange(k + 1)), shape=(k, p)))
@@ -29,10 +29,10 @@ class Weights(Design):
         matrix = self.take(rows).matrix
         return (matrix if whole else matrix[:, columns]).toarray()
 
-    def take(self, rows: Selection) -> Weights:
+    def take(self, rows: Selection) -> Combinations:
         if isinstance(rows, slice) and rows.indices(self.shape[0]) == (0, self.shape[0], 1):
             return self
-        return Weights(self.matrix[rows])
+        return Combinations(self.matrix[rows])
 
     def _with(self, values: Array) -> sparse.csr_matrix:
         return sparse.csr_matrix((values, self.matrix.indices, self.matrix.indptr), self.shape)

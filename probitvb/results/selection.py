@@ -12,9 +12,10 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraintParser
 
 from .._typing import Array
-from ..errors import FormulaError, OptionError, listing, suggestion
+from ..arguments import require_number
+from ..errors import FormulaError, OptionError
 from ..formula.encoder import Encoder
-from ..limits import require_number
+from ..phrases import listing, suggestion
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.:])")
 _BREAKS = " +-*/()=,"
@@ -50,7 +51,7 @@ def positions(encoder: Encoder, column: Any) -> Array:
 
 
 def combination(encoder: Encoder, what: Any) -> tuple[Array, float]:
-    """Weights (p,) and a constant."""
+    """Combinations (p,) and a constant."""
     weights, constant = np.zeros(len(encoder.orders)), 0.0
     if isinstance(what, str):
         if encoder.locate(what)[1]:

@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
+from ..blocks import CACHED_BLOCK, spans
 from ..formula.terms import Lookup, degrees
-from ..limits import CACHED_BLOCK, spans
 from .products import Layout
 
 
 @dataclass(frozen=True)
-class Summary:
+class ColumnStatistics:
     """What standardization needs to know of some columns."""
 
     count: int
@@ -28,7 +28,7 @@ class Summary:
     binary: Array  # whether every value is `low` or `high`
 
     @classmethod
-    def of(cls, x: Array) -> Summary:
+    def of(cls, x: Array) -> ColumnStatistics:
         """For the columns of an n × k block."""
         with np.errstate(all="ignore"):
             mean, low, high = x.mean(axis=0), x.min(axis=0), x.max(axis=0)
@@ -40,22 +40,22 @@ class Summary:
         return cls(len(x), mean, squares, low, high, binary)
 
     @classmethod
-    def side_by_side(cls, parts: Sequence[Summary]) -> Summary:
+    def side_by_side(cls, parts: Sequence[ColumnStatistics]) -> ColumnStatistics:
         fields = zip(*(part._arrays() for part in parts), strict=True)
         return cls(parts[0].count, *(np.concatenate(field) for field in fields))
 
     def _arrays(self) -> tuple[Array, ...]:
         return self.mean, self.squares, self.low, self.high, self.binary
 
-    def take(self, columns: Array) -> Summary:
-        return Summary(self.count, *(values[columns] for values in self._arrays()))
+    def take(self, columns: Array) -> ColumnStatistics:
+        return ColumnStatistics(self.count, *(values[columns] for values in self._arrays()))
 
-    def above(self, other: Summary) -> Summary:
+    def above(self, other: ColumnStatistics) -> ColumnStatistics:
         """For these rows and the other's together."""
         count, gap = self.count + other.count, other.mean - self.mean
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         ends = np.array([self.low, self.high, other.low, other.high])
-        return Summary(
+        return ColumnStatistics(
             count,
             self.mean + gap * other.count / count,
             self.squares + other.squares + gap**2 * self.count * other.count / count,
@@ -76,13 +76,15 @@ class Summary:
         return np.where(self.constant, 1.0, np.where(self.binary, self.high - self.low, twice_sd))
 
 
-def summarize(inputs: Array) -> Summary:
+def summarize(inputs: Array) -> ColumnStatistics:
     """For the rows of an input matrix."""
     step = CACHED_BLOCK // inputs.shape[1]
-    return Summary.side_by_side([Summary.of(inputs[rows].T) for rows in spans(len(inputs), step)])
+    return ColumnStatistics.side_by_side(
+        [ColumnStatistics.of(inputs[rows].T) for rows in spans(len(inputs), step)]
+    )
 
 
-class Scaling:
+class Standardization:
     """Each input is divided by its spread, and centred in the columns where that costs nothing.
 
     A column's inputs are centred if all its sub-products, down to the intercept, are columns
@@ -127,7 +129,7 @@ class Scaling:
     def _lookup(self) -> Lookup:
         return Lookup(self._index)
 
-    def learn(self, summary: Summary) -> None:
+    def learn(self, summary: ColumnStatistics) -> None:
         """Take the centres and spreads from the training inputs."""
         self.means = summary.mean
         if self.standardize:

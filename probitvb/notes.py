@@ -1,0 +1,56 @@
+"""Giving warnings, or collecting them as notes.
+
+Python's warning filters are shared by all threads, so nothing here touches them.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+from typing import NamedTuple
+
+from .errors import ProbitVBWarning
+
+
+class Note(NamedTuple):
+    """Something that a user should know of a fit. With no category, it is only printed."""
+
+    message: str
+    category: type[ProbitVBWarning] | None = None
+
+
+_Collector = tuple[type[ProbitVBWarning], list[Note]]
+_collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", default=())
+
+
+def caller() -> tuple[FrameType, int]:
+    """The innermost frame outside the package, and its distance from the function that asks."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "probitvb",
+        "functools",
+    ):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[ProbitVBWarning]) -> None:
+    """Warn, pointing at the user's own line; or hand the note to the innermost `collecting`."""
+    for wanted, notes in reversed(_collectors.get()):
+        if issubclass(category, wanted):
+            notes.append(Note(message, category))
+            return
+    warnings.warn(message, category, stacklevel=caller()[1])
+
+
+@contextmanager
+def collecting(category: type[ProbitVBWarning] = ProbitVBWarning) -> Iterator[list[Note]]:
+    """Within the block and in this thread, our warnings of this category go to the list alone."""
+    notes: list[Note] = []
+    token = _collectors.set((*_collectors.get(), (category, notes)))
+    try:
+        yield notes
+    finally:
+        _collectors.reset(token)
