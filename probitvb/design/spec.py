@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,11 +47,13 @@ class Spec:
         self.encoder = encoder
         self.schema = schema  # each variable's kind and levels in training, as an empty column
         self.standardization = Standardization(encoder.index, len(encoder.input_names), standardize)
+        self._implicit = False  # whether all pairs stay unmade, as suits a wide training design
 
     def train(self, table: Table, values: list[Array]) -> Rows:
         """Learn the standardization from the factors' training values, and apply it."""
         inputs = self.encoder.inputs(values, len(table), len(self.standardization.copies))
-        self.learn(summarize(inputs[: len(self.encoder.input_names)]))
+        self.learn(summarize(inputs[: len(self.encoder.input_names)], table.counts))
+        self._implicit = len(table) <= len(self.encoder.index)
         design = self.design(self.standardization.apply(inputs))
         return Rows(design, self.encoder.offset(table), table.index)
 
@@ -82,7 +84,6 @@ class Spec:
                 "shrink its effect a great deal. Add those terms, or use center().",
                 DataWarning,
             )
-        self._implicit = summary.count <= len(self.encoder.index)
 
     def inputs(self, table: Table) -> Array:
         """The standardized input matrix of a gapless table."""
@@ -127,10 +128,11 @@ class Spec:
             return Rows(
                 Dense(np.empty((0, len(self.encoder.index)))), np.empty(0), frame.index, complete
             )
-        table = self.conformed(table)
-        return Rows(
-            self.design(self.inputs(table)), self.encoder.offset(table), frame.index, complete
-        )
+        return replace(self.encoded(self.conformed(table)), index=frame.index, complete=complete)
+
+    def encoded(self, table: Table) -> Rows:
+        """The rows of a gapless table whose columns have their training form."""
+        return Rows(self.design(self.inputs(table)), self.encoder.offset(table), table.index)
 
 
 def schema_of(table: Table, names: list[str]) -> dict[str, Column]:

@@ -20,7 +20,7 @@ from .products import Layout
 class ColumnStatistics:
     """What standardization needs to know of some columns."""
 
-    count: int
+    count: float
     mean: Array
     squares: Array  # about the mean
     low: Array
@@ -28,16 +28,19 @@ class ColumnStatistics:
     binary: Array  # whether every value is `low` or `high`
 
     @classmethod
-    def of(cls, x: Array) -> ColumnStatistics:
-        """For the columns of an n × k block."""
+    def of(cls, x: Array, counts: Array | None = None) -> ColumnStatistics:
+        """For the columns of an n × k block, each row repeated `counts` times."""
+        total = len(x) if counts is None else float(counts.sum())
         with np.errstate(all="ignore"):
-            mean, low, high = x.mean(axis=0), x.min(axis=0), x.max(axis=0)
+            low, high = x.min(axis=0), x.max(axis=0)
+            mean = x.mean(axis=0) if counts is None else counts @ x / total
             centred = x - mean
-            squares = np.einsum("ij,ij->j", centred, centred)
+            weighted = centred if counts is None else centred * counts[:, None]
+            squares = np.einsum("ij,ij->j", centred, weighted)
         binary = np.all((x[:32] == low) | (x[:32] == high), axis=0)
         rest = x[:, binary]
         binary[binary] = np.all((rest == low[binary]) | (rest == high[binary]), axis=0)
-        return cls(len(x), mean, squares, low, high, binary)
+        return cls(total, mean, squares, low, high, binary)
 
     @classmethod
     def side_by_side(cls, parts: Sequence[ColumnStatistics]) -> ColumnStatistics:
@@ -76,11 +79,11 @@ class ColumnStatistics:
         return np.where(self.constant, 1.0, np.where(self.binary, self.high - self.low, twice_sd))
 
 
-def summarize(inputs: Array) -> ColumnStatistics:
+def summarize(inputs: Array, counts: Array | None = None) -> ColumnStatistics:
     """For the rows of an input matrix."""
     step = CACHED_BLOCK // inputs.shape[1]
     return ColumnStatistics.side_by_side(
-        [ColumnStatistics.of(inputs[rows].T) for rows in spans(len(inputs), step)]
+        [ColumnStatistics.of(inputs[rows].T, counts) for rows in spans(len(inputs), step)]
     )
 
 

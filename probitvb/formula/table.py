@@ -123,6 +123,7 @@ class Table:
     columns: dict[str, Column]
     index: pd.Index
     _owner: Any = field(default=None, repr=False)  # keeps copy-on-write guarding shared arrays
+    counts: Array | None = None  # how many observations each training row stands for; None for 1
 
     def __len__(self) -> int:
         return len(self.index)
@@ -135,10 +136,15 @@ class Table:
 
     def take(self, rows: Selection) -> Table:
         columns = {name: column.take(rows) for name, column in self.columns.items()}
-        return Table(columns, self.index[rows], self._owner)
+        counts = None if self.counts is None else self.counts[rows]
+        return Table(columns, self.index[rows], self._owner, counts)
 
     def replace(self, columns: Mapping[str, Column]) -> Table:
-        return Table({**self.columns, **columns}, self.index, self._owner)
+        return Table({**self.columns, **columns}, self.index, self._owner, self.counts)
+
+    def counted(self, counts: Array | None) -> Table:
+        """The same rows, each standing for this many when a statistic is learnt from them."""
+        return Table(self.columns, self.index, self._owner, counts)
 
     def gaps(self) -> dict[str, Array]:
         """Where each incomplete column is missing. Refuses infinity."""
