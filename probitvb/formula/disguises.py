@@ -21,6 +21,20 @@ _DATE = re.compile(
     rf"|\d\d?[- ]?{_MONTH}[- ]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})",
     re.IGNORECASE,
 )
+_BAND = re.compile(
+    r"\s*(\d+\s*(\+|plus|(or|and|&) (more|over|above|up|older|less|fewer|under|below))"
+    r"|([<>]=?|[≤≥]|over|under|above|below|(more|less|fewer) than)\s*\d+"
+    r"|\d+\s*(-|–|to)\s*\d+)(\s*[^\W\d]+)?\s*",
+    re.IGNORECASE,
+)
+_FEW_BANDS = 12  # a count from 0 to "10+", and a level for the unknown
+
+
+def _are_bands(texts: list[str], rows: int) -> bool:
+    """Whether these are a few recurring counts and ranges, such as 0, 1, 2 and "3+"."""
+    if len(texts) > min(_FEW_BANDS, rows // 2) or not any(map(_BAND.fullmatch, texts)):
+        return False
+    return not any(float(text) % 1 for text in texts if PLAIN_NUMBER.fullmatch(text))
 
 
 def refuse_disguised(name: str, column: Column, index: pd.Index) -> None:
@@ -37,6 +51,8 @@ def refuse_disguised(name: str, column: Column, index: pd.Index) -> None:
 
     if mostly([bool(_DATE.match(text)) for text in texts]):
         raise time_error(name)
+    if _are_bands([texts[k] for k in np.flatnonzero(counts)], len(index)):
+        return
     # A word after the number is a unit only if it recurs: "1 low" and "2 high" are labels.
     units = [match and (match["unit"] or "") for match in map(_DRESSED_NUMBER.fullmatch, texts)]
     uses = Counter(units)
