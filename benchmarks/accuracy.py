@@ -6,16 +6,17 @@ import numpy as np
 
 from probitvb import probit_vb
 
-from .data import MROZ, mroz, reference
+from .data import MROZ, mroz, papers_data, reference
 from .harness import duration, seconds, table
 
 
 def cases():
-    alzheimer = reference("data/alzheimer.csv")
+    data = papers_data()
     yield "mroz", "Mroz", MROZ, mroz()
-    yield "alzheimer_main", "Alzheimer `.`", "diagnosis ~ .", alzheimer
-    yield "lesion", "lesion", "y ~ .", reference("data/lesion.csv")
-    yield "alzheimer_pairs", "Alzheimer `.^2`", "diagnosis ~ .^2", alzheimer
+    yield "alzheimer_main", "Alzheimer `.`", "y ~ .", data["alzheimer"]
+    if "lesion" in data:
+        yield "lesion", "lesion", "y ~ .", data["lesion"]
+    yield "alzheimer_pairs", "Alzheimer `.^2`", "y ~ .^2", data["alzheimer"]
 
 
 def job(formula, train, test, method):
@@ -26,8 +27,8 @@ def job(formula, train, test, method):
 def run():
     rows = []
     for key, name, formula, data in cases():
-        truth = reference(f"reference/{key}_exact_coefs.csv").set_index("term")
-        probabilities = reference(f"reference/{key}_exact_predictions.csv").probability.to_numpy()
+        truth = reference(f"{key}_exact_coefs")
+        probabilities = reference(f"{key}_exact_predictions").probability.to_numpy()
         held = np.arange(len(data)) % 10 == 0
         for method in "pfm", "mf", "ep", "exact":
             once = partial(job, formula, data[~held], data[held], method)

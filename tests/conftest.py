@@ -1,20 +1,22 @@
+import os
+from pathlib import Path
+
 import matplotlib
 import pandas as pd
 import pytest
-import rdatasets
-from helpers import MROZ, SHARED, fit
+from helpers import MROZ, dataset, fit
 
 matplotlib.use("Agg")
 
 
 @pytest.fixture(scope="session")
 def mroz():
-    return rdatasets.data("carData", "Mroz").drop(columns="rownames")
+    return dataset("carData/Mroz")
 
 
 @pytest.fixture(scope="session")
 def alzheimer():
-    return rdatasets.data("modeldata", "ad_data").drop(columns="rownames")
+    return dataset("modeldata/ad_data")
 
 
 @pytest.fixture(scope="session")
@@ -28,12 +30,9 @@ def pairs_fit(alzheimer):
 
 
 @pytest.fixture(scope="session")
-def shared():
-    """Reads a reference file, or skips the test where there is none."""
-
-    def read(name, **options):
-        if not (SHARED / name).exists():
-            pytest.skip("the reference files are absent")
-        return pd.read_csv(SHARED / name, **options)
-
-    return read
+def lesion():
+    """The one data set that neither this project nor `rdatasets` holds."""
+    folder = Path(os.environ.get("PROBITVB_REFERENCE", Path(__file__).parents[2] / "shared"))
+    if not (path := folder / "data" / "lesion.csv").exists():
+        pytest.skip("the lesion data are absent: see tests/reference/README.md")
+    return pd.read_csv(path)

@@ -1,4 +1,4 @@
-"""Agreement with the authors' code, long MCMC and the paper's Table 2, where the files exist."""
+"""Agreement with the authors' code, long MCMC and the paper's Table 2: see reference/README.md."""
 
 import warnings
 from itertools import combinations
@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MROZ, fit, fit_matrix
+from helpers import MROZ, fit, fit_matrix, reference
 
 from probitvb import (
     PFM,
@@ -26,10 +26,15 @@ FORMULAS = {
 }
 
 
+@pytest.fixture(scope="module")
+def alzheimer(alzheimer):
+    return alzheimer.assign(diagnosis=alzheimer.Class == "Impaired").drop(columns="Class")
+
+
 @pytest.fixture
-def case(request, shared, mroz):
+def case(request):
     name = request.param
-    data = mroz if name == "mroz" else shared(f"data/{name.split('_')[0]}.csv")
+    data = request.getfixturevalue(name.split("_")[0])
     held = np.arange(len(data)) % 10 == 0
     return name, FORMULAS[name], data[~held], data[held]
 
@@ -39,9 +44,9 @@ def case(request, shared, mroz):
     [("alzheimer_pairs", (7, 175)), ("lesion", (10, 87)), ("mroz", (6, 10))],
     indirect=["case"],
 )
-def test_the_authors_code(case, sweeps, shared):
+def test_the_authors_code(case, sweeps):
     name, formula, train, _ = case
-    published = shared(f"reference/{name}_published_code.csv", index_col="term")
+    published = reference(f"{name}_published_code")
     res = fit(formula, train).standardized
     assert list(res.params.index) == list(published.index)
     assert ((res.params - published.pfm_mean) / published.pfm_sd).abs().max() < 1e-5
@@ -53,15 +58,15 @@ def test_the_authors_code(case, sweeps, shared):
 
 @pytest.mark.parametrize("method", ["ep", "exact"])
 @pytest.mark.parametrize("case", FORMULAS, indirect=True)
-def test_long_chains(case, method, shared):
+def test_long_chains(case, method):
     name, formula, train, test = case
-    truth = shared(f"reference/{name}_exact_coefs.csv", index_col="term")
+    truth = reference(f"{name}_exact_coefs")
     res = probit_vb(formula, train, method).standardized
     assert ((res.params - truth["mean"]) / truth.sd).abs().max() < 0.06
     assert (res.bse / truth.sd - 1).abs().max() < (
         0.08 if (name, method) == ("alzheimer_main", "ep") else 0.04
     )
-    expected = shared(f"reference/{name}_exact_predictions.csv").probability
+    expected = reference(f"{name}_exact_predictions").probability
     np.testing.assert_allclose(res.predict(test), expected, atol=0.02)
 
 
@@ -85,17 +90,15 @@ def papers_design(name, data):
         pd.get_dummies(data.drop(columns="diagnosis"), drop_first=True).to_numpy(float)
     )
     a, b = np.array([pair for pair in combinations(range(134), 2) if pair[0] < 129]).T
-    return (data.diagnosis == "Impaired").to_numpy(), np.hstack(
-        [inputs, inputs[:, a] * inputs[:, b]]
-    )
+    return data.diagnosis.to_numpy(), np.hstack([inputs, inputs[:, a] * inputs[:, b]])
 
 
 @pytest.mark.parametrize(
     "name, printed", [("lesion", (27.24, 48.66)), ("alzheimer", (187.52, 228.71))]
 )
-def test_table_2(name, printed, shared):
-    y, x = papers_design(name, shared(f"data/{name}.csv"))
-    folds, losses = shared(f"data/{name}_folds.csv").fold.to_numpy(), np.zeros(2)
+def test_table_2(name, printed, request):
+    y, x = papers_design(name, request.getfixturevalue(name))
+    folds, losses = reference(f"{name}_folds").fold.to_numpy(), np.zeros(2)
     for fold in range(1, 6):
         train = folds != fold
         design = np.column_stack([np.ones(len(x)), half_sd(x, train)])
@@ -109,8 +112,7 @@ def test_table_2(name, printed, shared):
 
 @pytest.mark.filterwarnings("ignore::probitvb.ApproximationWarning")
 @pytest.mark.parametrize("method, prior", [("pfm", Normal("auto")), ("ep", SpikeSlab())])
-def test_learnt_and_sparse_priors_predict_better_than_the_papers(method, prior, shared):
-    data, folds = shared("data/alzheimer.csv"), shared("data/alzheimer_folds.csv").fold
-    assert (
-        cross_validate("diagnosis ~ .^2", data, folds, method=method, prior=prior).log_loss <= 120
-    )
+def test_learnt_and_sparse_priors_predict_better_than_the_papers(method, prior, alzheimer):
+    folds = reference("alzheimer_folds").fold
+    scores = cross_validate("diagnosis ~ .^2", alzheimer, folds, method=method, prior=prior)
+    assert scores.log_loss <= 120
