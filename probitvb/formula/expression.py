@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from .._typing import Array
 from ..errors import FormulaError
 from .table import Header, Table
 from .transforms import FUNCTIONS, as_number, as_truth
@@ -147,14 +148,17 @@ class Expression:
         if not self._aliases:
             raise FormulaError(f"{self.label} uses no column of the data, so it cannot be a term.")
 
-    def _stateful(self, key: int, function: Any) -> Any:
+    def _stateful(self, counts: Array | None, key: int, function: Any) -> Any:
+        if getattr(function, "takes_counts", False):
+            return partial(function, _state=self._state.setdefault(key, {}), _metadata=counts)
         if getattr(function, "__is_stateful_transform__", False):
             return partial(function, _state=self._state.setdefault(key, {}))
         return function
 
     def evaluate(self, table: Table) -> Any:
         names = {alias: table.column(name).series() for name, alias in self._aliases.items()}
-        helpers = {"_call_": self._stateful, "_number_": as_number, "_truth_": as_truth}
+        call = partial(self._stateful, table.counts)
+        helpers = {"_call_": call, "_number_": as_number, "_truth_": as_truth}
         with np.errstate(all="ignore"):
             return eval(self._source, {**FUNCTIONS, **self.context, **helpers, **names})
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +36,7 @@ class Parsed:
     terms: Array  # in the order of the design's columns
     offsets: list[Source]
     swept: frozenset[str]  # the columns that came in through "."
+    edition: int = 2  # 1 for the meanings that a file of format 1 was fitted under
 
     @cached_property
     def variables(self) -> list[str]:
@@ -44,14 +45,17 @@ class Parsed:
         return list(dict.fromkeys(name for source in used for name in source.variables))
 
 
-def parse(formula: str, header: Header, context: Mapping[str, Any], rows: int) -> Parsed:
+def parse(
+    formula: str, header: Header, context: Mapping[str, Any], rows: int, edition: int = 2
+) -> Parsed:
     """Read a formula against the columns of a frame with `rows` rows."""
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text such as 'y ~ x1 + x2', not {type(formula).__name__}. It is "
             "the first argument, and the data are the second."
         )
-    return _Reader(unicodedata.normalize("NFC", formula), header, context, rows).read()
+    parsed = _Reader(unicodedata.normalize("NFC", formula), header, context, rows).read()
+    return replace(parsed, edition=edition)
 
 
 class _Reader:

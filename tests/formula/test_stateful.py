@@ -1,0 +1,56 @@
+"""A transform learns from rows with counts what it would from the rows repeated."""
+
+import numpy as np
+import pytest
+from helpers import frame
+
+from probitvb.formula import weighted
+from probitvb.formula.learn import learn_encoder
+from probitvb.formula.parse import parse
+from probitvb.formula.table import Header, read_table
+from probitvb.notes import collecting
+
+DATA = frame(40).assign(tied=lambda d: d.z.round())
+TABLE = read_table(DATA, Header(DATA), DATA.columns)
+COUNTS = np.random.default_rng(0).geometric(0.2, len(DATA))
+TRANSFORMS = [
+    *["scale(x)", "scale(x, center=False)", "scale(x, 1, ddof=0)", "center(x)", "standardize(x)"],
+    *["poly(x, 3)", "poly(tied, 4)", "bs(z, df=6)", "bs(tied, 5, degree=2, intercept=True)"],
+    *["bs(z, df=5, lower_bound=2, upper_bound=8, extrapolation='clip')", "ns(z, 4)", "ns(tied, 3)"],
+    *["ns(z, df=3, Boundary.knots=c(2, 8))", "cr(z, df=4)", "cr(z, df=3, constraints='center')"],
+    *["cc(z, df=3, constraints='center')", "cs(z, df=3)", "cut(z, 3)", "scale(bs(z, df=4))"],
+    *["I(scale(x) * center(log(z)))", "poly(scale(x), 2)", "scale(cbind(x, z))"],
+]
+
+
+def learnt(term, table, **options):
+    """The term's values on the distinct rows, after learning from `table`."""
+    parsed = parse(f"y ~ {term}", Header(DATA), options.pop("context", {}), len(DATA), **options)
+    with collecting() as notes:
+        values = learn_encoder(parsed, table, {})[0].values(TABLE)[0]
+    assert not notes
+    return values
+
+
+@pytest.mark.parametrize("term", TRANSFORMS)
+def test_counts_teach_what_repeated_rows_do(term):
+    repeated = TABLE.take(np.repeat(np.arange(len(DATA)), COUNTS))
+    found = learnt(term, TABLE.counted(COUNTS.astype(float)))
+    np.testing.assert_allclose(found, learnt(term, repeated), atol=1e-11)
+
+
+@pytest.mark.parametrize("term", TRANSFORMS)
+def test_counts_may_be_huge_or_fractional(term):
+    for counts in (COUNTS * 1e8, COUNTS / COUNTS.mean()):
+        assert np.isfinite(learnt(term, TABLE.counted(counts))).all()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_quantiles_are_those_of_the_repeated_values(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(1, 12)
+    x, counts, shares = rng.integers(0, 6, n) / 10, rng.integers(1, 5, n), np.linspace(0, 1, 23)
+    expected = np.quantile(np.repeat(x, counts), shares)
+    np.testing.assert_allclose(weighted.quantiles(x, 1.0 * counts, shares), expected, atol=1e-14)
+    nudged = counts + rng.uniform(-1e-7, 1e-7, n)
+    np.testing.assert_allclose(weighted.quantiles(x, nudged, shares), expected, atol=1e-5)
