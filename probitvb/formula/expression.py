@@ -38,6 +38,11 @@ _LOGIC = re.compile(rf"({STRING})|(&+|\|+)")
 _LIBRARIES = ("math", "numpy", "scipy", "sklearn", "formulaic", "patsy", "sympy", "builtins")
 
 
+def shortened(text: str) -> str:
+    """As much of a formula as a message can quote."""
+    return text if len(text) < 200 else text[:200] + "..."
+
+
 class Expression:
     """Compiled once, evaluated on any table. Stateful transforms learn from the first one."""
 

@@ -1,0 +1,169 @@
+"""From the text of a formula to trees: one of its right side, and two for each group term.
+
+formulaic tokenizes and parses, but sees only placeholders, so that no name can upset it: `_f3_`
+for the factor `Syntax.factors[3]`, and `_g0_` for the group term `Syntax.bars[0]`.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
+
+from ..errors import FormulaError
+from .expression import STRING, shortened
+
+_QUOTED = re.compile(rf"{STRING}|`[^`]*`")
+_PARSER = DefaultFormulaParser()
+_BARS = ("|", "||")
+
+
+class Written(NamedTuple):
+    """A factor as the formula has it."""
+
+    text: str
+    code: bool  # an expression, rather than a column's name
+
+
+class Bar(NamedTuple):
+    """A group term: `(effects | grouping)`, or with `||` if the effects are not `correlated`."""
+
+    text: str
+    effects: Any
+    grouping: Any
+    correlated: bool
+
+
+class Syntax:
+    """A formula whose shape is sound. Its names have not been looked up."""
+
+    def __init__(self, formula: str) -> None:
+        self._formula = formula
+        self.factors: list[Written] = []  # the first is the response
+        self.bars: list[Bar] = []
+        try:
+            self.tree = self._tree(self._without_bars(self._right_side(self._pieces())))
+        except FormulaicError as error:
+            reason = self._spelt(str(error).split("\n")[0])
+            raise self.error(f"{reason} A name with punctuation needs backticks.") from error
+
+    def error(self, reason: str) -> FormulaError:
+        return FormulaError(f"Cannot use the formula {shortened(self._formula)!r}: {reason}")
+
+    def _spelt(self, skeleton: str) -> str:
+        """With the placeholders written out again."""
+        skeleton = re.sub(r"(?<=[(:/]) | (?=[):/])", "", skeleton)
+        lists: dict[str, list] = {"f": self.factors, "g": self.bars}
+        return re.sub(r"_([fg])(\d+)_", lambda m: lists[m[1]][int(m[2])].text, skeleton)
+
+    def _pieces(self) -> list[str]:
+        """The tokens, with a placeholder for each factor."""
+        quoted: list[str] = []
+
+        def hide(match: re.Match) -> str:
+            quoted.append(match[0])
+            return f" _q{len(quoted) - 1}_ "
+
+        pieces = []
+        for token in tokenize(_QUOTED.sub(hide, self._formula)):
+            kind, text = token.kind.value, token.token
+            if kind in ("name", "python"):
+                text = re.sub(r" ?_q(\d+)_ ?", lambda match: quoted[int(match[1])], text)
+                if kind == "name" and text[0] in "'\"":
+                    raise self.error(f"{text} is a string. Put a column's name in backticks.")
+                code = kind != "name"
+                self.factors.append(Written(text if code else text.strip("`"), code))
+                pieces.append(f"_f{len(self.factors) - 1}_")
+            elif kind == "operator" and set(text) & set("<>="):
+                raise self.error(f"a condition must be inside I(), as in I(x {text} 1).")
+            elif kind == "operator":  # signs that touch come as one token
+                pieces += ["%in%"] if text == "in" else filter(None, re.split(r"(\|+|~)", text))
+            else:
+                pieces.append(text)
+        return pieces
+
+    def _right_side(self, pieces: list[str]) -> list[str]:
+        if pieces.count("~") != 1 or "~" in (pieces[0], pieces[-1]):
+            raise self.error(
+                "it needs one '~', with the response before it and the predictors after, as in "
+                "'y ~ x1 + x2' or 'y ~ 1'."
+            )
+        left, right = pieces[: pieces.index("~")], pieces[pieces.index("~") + 1 :]
+        if "|" in left:
+            raise self.error(self._addition_advice(left))
+        if " ".join(left).strip(" ()") != "_f0_" or left.count("(") != left.count(")"):
+            raise self.error(
+                "there must be one response before the '~'. Fit two responses one at a time; for "
+                "counts write cbind(successes, failures)."
+            )
+        if re.search(r"_f\d+_ _f\d+_", " ".join(right)):
+            raise self.error(
+                "two names stand side by side. Join terms with '+', and put a name that has "
+                "spaces in backticks, as in `unit price`."
+            )
+        return right
+
+    def _addition_advice(self, left: list[str]) -> str:
+        """What to write for brms's `y | trials(n)` and `y | weights(w)`."""
+        response, _, addition = self._spelt(" ".join(left)).partition(" | ")
+        if trials := re.fullmatch(r"trials\((.+)\)", addition):
+            size = trials[1] if re.fullmatch(r"[\w.]+|`[^`]*`", trials[1]) else f"({trials[1]})"
+            return f"for successes out of trials write cbind({response}, {size} - {response}) ~ ..."
+        return (
+            "the response takes no '|'. For counts write cbind(successes, failures), and for "
+            "weights pass freq_weights= or sampling_weights=."
+        )
+
+    def _without_bars(self, pieces: list[str]) -> list[str]:
+        """With a placeholder for each bracket that holds a bar."""
+        kept: list[str] = []
+        opened: list[int] = []  # where each open bracket stands in `kept`
+        barred: set[int] = set()
+        for piece in pieces:
+            kept.append(piece)
+            if piece == "(":
+                opened.append(len(kept) - 1)
+            elif piece[0] == "|":
+                if not opened:
+                    raise self.error(
+                        "'|' belongs in a group term, which needs its own brackets, as in 'y ~ x "
+                        "+ (1 | g)'. For a fixed effect of each group add C(g), and for a logical "
+                        "or write I(a | b)."
+                    )
+                barred.add(opened[-1])
+            elif piece == ")" and opened and (start := opened.pop()) in barred:
+                barred.remove(start)
+                self.bars.append(self._bar(kept[start + 1 : -1]))
+                kept[start:] = [f"_g{len(self.bars) - 1}_"]
+        if opened:
+            raise self.error("a bracket is opened and never closed.")
+        return kept
+
+    def _bar(self, pieces: list[str]) -> Bar:
+        text = self._spelt(f"({' '.join(pieces)})")
+        at, *more = (k for k, piece in enumerate(pieces) if piece[0] == "|")
+        if more or pieces[at] not in _BARS or any(piece.startswith("_g") for piece in pieces):
+            raise self.error(
+                f"{text} has more than one bar. Give each group term its own brackets, as in "
+                "(1 | a) + (1 | b); for b within a, write (1 | a/b)."
+            )
+        effects, grouping = pieces[:at], pieces[at + 1 :]
+        if not effects or not grouping:
+            raise self.error(
+                f"{text} needs effects before the bar and a grouping column after it, as in "
+                "(1 | g) or (1 + x | g)."
+            )
+        if not all(piece.startswith("_f") or piece in "():/+*%in%" for piece in grouping):
+            raise self.error(
+                f"in {text}, only grouping columns may follow the bar, as in (1 | g), (1 | a/b) "
+                "or (1 | a:b)."
+            )
+        return Bar(text, self._tree(effects), self._tree(grouping), pieces[at] == "|")
+
+    @staticmethod
+    def _tree(pieces: list[str]) -> Any:
+        """The tree of a right side, to which formulaic adds the intercept."""
+        return _PARSER.get_ast("_f0_ ~ " + " ".join(pieces)).args[1]
