@@ -12,13 +12,14 @@ from scipy import sparse
 
 from .._typing import Array, Selection
 from ..errors import DataError
-from ..formula.columns import Column, read_column, row_label
+from ..formula.columns import Column, row_label
+from ..formula.containers import Frame, as_frame, as_series, is_frame
 from ..formula.disguises import refuse_disguised
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, Source
 from ..formula.learn import Kept, complete_rows
 from ..formula.response import binary
-from ..formula.table import Header, Table, as_frame, read_table
+from ..formula.table import Header, Table, read_argument, read_table
 from ..formula.terms import singles
 from ..phrases import listing
 from .base import ALL, ROWS, Design
@@ -33,8 +34,9 @@ def _stays_put(matrix: Any) -> bool:
 
 
 def _is_array(data: Any) -> bool:
-    records = isinstance(data, list) and bool(data) and isinstance(data[0], dict)
-    return _stays_put(data) or (isinstance(data, np.ndarray | list | tuple) and not records)
+    if isinstance(data, list | tuple):
+        return not (data and (isinstance(data[0], dict) or is_frame(data[0])))
+    return _stays_put(data) or isinstance(data, np.ndarray)
 
 
 def _checked(matrix: Any) -> Any:
@@ -57,6 +59,17 @@ def _array(data: Any) -> Array:
         raise DataError(
             f"exog must hold numbers alone ({error}). Use a formula for text."
         ) from error
+
+
+def _frame(data: Any, one_row: bool = False) -> Frame:
+    """A ready matrix has no levels and no comparisons, so its float32 need only be widened."""
+    return replace(as_frame(data, one_row), decimals=False)
+
+
+def _own_frame(values: Array | None, names: list[str] | None = None) -> Frame:
+    """The frame of an array that we made."""
+    frame = _frame(pd.DataFrame(values, columns=names, copy=False))
+    return replace(frame, indexed=False, private=True)
 
 
 def _unscaled(matrix: Any) -> Design:
@@ -140,10 +153,8 @@ class MatrixSpec(Spec):
                 found, k = _summary(matrix), self._intercept
                 self._require_ones(k is None or found.low[k] == found.high[k] == 1)
                 return self.stored_rows(matrix, pd.RangeIndex(matrix.shape[0]))
-            data = pd.DataFrame(
-                matrix if matrix.shape[0] else None, columns=self._names, copy=False
-            )
-        frame = as_frame(data, one_row=True)
+            data = _own_frame(matrix if matrix.shape[0] else None, self._names)
+        frame = _frame(data, one_row=True)
         header = Header(frame)
         if self._intercept is not None and (name := self._names[self._intercept]) in header:
             ones = read_table(frame, header, [name]).column(name)
@@ -162,20 +173,13 @@ def _first(mask: Any) -> int | None:
     return next((k for k, found in enumerate(mask) if found), None)
 
 
-def _endog(endog: Any, rows: int) -> pd.Series:
-    if is_dask(endog):
-        endog = endog.compute()
-    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
-        endog = endog.iloc[:, 0]
-    if not isinstance(endog, pd.Series | pd.Categorical | list):
-        endog = np.ma.asarray(endog) if np.ma.isMaskedArray(endog) else np.array(endog)
-        endog = endog[:, 0] if endog.shape[1:] == (1,) else endog
-    if np.shape(endog) != (rows,):
-        raise DataError(
-            f"endog must have one value for each of the {rows:,} rows of exog, but its shape is "
-            f"{np.shape(endog)}."
-        )
-    return pd.Series(endog, copy=True)
+def _endog(endog: Any, frame: Frame) -> tuple[str, Column, pd.Index]:
+    """The response's name and values; and the rows' labels, which are its own if exog has none."""
+    name, index = None, frame.index
+    if isinstance(endog, pd.Series | pd.DataFrame):
+        series = as_series("endog", endog)
+        name, index = series.name, index if frame.indexed else series.index
+    return "y" if name is None else str(name), read_argument("endog", endog, frame), index
 
 
 def from_matrix(endog: Any, exog: Any, standardize: bool, event: Any, missing: str) -> Training:
@@ -185,29 +189,19 @@ def from_matrix(endog: Any, exog: Any, standardize: bool, event: Any, missing: s
         return _from_stored(endog, _checked(exog), standardize, event)
     labelled = not _is_array(exog)
     if labelled:
-        frame = exog.to_frame() if isinstance(exog, pd.Series) else as_frame(exog)
+        frame = _frame(exog.to_frame() if isinstance(exog, pd.Series) else exog)
     else:
         values = _array(exog)
         if values.ndim not in (1, 2):
             raise DataError(f"exog must be a matrix, but its shape is {values.shape}.")
-        frame = pd.DataFrame(values, copy=False)
-    series = _endog(endog, len(frame))
-    if isinstance(endog, pd.Series | pd.DataFrame):
-        parts = exog.values() if isinstance(exog, dict) else [exog]
-        indexed = any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
-        if indexed and not series.index.equals(frame.index):
-            raise DataError(
-                "endog and exog have different indexes, so their rows may not correspond. Align "
-                "them, or pass plain arrays to match rows by position."
-            )
-        frame = frame.set_axis(series.index)
+        frame = _own_frame(values)
+    name, outcome, index = _endog(endog, frame)
     header = Header(frame)
     if not header.names:
         raise DataError("exog has no columns.")
-    table = read_table(frame, header, header.names)
-    name = "y" if series.name is None else str(series.name)
+    table = read_table(replace(frame, index=index), header, header.names)
     key = name if name not in header else f"{name} (endog)"
-    table, kept = complete_rows(table.replace({key: read_column(name, series)}), missing)
+    table, kept = complete_rows(table.replace({key: outcome}), missing)
     response = binary(name, table.columns.pop(key), event)
     for label, column in table.columns.items():
         refuse_disguised(label, column, table.index)
@@ -229,12 +223,10 @@ def _from_stored(endog: Any, matrix: Any, standardize: bool, event: Any) -> Trai
     n, p = matrix.shape
     if not n or not p:
         raise DataError(f"exog is empty: its shape is {matrix.shape}.")
-    series = _endog(endog, n)
-    name = "y" if series.name is None else str(series.name)
-    column = read_column(name, series)
+    name, column, index = _endog(endog, _own_frame(np.empty((n, 0))))
     if (gaps := column.gaps()).any():
         raise DataError(
-            f"endog is missing in row {row_label(series.index, int(gaps.argmax()))}. Rows are not "
+            f"endog is missing in row {row_label(index, int(gaps.argmax()))}. Rows are not "
             "dropped from a memory-mapped, sparse or Dask matrix: remove them first."
         )
     response = binary(name, column, event)
@@ -245,6 +237,6 @@ def _from_stored(endog: Any, matrix: Any, standardize: bool, event: Any) -> Trai
     others = np.flatnonzero(np.arange(p) != (-1 if intercept is None else intercept))
     ones = replace(ColumnStatistics.of(np.ones((1, 1))), count=n)
     spec.learn(ColumnStatistics.side_by_side([ones, found.take(others)]))
-    variables = StoredVariables(matrix, names, series.index)
-    rows = spec.stored_rows(matrix, series.index)
+    variables = StoredVariables(matrix, names, index)
+    rows = spec.stored_rows(matrix, index)
     return Training(spec, rows, response, variables, Kept(np.ones(n, dtype=bool)), header=names)

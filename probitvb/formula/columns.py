@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -15,6 +16,8 @@ import pandas as pd
 from .._typing import Array, Selection
 from ..errors import DataError
 from ..phrases import listing
+from .containers import as_series
+from .decimals import as_printed, is_narrow, printed_alias
 
 NUMERIC = ("number", "integer", "bool")
 _INFERRED = {
@@ -91,21 +94,21 @@ def time_error(name: str) -> DataError:
     )
 
 
-def read_column(name: str, series: pd.Series) -> Column:
-    """Classify a column by what it holds, whatever its dtype. Float64 data are not copied."""
-    if hasattr(arrow := getattr(series.dtype, "pyarrow_dtype", None), "ordered"):
-        series = series.array.__arrow_array__().to_pandas()  # a dictionary, as a Categorical
-        if not arrow.ordered:  # type: ignore[union-attr]
-            series = series.cat.reorder_categories(series.cat.categories.sort_values())
+def read_column(name: str, series: pd.Series, decimals: bool = True) -> Column:
+    """Classify a column by what it holds, whatever its dtype. Float64 data are not copied.
+
+    With `decimals`, float32 and float16 are read as the decimals that they print as.
+    """
+    series = as_series(name, series)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        codes, levels = series.cat.codes.to_numpy(dtype=np.intp), dtype.categories.tolist()
-        return _labels("ordered" if dtype.ordered else "category", codes, levels)
+        codes = series.cat.codes.to_numpy(dtype=np.intp, copy=True)
+        return _labels("ordered" if dtype.ordered else "category", codes, _plain(dtype.categories))
+    if decimals and is_narrow(stored := _numpy_dtype(dtype)):
+        return Column("number", as_printed(_floats(series, stored)))
     if dtype.kind in "fiub":
         kind = {"f": "number", "b": "bool"}.get(dtype.kind, "integer")
-        if isinstance(dtype, np.dtype):
-            return Column(kind, series.to_numpy(dtype=np.float64))
-        return Column(kind, series.to_numpy(dtype=np.float64, na_value=np.nan))
+        return Column(kind, _floats(series, np.float64))
     if dtype.kind in "mM":
         raise time_error(name)
     try:
@@ -114,7 +117,7 @@ def read_column(name: str, series: pd.Series) -> Column:
         raise DataError(
             f"Column {name!r} holds lists or other containers. Give it one number or label a row."
         ) from error
-    levels = [level.item() if isinstance(level, np.generic) else level for level in found.tolist()]
+    levels = _plain(found)
     filled = [level for level in levels if not _blank(level)]
     inferred = pd.api.types.infer_dtype(filled)
     if inferred in _TIMES:
@@ -129,16 +132,51 @@ def read_column(name: str, series: pd.Series) -> Column:
     return _labels("text", rank[codes], [levels[k] for k in order])
 
 
+def _numpy_dtype(dtype: Any) -> Any:
+    """The dtype of the numbers inside a nullable, Arrow or sparse one."""
+    return (
+        dtype.subtype if isinstance(dtype, pd.SparseDtype) else getattr(dtype, "numpy_dtype", dtype)
+    )
+
+
+def _floats(series: pd.Series, dtype: Any) -> Array:
+    if isinstance(series.dtype, np.dtype):
+        return series.to_numpy(dtype=dtype)
+    return series.to_numpy(dtype=dtype, na_value=np.nan)
+
+
+def _plain(levels: pd.Index) -> list:
+    """Distinct values as Python's own objects."""
+    if is_narrow(stored := _numpy_dtype(levels.dtype)):
+        return as_printed(levels.to_numpy(dtype=stored)).tolist()
+    return [_item(level) if isinstance(level, np.generic) else level for level in levels.tolist()]
+
+
+def _item(value: np.generic) -> Any:
+    return float(np.format_float_scientific(value)) if is_narrow(value.dtype) else value.item()  # type: ignore[arg-type]
+
+
 def _blank(level: Any) -> bool:
     return isinstance(level, str) and not level.strip()
 
 
+def _composed(level: Hashable) -> Hashable:
+    return unicodedata.normalize("NFC", level) if isinstance(level, str) else level
+
+
 def _labels(kind: str, codes: Array, levels: list) -> Column:
-    """Labels in which blank text is a gap."""
-    kept = np.array([not _blank(level) for level in levels] + [False])
-    if not kept[:-1].all():
-        codes = np.where(kept, np.cumsum(kept) - 1, -1)[codes]
-    return Column(kind, codes, tuple(level for level in levels if not _blank(level)))
+    """Labels in which blank text is a gap, and Unicode's two ways to write "ü" are one level."""
+    keys = [_composed(level) for level in levels]
+    spellings: dict[Hashable, Hashable] = {}
+    for key, level in zip(keys, levels, strict=True):
+        if not _blank(level):
+            spellings[key] = key if key in spellings else level
+    if len(spellings) < len(levels):
+        order = sorted(spellings, key=str) if kind == "text" else list(spellings)
+        positions = {key: k for k, key in enumerate(order)}
+        codes = np.array([*(positions.get(key, -1) for key in keys), -1])[codes]
+        levels = [spellings[key] for key in order]
+    return Column(kind, codes, tuple(levels))
 
 
 def row_label(index: pd.Index, row: int) -> str:
@@ -151,21 +189,41 @@ def spelt(name: str) -> str:
 
 
 def match_levels(found: Sequence[Hashable], known: Sequence[Hashable]) -> Array:
-    """Each level's position in `known`, or -1. Equal values match, and so does 1 with '1'."""
+    """Each level's position in `known`, or -1.
+
+    Equal values match. Failing that, so do those that print alike: 1 and '1', a composed and a
+    decomposed accent, 0.1 and the float32 nearest to it.
+    """
     by_value = {level: k for k, level in enumerate(known)}
-    by_text = {_text(level): k for k, level in enumerate(known)}
-    return np.array([by_value.get(v, by_text.get(_text(v), -1)) for v in found], dtype=np.intp)
+    positions = np.array([by_value.get(level, -1) for level in found], dtype=np.intp)
+    for key in _text, _loose_text:
+        if len(unmatched := np.flatnonzero(positions < 0)):
+            levels, by_text = list(found), {key(level): k for k, level in enumerate(known)}
+            positions[unmatched] = [by_text.get(key(levels[k]), -1) for k in unmatched]
+    return positions
 
 
-def _text(level: Hashable) -> str:
+def _text(level: object) -> str:
     return re.sub(r"^(-?\d+)\.0$", r"\1", str(level))
 
 
+def _loose_text(level: object) -> str:
+    return unicodedata.normalize("NFC", _text(printed_alias(level)))
+
+
 def look_alikes(levels: Sequence[Hashable]) -> str:
-    """The levels that differ only in case or spaces, listed; empty if there are none."""
+    """The levels that a reader would take for one, listed; empty if there are none.
+
+    They differ only in case, spaces, invisible characters, letters' width or a last full stop.
+    """
     groups: dict[str, list] = {}
     for level in levels:
-        groups.setdefault("".join(str(level).split()).casefold(), []).append(level)
+        text = str(level)
+        if not text.isascii():
+            text = unicodedata.normalize("NFKC", text).replace("。", ".")
+            text = "".join(char for char in text if unicodedata.category(char) != "Cf")
+        text = "".join(text.split()).casefold()
+        groups.setdefault(re.sub(r"(?<=[^.])\.$", "", text), []).append(level)
     return "; ".join([listing(group) for group in groups.values() if len(group) > 1][:3])
 
 

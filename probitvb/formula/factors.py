@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from .._typing import Array
 from ..errors import DataError, FormulaError, ProbitVBError
+from ..notes import collecting
 from ..phrases import listing, suggestion
 from .columns import Column, match_levels, read_column, row_label
 from .disguises import refuse_disguised
@@ -150,11 +150,12 @@ class Factor:
         for rows in (slice(n // 3, n // 3 + 1), slice(0, 2), slice(max(n // 2, n - 50), n)):
             expected = values[..., rows]
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
+                with collecting():
                     part = self.values(table.take(rows))
             except ProbitVBError:
                 return True
+            except Warning:  # another library's, under a filter that makes it an error
+                continue
             slack = 1e-9 * np.abs(values[..., :: 1 + n // 1000]).max()
             if part.shape != expected.shape or not np.allclose(part, expected, 1e-9, slack):
                 return True

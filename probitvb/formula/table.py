@@ -1,8 +1,7 @@
-"""The caller's data in any container, read into a table of only the columns that are used."""
+"""The caller's data, read into a table of only the columns that are used."""
 
 from __future__ import annotations
 
-import os
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -15,72 +14,25 @@ from .._typing import Array, Selection
 from ..blocks import LARGE_BLOCK, spans
 from ..errors import DataError, FormulaError
 from ..phrases import listing, suggestion
+from .borrowed import BorrowedColumn
 from .columns import Column, conform, read_column, row_label
+from .containers import Frame, as_frame, as_series
+from .decimals import as_printed, is_narrow
 
 # From pandas 3 on, a shallow copy keeps the old values when the original is written to.
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _SHORT = 20_000  # up to this many rows, copying a column costs less than asking pandas for it
+_MOST_COPIED = 2**24  # numbers, or 134 MB: a second copy of more would be felt
 
 
 class UnknownColumnError(FormulaError, DataError):
     """The formula names a column that the data lack; either may be at fault."""
 
 
-def as_frame(data: Any, one_row: bool = False) -> pd.DataFrame:
-    """A pandas frame from a pandas, polars or Arrow one, a dict or records; or from one row."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, str | bytes | os.PathLike):
-        raise DataError(
-            f"The data must be a data frame, not the path {str(data)[:200]!r}. Read the file "
-            "first, for example with pd.read_csv."
-        )
-    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
-        return _from_polars(data.lazy().collect())
-    if isinstance(data, pd.Series) and one_row:
-        label = 0 if data.name is None else data.name
-        return pd.DataFrame([data.tolist()], index=[label], columns=data.index)
-    if isinstance(data, Mapping):
-        columns = {
-            name: values.to_list() if type(values).__module__.startswith("polars") else values
-            for name, values in data.items()
-        }
-        single = one_row and all(np.ndim(values) == 0 for values in columns.values())
-        try:
-            return pd.DataFrame(columns, index=[0] if single else None)
-        except (ValueError, TypeError) as error:
-            sizes = listing(f"{name}: {np.size(values)}" for name, values in columns.items())
-            raise DataError(f"The columns must be of one length, but have {sizes}.") from error
-    records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
-    if records or (isinstance(data, np.ndarray) and data.dtype.names):
-        return pd.DataFrame(data)
-    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
-        return frame
-    raise DataError(
-        "The data must be a pandas or polars frame or a dict of columns, not "
-        f"{type(data).__name__}. For a ready matrix use ProbitVB(endog, exog)."
-    )
-
-
-def _from_polars(data: Any) -> pd.DataFrame:
-    """Needs no pyarrow. Only an Enum has an order of its own; a Categorical's is accidental."""
-    columns = {}
-    for series in data.get_columns():
-        dtype = series.dtype
-        if type(dtype).__name__ == "Enum":
-            values = pd.Categorical(series.to_list(), dtype.categories.to_list())
-        elif dtype.is_float() or (dtype.is_integer() and not series.null_count()):
-            values = series.to_numpy()
-        else:
-            values = pd.Series(series.to_list(), dtype=object)
-        columns[series.name] = values
-    return pd.DataFrame(columns)
-
-
 class Header:
     """A frame's column names as text, and where each stands."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: Frame | pd.DataFrame) -> None:
         if isinstance(frame.columns, pd.MultiIndex):
             raise DataError(
                 "The frame's columns have several levels. Flatten them first, for example with "
@@ -88,6 +40,7 @@ class Header:
             )
         self.names = [unicodedata.normalize("NFC", str(name)) for name in frame.columns.tolist()]
         self._positions = {name: k for k, name in enumerate(self.names)}
+        self._in_index = [str(name) for name in frame.index.names if name is not None]
         self._repeated: set[str] = set()
         if len(self._positions) < len(self.names):
             self._repeated = {
@@ -98,6 +51,11 @@ class Header:
         return name in self._positions
 
     def unknown(self, name: str) -> UnknownColumnError:
+        if name in self._in_index:
+            return UnknownColumnError(
+                f"The data have no column {name!r}: it is in the index. Make it a column with "
+                "data.reset_index()."
+            )
         hint = suggestion(name, self.names) or f" The columns are {listing(self.names, 8)}."
         longer = [
             n for n in self.names if n.strip() == name or n.startswith((name + " ", name + "-"))
@@ -182,29 +140,86 @@ class Table:
         )
 
 
-def read_table(frame: pd.DataFrame, header: Header, names: Iterable[str]) -> Table:
-    """The named columns, safe from whatever the caller later does to the frame."""
+def read_table(frame: Frame | pd.DataFrame, header: Header, names: Iterable[str]) -> Table:
+    """The named columns, safe from whatever the caller later does to the frame.
+
+    They are copies, but for the float64 columns of a very large pandas frame, which are borrowed.
+    """
+    frame = as_frame(frame)
     positions = {name: header.position(name) for name in names}
-    owner = frame.copy(deep=False)
-    columns: dict[str, Column] = {}
-    if len(positions) > 8 and len(frame) <= _SHORT:
-        kinds = {"f": "number", "i": "integer", "u": "integer"}
-        dtypes = frame.dtypes.tolist()
-        plain = [
-            (name, k)
-            for name, k in positions.items()
-            if isinstance(dtypes[k], np.dtype) and dtypes[k].kind in kinds
-        ]
-        for span in spans(len(plain), LARGE_BLOCK // max(len(frame), 1)):
-            block = owner.iloc[:, [k for _, k in plain[span]]].to_numpy(np.float64)
-            block = np.ascontiguousarray(block.T) if _COPY_ON_WRITE else block.T.copy()
-            for (name, k), values in zip(plain[span], block, strict=True):
-                columns[name] = Column(kinds[dtypes[k].kind], values)
-    labels = frame.columns
+    columns = _in_bulk(frame, positions) if len(positions) > 8 and len(frame) <= _SHORT else {}
+    large = len(frame) * len(positions) > _MOST_COPIED
+    owner = frame.pandas if large and _COPY_ON_WRITE else None
     for name, k in positions.items():
-        if name not in columns:
-            column = read_column(name, owner[labels[k]] if labels.is_unique else owner.iloc[:, k])
-            if not _COPY_ON_WRITE:
-                column = Column(column.kind, column.values.copy(), column.levels)
-            columns[name] = column
+        if name in columns:
+            continue
+        series = frame.series(k)
+        column = read_column(name, series, frame.decimals)
+        if not frame.private and _may_be_shared(column, series):
+            if owner is not None and column.values.flags.c_contiguous:
+                column = BorrowedColumn(column.kind, column.values, name=name)
+            else:
+                column = Column(column.kind, column.values.copy())
+        columns[name] = column
     return Table({name: columns[name] for name in positions}, frame.index, owner)
+
+
+def _may_be_shared(column: Column, series: pd.Series) -> bool:
+    """Reading makes a new array of anything but float64."""
+    return column.numeric and series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 8
+
+
+def _in_bulk(frame: Frame, positions: Mapping[str, int]) -> dict[str, Column]:
+    """Copies of a pandas frame's columns of numpy numbers, made many at a time."""
+    if frame.pandas is None:
+        return {}
+    kinds, dtypes = {"f": "number", "i": "integer", "u": "integer"}, frame.pandas.dtypes.tolist()
+    groups: dict[np.dtype, list[str]] = {}
+    for name, k in positions.items():
+        if isinstance(dtypes[k], np.dtype) and dtypes[k].kind in kinds:
+            groups.setdefault(dtypes[k], []).append(name)
+    columns = {}
+    for dtype, names in groups.items():
+        for span in spans(len(names), LARGE_BLOCK // max(len(frame), 1)):
+            raw = frame.pandas.iloc[:, [positions[name] for name in names[span]]].to_numpy().T
+            printed = frame.decimals and is_narrow(dtype)
+            block = as_printed(raw) if printed else raw.astype(np.float64, order="C")
+            for name, values in zip(names[span], block, strict=True):
+                columns[name] = Column(kinds[dtype.kind], values)
+    return columns
+
+
+def read_argument(argument: str, values: Any, frame: Frame | pd.DataFrame) -> Column:
+    """An argument that has a value for each row of the frame, or is the name of a column of it.
+
+    A pandas Series is matched to the rows by its index, if the frame has one; anything else by
+    position. The column is a copy, and keeps its gaps.
+    """
+    frame = as_frame(frame)
+    if isinstance(values, str):
+        argument = unicodedata.normalize("NFC", values)
+        series = frame.series(Header(frame).position(argument))
+    else:
+        series = as_series(argument, values)
+        if len(series) != len(frame):
+            raise DataError(
+                f"{argument} must have one value for each of the {len(frame):,} rows of the data, "
+                f"but has {len(series):,}."
+            )
+        if frame.indexed and isinstance(values, pd.Series | pd.DataFrame):
+            series = _aligned(argument, series, frame.index)
+    column = read_column(argument, series)
+    return Column(column.kind, column.values.copy(), column.levels)
+
+
+def _aligned(argument: str, series: pd.Series, index: pd.Index) -> pd.Series:
+    if series.index.equals(index):
+        return series
+    if series.index.is_unique and index.is_unique and series.index.nlevels == index.nlevels:
+        rows = series.index.get_indexer(index)
+        if np.all(rows >= 0):
+            return series.iloc[rows]
+    raise DataError(
+        f"{argument} and the data have different indexes, so their rows may not correspond. Align "
+        "them, or pass a plain array (.to_numpy()) to match rows by position."
+    )
