@@ -18,6 +18,7 @@ from ..formula.columns import Column, match_levels, read_column
 from ..formula.factors import Categorical, Factor
 from ..formula.table import Table
 from ..phrases import listing, suggestion
+from .labels import read_labels
 from .products import Layout, Products
 from .slopes import NoSlopeError, derivative, quietly
 from .training import Training
@@ -55,7 +56,7 @@ class Scenarios:
     def __init__(self, training: Training) -> None:
         self._training, self.spec = training, training.spec
         self._encoder, self._standardization = self.spec.encoder, self.spec.standardization
-        for factor in [*self._encoder.factors, *self._encoder.offsets]:
+        for factor in [*self.spec.factors, *self._encoder.offsets]:
             if factor.inline_statistic:
                 raise NotAvailableError(
                     f"Effects cannot be computed, because {factor.label} takes a statistic of "
@@ -103,7 +104,8 @@ class Scenarios:
         """The user's values for a variable, in its training form."""
         variable = self.variable(name)
         series = pd.Series(values if np.ndim(values) else [values])
-        column = read_column(variable.name, series)
+        read = read_labels if variable.name in self.spec.groupings else read_column
+        column = read(variable.name, series)
         table = Table({variable.name: column}, series.index)
         if table.gaps():
             raise DataError(f"The value given for {variable.name!r} is missing.")
@@ -114,9 +116,11 @@ class Scenarios:
 
         A discrete variable is at its commonest value, but at the mean a factor of discrete
         variables alone takes its training average: dummies become proportions, as in statsmodels.
+        A grouping that is not fixed is left out, which puts the rows in new levels.
         """
         columns = dict(fixed)
-        for variable in map(self.variable, self.spec.schema.keys() - fixed.keys()):
+        free = self.spec.schema.keys() - fixed.keys() - self.spec.groupings
+        for variable in map(self.variable, free):
             values = variable.column.values
             if variable.states is None:
                 middle = np.mean(values) if at == "mean" else np.median(values)

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
-from ..errors import DataError, DataWarning
+from .._typing import Array, Selection
 from ..formula.columns import NUMERIC, Column, match_levels
 from ..formula.encoder import Encoder
-from ..formula.factors import unseen_level
+from ..formula.factors import Factor, unseen_level
+from ..formula.learn import learn_encoder
+from ..formula.parse import Parsed
 from ..formula.table import Header, Table, as_frame, read_table
-from ..notes import warn
-from ..phrases import listing
 from .base import Dense, Design
-from .products import multiply
-from .standardization import ColumnStatistics, Standardization, summarize
+from .groups import GroupTerm, Membership, check_groups, learn_groups
+from .labels import read_labels
+from .predictors import Predictors
 
-_FAR = 5.0  # spreads from zero, where making up for a unit effect costs one default prior sd
 _FREE_TEXT = 100  # a column with more levels than this is expected to have new ones
 
 
@@ -32,6 +32,13 @@ class Rows:
     offset: Array
     index: pd.Index
     complete: Array | None = None  # a mask over `index`; None if no row has a gap
+    groups: tuple[Membership, ...] = ()  # one for each of `Spec.groups`
+
+    def take(self, rows: Selection) -> Rows:
+        """Some of the design's rows."""
+        index = self.index if self.complete is None else self.index[self.complete]
+        groups = tuple(membership.take(rows) for membership in self.groups)
+        return Rows(self.design.take(rows), self.offset[rows], index[rows], None, groups)
 
     def aligned(self, values: Array) -> Array:
         """Values for the complete rows, with NaN put in for the others."""
@@ -42,97 +49,123 @@ class Rows:
         return result
 
 
-class Spec:
-    def __init__(self, encoder: Encoder, schema: dict[str, Column], standardize: bool) -> None:
-        self.encoder = encoder
+class Spec(Predictors):
+    """The population's predictors, with the offsets, the group terms and the variables' forms."""
+
+    def __init__(
+        self, encoder: Encoder, schema: dict[str, Column], standardize: bool, edition: int = 2
+    ) -> None:
+        super().__init__(encoder, standardize, edition)
         self.schema = schema  # each variable's kind and levels in training, as an empty column
-        self.standardization = Standardization(encoder.index, len(encoder.input_names), standardize)
-        self._implicit = False  # whether all pairs stay unmade, as suits a wide training design
+        self.groups: tuple[GroupTerm, ...] = ()
+        self.groupings: frozenset[str] = frozenset()  # the variables that do nothing but group
 
     def train(self, table: Table, values: list[Array]) -> Rows:
         """Learn the standardization from the factors' training values, and apply it."""
-        inputs = self.encoder.inputs(values, len(table), len(self.standardization.copies))
-        self.learn(summarize(inputs[: len(self.encoder.input_names)], table.counts))
-        self._implicit = len(table) <= len(self.encoder.index)
-        design = self.design(self.standardization.apply(inputs))
-        return Rows(design, self.encoder.offset(table), table.index)
+        return Rows(self.learn_design(table, values), self.encoder.offset(table), table.index)
 
-    def learn(self, summary: ColumnStatistics) -> None:
-        names = np.array(self.encoder.input_names, dtype=object)
-        spread = summary.spread
-        if len(extreme := names[~((spread > 1e-100) & (spread < 1e100))]):
-            raise DataError(
-                f"The values of {listing(extreme)} are too large or too small to square in double "
-                "precision. Change their units."
-            )
-        if len(constant := names[1:][summary.constant[1:]]):
-            warn(
-                f"Constant in the rows used: {listing(constant)}. The data say nothing of a "
-                "constant predictor's effect, so its estimate only repeats the prior. Remove it.",
-                DataWarning,
-            )
-        self.standardization.learn(summary)
-        far = (
-            self.standardization.uncentred
-            & ~summary.constant
-            & (np.abs(summary.mean) > _FAR * spread)
-        )
-        if self.standardization.standardize and far.any():
-            warn(
-                f"Far from zero, and not centred: {listing(names[far])}. A term is centred only if "
-                "the model has an intercept and all its lower-order terms; otherwise the prior can "
-                "shrink its effect a great deal. Add those terms, or use center().",
-                DataWarning,
-            )
+    @property
+    def factors(self) -> list[Factor]:
+        """The population's factors, and then those of the group terms."""
+        encoders = [self.encoder, *(term.predictors.encoder for term in self.groups)]
+        return [factor for encoder in encoders for factor in encoder.factors]
 
-    def inputs(self, table: Table) -> Array:
-        """The standardized input matrix of a gapless table."""
-        encoder = self.encoder
-        raw = encoder.inputs(encoder.values(table), len(table), len(self.standardization.copies))
-        return self.standardization.apply(raw)
-
-    def design(self, inputs: Array) -> Design:
-        return multiply(inputs, self.standardization.layout, self._implicit)
+    @property
+    def levels(self) -> dict[str, tuple[Hashable, ...]]:
+        """What `learn_spec` needs to give a part of the rows the same columns."""
+        return {factor.label: factor.levels for factor in self.factors}
 
     def conformed(self, table: Table) -> Table:
         """Gapless new columns in their training form.
 
         A factor checks its own levels, but behind I(g == "b") a misspelt one would pass unseen.
         """
-        table = table.conformed(self.schema)
-        for name, column in table.columns.items():
+        columns = {name: c for name, c in table.columns.items() if name not in self.groupings}
+        columns = replace(table, columns=columns).conformed(self.schema).columns
+        for name, column in columns.items():
             known = self.schema[name].levels
             if len(column.levels) == len(known) or len(known) > _FREE_TEXT:
                 continue
-            users = [f for f in self.encoder.factors if name in f.source.variables]
+            users = [f for f in self.factors if name in f.source.variables]
             if any(getattr(f.source.expression, "function", "") == "hashed" for f in users):
                 continue
             declared = [*known, *(level for factor in users for level in factor.levels)]
             unseen = (match_levels(column.levels, declared) < 0)[column.values]
             if unseen.any():
                 raise unseen_level(name, column, table, int(unseen.argmax()), known)
-        return table
+        return table.replace(columns)
 
-    def rows(self, data: Any) -> Rows:
-        """New data in any form that the training data could take, or a single row."""
-        if isinstance(data, pd.Series) and list(self.schema) == [str(data.name)]:
+    def rows(self, data: Any, groups_needed: bool = True) -> Rows:
+        """New data in any form that the training data could take, or a single row.
+
+        Unless `groups_needed`, a row whose grouping is absent or missing is in a new level.
+        """
+        optional = frozenset() if groups_needed else self.groupings
+        needed = [name for name in self.schema if name not in optional]
+        if isinstance(data, pd.Series) and needed == [str(data.name)]:
             data = data.to_frame()
         frame = as_frame(data, one_row=True)
         if not len(frame) and not len(frame.columns):
             frame = pd.DataFrame(columns=list(self.schema))
-        table = read_table(frame, Header(frame), self.schema)
-        gaps = table.gaps()
+        header = Header(frame)
+        names = needed + [name for name in optional if name in header]
+        table = read_variables(frame, header, names, self.groupings)
+        gaps = {name: where for name, where in table.gaps().items() if name not in optional}
         table, keep = table.complete(gaps)
-        complete = keep if gaps else None
-        if not len(table):
-            return Rows(
-                Dense(np.empty((0, len(self.encoder.index)))), np.empty(0), frame.index, complete
-            )
-        return replace(self.encoded(self.conformed(table)), index=frame.index, complete=complete)
+        rows = self.encoded(self.conformed(table)) if len(table) else self._no_rows()
+        return replace(rows, index=frame.index, complete=keep if gaps else None)
+
+    def _no_rows(self) -> Rows:
+        design, codes = Dense(np.empty((0, len(self.encoder.index)))), np.empty(0, dtype=np.intp)
+        groups = tuple(Membership(codes, np.empty((0, len(term.names)))) for term in self.groups)
+        return Rows(design, np.empty(0), pd.RangeIndex(0), None, groups)
 
     def encoded(self, table: Table) -> Rows:
-        """The rows of a gapless table whose columns have their training form."""
-        return Rows(self.design(self.inputs(table)), self.encoder.offset(table), table.index)
+        """The rows of a table whose predictors are gapless and have their training form.
+
+        A row is in a new level of any grouping whose column the table lacks.
+        """
+        design, offset = self.design(self.inputs(table)), self.encoder.offset(table)
+        groups = tuple(term.membership(table) for term in self.groups)
+        return Rows(design, offset, table.index, None, groups)
+
+
+def groupings_of(parsed: Parsed) -> frozenset[str]:
+    """The variables that only group rows, and so are read as labels whatever they hold."""
+    slopes = [source for group in parsed.groups for source in group.effects.sources]
+    sources = [parsed.response, *parsed.sources, *parsed.offsets, *slopes] if parsed.groups else []
+    by = frozenset(name for group in parsed.groups for name in group.by)
+    return by.difference(*(source.variables for source in sources))
+
+
+def read_variables(
+    frame: pd.DataFrame, header: Header, names: Iterable[str], labels: Collection[str]
+) -> Table:
+    """As `read_table`, but those of the columns that are among `labels` are read as labels."""
+    names = list(names)
+    table = read_table(frame, header, [name for name in names if name not in labels])
+    grouping = (name for name in names if name in labels)
+    return table.replace({n: read_labels(n, frame.iloc[:, header.position(n)]) for n in grouping})
+
+
+def learn_spec(
+    parsed: Parsed,
+    table: Table,
+    standardize: bool,
+    levels: Mapping[str, Sequence[Hashable]] | None = None,
+) -> tuple[Spec, Rows]:
+    """Everything that is learnt from the training rows, and those rows encoded.
+
+    For a part of some data, `levels` is `Spec.levels` of the whole, whose checks then stand.
+    """
+    encoder, values = learn_encoder(parsed, table, levels or {})
+    spec = Spec(encoder, schema_of(table, parsed.variables), standardize, parsed.edition)
+    rows = spec.train(table, values)
+    spec.groups, memberships = learn_groups(parsed.groups, table, standardize, levels or {})
+    spec.groupings = groupings_of(parsed)
+    if levels is None:
+        check_groups(spec.groups, memberships, table.counts)
+    return spec, replace(rows, groups=memberships)
 
 
 def schema_of(table: Table, names: list[str]) -> dict[str, Column]:

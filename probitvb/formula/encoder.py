@@ -54,7 +54,7 @@ class Encoder:
         index, owners = expand_pieces(pieces, widths, starts)
         if not len(index):
             raise DataError("The model has no coefficient: each factor has only one level.")
-        self.index, self._column_terms = algebra.packed(index), piece_terms[owners]
+        self.index, self.column_terms = algebra.packed(index), piece_terms[owners]
         self.orders = algebra.degrees(self.index)
         awkward = self.index.shape[1] > 1 and any(":" in name for name in self.input_names)
         if awkward or len(set(self.input_names)) < len(self.input_names):
@@ -97,7 +97,7 @@ class Encoder:
         labels = [factor.label for factor in self.factors]
         if (j := _find(key, self.input_names[1:], self.index)) >= 0:
             return np.array([j]), True
-        return np.flatnonzero(self._column_terms == _find(key, labels, self.terms)), False
+        return np.flatnonzero(self.column_terms == _find(key, labels, self.terms)), False
 
     def values(self, table: Table) -> list[Array]:
         return [factor.values(table) for factor in self.factors]
