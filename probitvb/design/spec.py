@@ -11,11 +11,12 @@ import pandas as pd
 
 from .._typing import Array, Selection
 from ..formula.columns import NUMERIC, Column, match_levels
+from ..formula.containers import Frame, as_frame
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, unseen_level
 from ..formula.learn import learn_encoder
 from ..formula.parse import Parsed
-from ..formula.table import Header, Table, as_frame, read_table
+from ..formula.table import Header, Table, read_table
 from .base import Dense, Design
 from .groups import GroupTerm, Membership, check_groups, learn_groups
 from .labels import read_labels
@@ -139,13 +140,13 @@ def groupings_of(parsed: Parsed) -> frozenset[str]:
 
 
 def read_variables(
-    frame: pd.DataFrame, header: Header, names: Iterable[str], labels: Collection[str]
+    frame: Frame | pd.DataFrame, header: Header, names: Iterable[str], labels: Collection[str]
 ) -> Table:
     """As `read_table`, but those of the columns that are among `labels` are read as labels."""
-    names = list(names)
+    frame, names = as_frame(frame), list(names)
     table = read_table(frame, header, [name for name in names if name not in labels])
     grouping = (name for name in names if name in labels)
-    return table.replace({n: read_labels(n, frame.iloc[:, header.position(n)]) for n in grouping})
+    return table.replace({n: read_labels(n, frame.series(header.position(n))) for n in grouping})
 
 
 def learn_spec(
