@@ -14,18 +14,19 @@ from .._typing import Array, Selection
 from ..errors import DataError
 from ..formula.columns import Column, row_label
 from ..formula.containers import Frame, as_frame, as_series, is_frame
-from ..formula.disguises import refuse_disguised
+from ..formula.disguises import refuse_disguised, value_label_advice
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, Source
 from ..formula.learn import Kept, complete_rows
+from ..formula.missing_codes import check_missing_codes
 from ..formula.response import binary
 from ..formula.table import Header, Table, read_argument, read_table
 from ..formula.terms import singles
 from ..phrases import listing
-from .base import ALL, ROWS, Design
+from .base import ALL, ROWS
 from .spec import Rows, Spec, schema_of
 from .standardization import ColumnStatistics
-from .stored import is_dask, long_axis, stored
+from .stored import Stored, is_dask, long_axis, stored
 from .training import Training
 
 
@@ -72,7 +73,7 @@ def _own_frame(values: Array | None, names: list[str] | None = None) -> Frame:
     return replace(frame, indexed=False, private=True)
 
 
-def _unscaled(matrix: Any) -> Design:
+def _unscaled(matrix: Any) -> Stored:
     return stored(matrix, np.zeros(matrix.shape[1]), np.ones(matrix.shape[1]))
 
 
@@ -88,7 +89,7 @@ def _summary(matrix: Any) -> ColumnStatistics:
         )
     if len(bad := np.flatnonzero(~np.isfinite(found.mean))):
         raise DataError(
-            f"exog has missing or infinite values in the columns at positions "
+            f"exog has missing, masked or infinite values in the columns at positions "
             f"{listing(bad.tolist())}. Rows are not dropped from a memory-mapped, sparse or Dask "
             "matrix: remove or fill them first."
         )
@@ -99,15 +100,19 @@ class StoredVariables:
     """The columns of a stored matrix, read on demand."""
 
     def __init__(self, matrix: Any, names: list[str], index: pd.Index) -> None:
-        self.matrix, self._index = matrix, index
+        self._design, self._index = _unscaled(matrix), index
         self._positions = {name: k for k, name in enumerate(names)}
+
+    @property
+    def matrix(self) -> Any:
+        return self._design.matrix
 
     def column(self, name: str) -> Column:
         position = np.array([self._positions[name]])
-        return Column("number", _unscaled(self.matrix).block(ALL, position)[:, 0])
+        return Column("number", self._design.block(ALL, position)[:, 0])
 
     def take(self, rows: Selection) -> Table:
-        block = _unscaled(self.matrix).take(rows).dense()
+        block = self._design.take(rows).dense()
         columns = {name: Column("number", block[:, k]) for name, k in self._positions.items()}
         return Table(columns, self._index[rows])
 
@@ -138,7 +143,7 @@ class MatrixSpec(Spec):
                 f"Column {self._intercept} of exog is the model's intercept and must be all ones."
             )
 
-    def rows(self, data: Any) -> Rows:
+    def rows(self, data: Any, groups_needed: bool = True) -> Rows:
         """As `Spec.rows`, or a matrix with the training matrix's columns in their order."""
         if _is_array(data):
             matrix = _checked(data) if _stays_put(data) else _array(data)
@@ -207,14 +212,16 @@ def from_matrix(endog: Any, exog: Any, standardize: bool, event: Any, missing: s
         refuse_disguised(label, column, table.index)
         if not column.numeric:
             raise DataError(
-                f"Column {label!r} of exog holds labels such as {column.cell(0)!r}. A ready matrix "
-                "must be numeric; use a formula to have categories encoded."
+                value_label_advice(label, column)
+                or f"Column {label!r} of exog holds labels such as {column.cell(0)!r}. A ready "
+                "matrix must be numeric; use a formula to have categories encoded."
             )
     intercept = _first(c.values[0] == 1 and np.all(c.values == 1) for c in table.columns.values())
     names = header.names if labelled else _default_names(len(header.names), intercept)
     table = replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
     spec = MatrixSpec(names, intercept, standardize)
     spec.schema = schema_of(table, list(spec.schema))
+    check_missing_codes(spec.encoder.factors, table)
     rows = spec.train(table, spec.encoder.values(table))
     return Training(spec, rows, response, table, kept, table=table, header=names)
 

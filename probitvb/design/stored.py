@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,10 @@ from scipy import sparse
 
 from .._typing import Array, Selection
 from ..blocks import LARGE_BLOCK, spans
-from .base import ALL, COLUMNS, ROWS, Dense, Design
+from ..errors import DataError
+from .base import ALL, COLUMNS, ROWS, Design
+
+_WATCHED = 4096  # cells of a memory-mapped matrix; reading them costs far less than one block
 
 
 def is_dask(matrix: Any) -> bool:
@@ -20,6 +24,8 @@ def is_dask(matrix: Any) -> bool:
 
 
 def _standardize(raw: Any, centre: Array, spread: Array) -> Array:
+    if np.ma.isMaskedArray(raw):
+        raw = np.ma.filled(raw.astype(np.float64), np.nan)
     block = np.subtract(raw.toarray() if sparse.issparse(raw) else raw, centre, dtype=np.float64)
     block /= spread
     return np.asarray(block)
@@ -29,8 +35,12 @@ class Stored(Design):
     """(matrix − centre) / spread for a memory-mapped or sparse matrix, made a block at a time."""
 
     def __init__(self, matrix: Any, centre: Array, spread: Array) -> None:
-        self.matrix, self.centre, self.spread = matrix, centre, spread
+        self._matrix, self.centre, self.spread = matrix, centre, spread
         self.shape = matrix.shape
+
+    @property
+    def matrix(self) -> Any:
+        return self._matrix
 
     def _raw(self, rows: slice, columns: Selection) -> Any:
         return self.matrix[rows, columns]
@@ -40,6 +50,29 @@ class Stored(Design):
 
     def take(self, rows: Selection) -> Design:
         return type(self)(self.matrix[rows], self.centre, self.spread)
+
+
+class Mapped(Stored):
+    """A memory-mapped matrix, which can be written to behind our back.
+
+    Some cells, spread over its rows and columns, are compared with their first values at each use.
+    """
+
+    def __init__(self, matrix: Any, centre: Array, spread: Array) -> None:
+        super().__init__(matrix, centre, spread)
+        (n, p), steps = self.shape, np.arange(min(matrix.size, _WATCHED))
+        columns = steps % p if p <= len(steps) else steps * p // len(steps)
+        self._cells = steps * n // max(len(steps), 1), columns
+        self._watched = matrix[self._cells].tobytes()
+
+    @property
+    def matrix(self) -> Any:
+        if self._matrix[self._cells].tobytes() != self._watched:
+            raise DataError(
+                "The memory-mapped matrix has been changed since the model was made, and a fit "
+                "holds no copy of it. Fit again, and leave the file as it is while you use the fit."
+            )
+        return self._matrix
 
 
 class Sparse(Stored):
@@ -65,7 +98,7 @@ class Distributed(Stored):
     """A Dask array. The workers reduce its blocks, and only their small results travel."""
 
     def _raw(self, rows: slice, columns: Selection) -> Any:
-        return self.matrix[rows][:, columns].compute()
+        return _without_empty_chunks(self.matrix)[rows][:, columns].compute()
 
     def resident(self) -> Design:
         return self
@@ -73,7 +106,7 @@ class Distributed(Stored):
     def _tasks(self, axis: int, function: Callable, along: tuple, width: int, join: Any) -> list:
         from dask import delayed
 
-        matrix = self.matrix
+        matrix = _without_empty_chunks(self.matrix)
         if len(matrix.chunks[1 - axis]) > 1:
             step = min(max(matrix.chunks[axis]), max(1, LARGE_BLOCK // self.shape[1 - axis]))
             matrix = matrix.rechunk({axis: step, 1 - axis: -1})
@@ -108,12 +141,47 @@ class Distributed(Stored):
         return np.concatenate(parts)
 
 
+def _without_empty_chunks(matrix: Any) -> Any:
+    """Filtering a Dask array's rows leaves a chunk behind even where it keeps none."""
+    for axis, sizes in enumerate(matrix.chunks):
+        if 0 in sizes and any(sizes):
+            matrix = matrix.blocks[(ALL,) * axis + (np.flatnonzero(sizes).tolist(),)]
+    return matrix
+
+
+class _LargeGraphs:
+    """While any thread is inside, Dask does not warn that a graph is large.
+
+    The vectors travel in the graph on purpose: scattered data would die with its worker. Dask's
+    settings are shared by all threads, so the first to enter sets this one and the last resets it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._setting = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        from dask import config
+
+        with self._lock:
+            if not self._inside:
+                never = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+                self._setting.enter_context(config.set(never))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._setting.close()
+
+
+_LARGE_GRAPHS = _LargeGraphs()
+
+
 def _compute(tasks: list) -> tuple:
     from dask import compute
 
-    with warnings.catch_warnings():
-        # The vectors travel in the graph on purpose: scattered data would die with its worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with _LARGE_GRAPHS:
         return compute(*tasks)
 
 
@@ -131,15 +199,13 @@ def _run(work: _Work, chunk: Any, centre: Array, spread: Array, along: list) -> 
     return work.join(blocks.map(work.axis, work.function, *along, width=work.width))
 
 
-def stored(matrix: Any, centre: Array, spread: Array) -> Design:
-    """The standardized design of a ready matrix of any supported kind."""
+def stored(matrix: Any, centre: Array, spread: Array) -> Stored:
+    """The standardized design of a Dask, sparse or memory-mapped matrix."""
     if is_dask(matrix):
         return Distributed(matrix, centre, spread)
     if sparse.issparse(matrix):
         return Sparse(matrix, centre, spread)
-    if isinstance(matrix, np.memmap):
-        return Stored(matrix, centre, spread)
-    return Dense(_standardize(matrix, centre, spread))
+    return Mapped(matrix, centre, spread)
 
 
 def long_axis(shape: tuple[int, ...]) -> int:

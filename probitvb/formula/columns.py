@@ -219,9 +219,9 @@ def look_alikes(levels: Sequence[Hashable]) -> str:
     groups: dict[str, list] = {}
     for level in levels:
         text = str(level)
-        if not text.isascii():
+        if not (text.isascii() and text.isprintable()):
             text = unicodedata.normalize("NFKC", text).replace("。", ".")
-            text = "".join(char for char in text if unicodedata.category(char) != "Cf")
+            text = "".join(char for char in text if unicodedata.category(char) not in ("Cc", "Cf"))
         text = "".join(text.split()).casefold()
         groups.setdefault(re.sub(r"(?<=[^.])\.$", "", text), []).append(level)
     return "; ".join([listing(group) for group in groups.values() if len(group) > 1][:3])

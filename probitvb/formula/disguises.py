@@ -1,7 +1,8 @@
-"""Text that is really numbers or dates. As categories it would be a silent misread."""
+"""Labels that are really numbers or dates. As categories they would be a silent misread."""
 
 from __future__ import annotations
 
+import numbers
 import re
 from collections import Counter
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
+from ..phrases import listing
 from .columns import PLAIN_NUMBER, Column, row_label, spelt, time_error
 
 _DRESSED_NUMBER = re.compile(
@@ -27,7 +29,12 @@ _BAND = re.compile(
     r"|\d+\s*(-|–|to)\s*\d+)(\s*[^\W\d]+)?\s*",
     re.IGNORECASE,
 )
+UNITS_ADVICE = (
+    " If the file has a row of units or descriptions under its header, read it with skiprows=[1]."
+)
 _FEW_BANDS = 12  # a count from 0 to "10+", and a level for the unknown
+_MANY_NUMBERS = 5  # beside a label: fewer may well be codes, as in 1, 2, 3 and "other"
+_VERY_MANY_NUMBERS = 20  # with no label: more than the grades of any usual rating scale
 
 
 def _are_bands(texts: list[str], rows: int) -> bool:
@@ -60,10 +67,39 @@ def refuse_disguised(name: str, column: Column, index: pd.Index) -> None:
         return
     plain = np.array([bool(PLAIN_NUMBER.fullmatch(text)) for text in texts])
     odd = np.flatnonzero(~plain[column.values])
-    row = int(odd[0]) if len(odd) else 0
-    verdict = "which is not a number" if len(odd) else "a number stored as text"
+    if len(odd):
+        row = int(odd[0])
+        cause = f"row {row_label(index, row)} holds {column.cell(row)!r}, which is not a number"
+    elif not plain.all():
+        strays = [text for text, number in zip(texts, plain, strict=True) if not number]
+        cause = f"it holds {listing(strays)} in a row that was dropped for its gaps"
+    else:
+        cause = f"its numbers, such as {column.cell(0)!r}, are all stored as text"
+    heading = len(odd) == 0 or (odd.tolist() == [0] and units[column.values[0]] is None)
     raise DataError(
-        f"Column {name!r} is text that is mostly numbers: row {row_label(index, row)} holds "
-        f"{column.cell(row)!r}, {verdict}. Mend such cells and convert the column with "
-        f"pd.to_numeric, or write C({spelt(name)}) to force categories."
+        f"Column {name!r} is text that is mostly numbers: {cause}.{UNITS_ADVICE * heading} "
+        "Mend any such cells and convert the column with pd.to_numeric, or write "
+        f"C({spelt(name)}) to force categories."
+    )
+
+
+def value_label_advice(name: str, column: Column) -> str:
+    """What to do about a number that a value label has made a categorical; else empty."""
+    if column.kind not in ("category", "ordered"):
+        return ""
+    used = column.labelled().levels
+    count = sum(isinstance(level, numbers.Real) for level in used)
+    labels = [level for level in column.levels if isinstance(level, str)]
+    if labels:
+        bands = _are_bands([str(level) for level in used], len(column.values))
+        suspect = count >= _MANY_NUMBERS and 2 * count > len(used) and not bands
+    else:  # read_stata makes an ordered categorical even if no row has the labelled value
+        suspect = count >= _VERY_MANY_NUMBERS and column.kind == "ordered"
+    if not suspect:
+        return ""
+    return (
+        f"Column {name!r} is a categorical of {count:,} numbers"
+        f"{f' and the label {listing(labels, 3)}' if labels else ''}. pd.read_stata and "
+        "pd.read_spss make one of any variable that has a value label. To keep it a number, read "
+        "the file with convert_categoricals=False, and set its codes for missing to NaN."
     )

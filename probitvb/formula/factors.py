@@ -15,7 +15,7 @@ from ..errors import DataError, FormulaError, ProbitVBError
 from ..notes import collecting
 from ..phrases import listing, suggestion
 from .columns import Column, match_levels, read_column, row_label
-from .disguises import refuse_disguised
+from .disguises import refuse_disguised, value_label_advice
 from .expression import Expression
 from .table import Table
 from .transforms import Categories
@@ -58,6 +58,8 @@ class Source:
                 reason = (
                     "it needs a whole column at once. Use pmax, pmin or ifelse for max, min or if."
                 )
+            advice = (value_label_advice(name, table.column(name)) for name in self.variables)
+            reason = next(filter(None, advice), reason)
             raise FormulaError(f"Cannot evaluate {self.label}: {reason}") from error
         if finite or declared:
             self._refuse_gaps(value, table)

@@ -13,8 +13,10 @@ from ..errors import DataError, DataWarning, FormulaError
 from ..notes import warn
 from ..phrases import listing
 from .columns import look_alikes, row_label, spelt
+from .disguises import value_label_advice
 from .encoder import Encoder
 from .factors import Factor, learn_factor
+from .missing_codes import check_missing_codes
 from .parse import Parsed
 from .table import Table
 
@@ -61,7 +63,14 @@ def learn_encoder(
         factor, value = learn_factor(source, table, levels.get(source.label, ()))
         if factor.levels:
             _check_levels(factor)
-        if source.label in parsed.swept and _is_id(factor, value):
+        plain = factor.levels and not source.expression
+        if plain and (advice := value_label_advice(source.label, table.column(source.label))):
+            warn(
+                f"{advice} As it is, each number gets a coefficient of its own; if you mean that, "
+                f"write C({spelt(source.label)}).",
+                DataWarning,
+            )
+        elif source.label in parsed.swept and _is_id(factor, value):
             warn(
                 f"Column {factor.label!r} looks like an ID, yet '.' makes it a predictor: nearly "
                 f"every row has its own value. Leave it out with '. - {spelt(factor.label)}'.",
@@ -77,6 +86,7 @@ def learn_encoder(
             )
         factors.append(factor)
         values.append(value)
+    check_missing_codes(factors, table)
     count = len(parsed.sources)
     for offset in factors[count:]:
         if type(offset) is not Factor:
@@ -102,7 +112,8 @@ def _check_levels(factor: Factor) -> None:
         )
     if alike := look_alikes(factor.levels):
         warn(
-            f"{factor.label} has levels that differ only in case or spaces: {alike}. They are "
-            "fitted as separate levels; if they are one, tidy them with .str.strip().str.lower().",
+            f"{factor.label} has levels that differ only in case or spaces, in the width of their "
+            f"letters or by a full stop: {alike}. They are fitted as separate levels; if they are "
+            "one, tidy them with .str.normalize('NFKC').str.strip(' .').str.lower().",
             DataWarning,
         )

@@ -62,7 +62,21 @@ class Header:
         ]
         if longer:
             hint = f" Did you mean `{longer[0]}`? Such a name needs its backticks."
-        return UnknownColumnError(f"The data have no column {name!r}.{hint}")
+        return UnknownColumnError(f"The data have no column {name!r}.{self._misread(name) or hint}")
+
+    def _misread(self, name: str) -> str:
+        """How the file was misread, if the names show that it was."""
+        first = self.names[0] if self.names else ""
+        for mark in ";\t|,":
+            if mark in first and name in (part.strip(' "') for part in first.split(mark)):
+                return f" It is part of {first[:80]!r}: read the file with sep={mark!r}."
+        unnamed = sum(label.startswith("Unnamed: ") for label in self.names)
+        if unnamed and 2 * unnamed >= len(self.names) and not suggestion(name, self.names):
+            return (
+                f" The columns are {listing(self.names, 4)}. If the file has a title above its "
+                "header, read it with skiprows=."
+            )
+        return ""
 
     def position(self, name: str) -> int:
         if name not in self._positions:

@@ -1,7 +1,9 @@
 """Each kind of design against the plain matrix."""
 
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -146,6 +148,43 @@ def test_dask_never_gathers_the_matrix(cluster, monkeypatch):
     y, x = problem(400, 5)
     res = fit_matrix(y, da.from_array(x, chunks=(100, 5)), standardize=True)
     assert res.summary_frame().shape == (5, 5) and len(res.fittedvalues) == 400
+
+
+@pytest.mark.parametrize(
+    "n, p, chunks",
+    [
+        (60, 3, ((0, 25, 0, 35, 0), (3,))),
+        (60, 3, ((30, 0, 30), (1, 0, 2))),
+        (10, 30, ((10, 0), (0, 20, 10))),
+    ],
+)
+def test_empty_dask_chunks(n, p, chunks):
+    y, x = problem(n, p)
+    matrix, expected = da.from_array(x, chunks=chunks), fit_matrix(y, x, "pfm", True)
+    with dask.config.set(scheduler="sync"):
+        res = fit_matrix(y, matrix, "pfm", True)
+        same_fit(res, expected, 1e-6)
+        np.testing.assert_allclose(res.predict(matrix), expected.predict(), atol=1e-7)
+        effects = [r.get_margeff(size=100).summary_frame() for r in (res, expected)]
+    np.testing.assert_allclose(*effects, atol=1e-6)
+
+
+def test_a_filter_that_empties_a_dask_chunk():
+    y, x = problem(60, 3)
+    keep = (np.arange(60) < 15) | (np.arange(60) >= 40)
+    rows = da.from_array(keep, chunks=20)
+    with dask.config.set(scheduler="sync"):
+        res = fit_matrix(da.from_array(y, chunks=20)[rows], da.from_array(x, chunks=(20, 3))[rows])
+        same_fit(res, fit_matrix(y[keep], x[keep]), 1e-6)
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_dask_does_not_warn_of_our_vectors_and_keeps_its_setting(cluster):
+    key = "distributed.admin.large-graph-warning-threshold"
+    y, x = problem(50, 2)
+    with dask.config.set({key: "1kB"}), ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: ProbitVB(y, da.from_array(x, chunks=25)), range(4)))
+        assert dask.config.get(key) == "1kB"
 
 
 def test_a_fit_survives_a_workers_death(cluster, tmp_path):

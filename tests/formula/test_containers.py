@@ -1,5 +1,6 @@
 """Every container, holding every dtype, gives one answer."""
 
+import io
 from decimal import Decimal
 
 import dask.array as da
@@ -232,3 +233,16 @@ def test_what_is_one_step_short_of_a_frame(data, pattern):
 def test_a_variable_in_the_index(formula, index):
     with pytest.raises(DataError, match=r"'z': it is in the index.*reset_index\(\)"):
         fit(formula, DATA.set_index(index))
+
+
+@pytest.mark.parametrize(
+    "text, advice",
+    [
+        ("y;x\n0;1\n", "sep=';'"),
+        ("y\tx\n0\t1\n", r"sep='\\t'"),
+        ("Survey of 2020,,\ny,x,z\n0,1,2\n", "title above its header.*skiprows="),
+    ],
+)
+def test_a_file_that_was_read_the_wrong_way(text, advice):
+    with pytest.raises(DataError, match=f"no column 'y'.*{advice}"):
+        fit("y ~ x", pd.read_csv(io.StringIO(text)))

@@ -1,0 +1,105 @@
+"""Numbers such as 999 that stand for "missing" in a survey, and would be fitted as values."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._typing import Array
+from ..blocks import CACHED_BLOCK, spans
+from ..errors import DataWarning
+from ..notes import warn
+from .factors import Factor
+from .table import Table
+
+_WHOLE = [
+    int(digits)
+    for size in range(1, 10)
+    for digits in (
+        "9" * size,
+        "8" * size,
+        "7" * size,
+        "9" * (size - 1) + "8",
+        "9" * (size - 1) + "7",
+    )
+]
+_FRACTIONAL = [float("9" * size + end) for size in range(2, 7) for end in (".9", ".99")]
+_HIGH = np.unique([*_WHOLE, *_FRACTIONAL])
+_LOW = -_HIGH[::-1]
+_FEWEST_OTHERS = 20  # rows, below which a gap at one end is no surprise
+_RECURS = 3  # rows with one extreme value, which a long tail does not give
+
+
+def check_missing_codes(factors: Sequence[Factor], table: Table) -> None:
+    """Warn of the variables that enter as numbers, and hold a usual code far from all else."""
+    uses: dict[str, list[Factor]] = {}
+    for factor in factors:
+        for name in () if factor.levels else factor.source.variables:
+            uses.setdefault(name, []).append(factor)
+    found = []
+    for name in _ending_in_a_code([name for name in uses if table.column(name).numeric], table):
+        values = table.column(name).values
+        coded = _far_codes(values, table.counts)
+        codes = [f"{code:.10g}" for code in np.unique(values[coded])]
+        # A formula that names the code, as in ifelse(age == 999, 0, age), has seen to it.
+        written = " ".join(factor.label for factor in uses[name] if factor.source.expression)
+        if set(codes) - set(re.findall(r"(?<![\w.])-?\d+(?:\.\d*[1-9])?", written)):
+            others = values[~coded]
+            text = (
+                f"{name!r} is {' or '.join(codes)} in {coded.sum():,} of {len(values):,} rows, and "
+                f"otherwise from {others.min():g} to {others.max():g}"
+            )
+            found.append((text, f"data.replace({{{name!r}: [{', '.join(codes)}]}}, np.nan)"))
+    if found:
+        more = f"; and so on in {len(found) - 3:,} more columns" if len(found) > 3 else ""
+        warn(
+            f"{'; '.join(text for text, _ in found[:3])}{more}. That looks like a code for a "
+            "missing value, yet it is fitted as a number, which can hide or reverse an effect. "
+            f"If it is one, make it a gap: {found[0][1]}.",
+            DataWarning,
+        )
+
+
+def _ending_in_a_code(names: list[str], table: Table) -> Iterator[str]:
+    """The few columns that are worth a closer look. Short ones are searched many at a time."""
+    for span in spans(len(names), CACHED_BLOCK // len(table)):
+        columns = [table.column(name).values for name in names[span]]
+        block = np.array(columns) if len(columns) > 1 else columns[0][None]
+        ends = np.isin(block.max(axis=1), _HIGH) | np.isin(block.min(axis=1), _LOW)
+        yield from (name for name, found in zip(names[span], ends, strict=True) if found)
+
+
+def _far_codes(values: Array, counts: Array | None) -> Array:
+    """A mask of the rows that hold a code at either end, far from the other values."""
+    counts = np.ones(len(values)) if counts is None else counts
+    # The codes of one question are of one length, as 997, 998 and 999 are.
+    high = np.isin(values, _HIGH) & (values >= 0.75 * values.max())
+    low = np.isin(values, _LOW) & (values <= 0.75 * values.min())
+    others, far = values[~(high | low)], np.zeros(len(values), dtype=bool)
+    if counts[~(high | low)].sum() < _FEWEST_OTHERS or not (width := np.ptp(others)):
+        return far
+    for rows, sign in (high, 1), (low, -1):
+        codes, recurs = sign * values[rows], counts[rows].sum() >= _RECURS
+        if not len(codes) or codes.max() < 9:  # 7 and 8 are codes only beside 9
+            continue
+        nearest, edge = codes.min(), (sign * others).max()
+        # The first bound spares the years 95, 96 and 99, whose range is small too.
+        needed = max(nearest / 3, _ranges_away(nearest, recurs) * width)
+        only_negative = sign < 0 and others.min() >= 0 and (recurs or nearest > 90)
+        if only_negative or nearest - edge >= needed:
+            far |= rows
+    return far
+
+
+def _ranges_away(code: float, recurs: bool) -> float:
+    """How many ranges of the other values a code must lie from them.
+
+    A count or a score reaches 9 by chance far more often than 99, and 99 more often than 999.
+    """
+    if code < 10:
+        return 1 if recurs else np.inf
+    if code < 100:
+        return 1 if recurs else 3
+    return 0.5 if recurs else 1
