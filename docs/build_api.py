@@ -6,13 +6,15 @@ import sys
 from pathlib import Path
 
 import probitvb
-from probitvb.posterior.base import SUNParameters
-from probitvb.results.effects import MarginalEffects
-from probitvb.results.marginal import Marginal
-from probitvb.results.predictions import Prediction
-from probitvb.results.results import ProbitVBResults
-from probitvb.results.scores import Scores
-from probitvb.results.tables import Summary
+from probitvb import (
+    Marginal,
+    MarginalEffects,
+    Prediction,
+    ProbitVBResults,
+    Scores,
+    Summary,
+    SUNParameters,
+)
 
 # The classes whose methods are for users, and not only their constructors.
 OPEN = [probitvb.ProbitVB, ProbitVBResults, Marginal, Prediction, MarginalEffects, Scores, Summary]
@@ -47,7 +49,7 @@ def markdown(item):
 
 
 def entry(item):
-    called = item.__name__ in probitvb.__all__ and not item.__name__.endswith(("Error", "Warning"))
+    called = item not in SECTIONS["Results"] and not item.__name__.endswith(("Error", "Warning"))
     parts = [f"### {item.__name__}"]
     if called:
         parts.append(f"`{item.__name__}{signature(item)}`")

@@ -1,43 +1,78 @@
 """Bayesian probit regression with R-style formulas and statsmodels-style results."""
 
+from typing import TYPE_CHECKING
+
 from ._version import __version__
+from .display.effects import MarginalEffects
 from .errors import (
     ApproximationWarning,
     ConvergenceWarning,
     DataError,
     DataWarning,
     FormulaError,
+    MissingExtraError,
+    NotAvailableError,
+    OptionError,
     ProbitVBError,
     ProbitVBWarning,
 )
-from .loading import load
+from .facade import ProbitVBResults
 from .model import ProbitVB, probit_vb
-from .priors import Normal, SpikeSlab
-from .results.comparison import compare
+from .posterior.base import SUNParameters
+from .priors import Normal, Prior, SpikeSlab
+from .results.marginal import Marginal
+from .results.predictions import Prediction
+from .results.scores import Scores
+from .solvers.base import Solver
 from .solvers.ep import EP
 from .solvers.exact import Exact
 from .solvers.meanfield import MeanField
 from .solvers.pfm import PFM
-from .validation import cross_validate
+from .storage.loading import load
+from .validation import compare, cross_validate
+
+if TYPE_CHECKING:
+    from .display.tables import Summary
 
 __all__ = [
-    "EP",
-    "PFM",
     "ApproximationWarning",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "EP",
     "Exact",
     "FormulaError",
+    "Marginal",
+    "MarginalEffects",
     "MeanField",
+    "MissingExtraError",
     "Normal",
+    "NotAvailableError",
+    "OptionError",
+    "PFM",
+    "Prediction",
+    "Prior",
     "ProbitVB",
     "ProbitVBError",
+    "ProbitVBResults",
     "ProbitVBWarning",
+    "SUNParameters",
+    "Scores",
+    "Solver",
     "SpikeSlab",
+    "Summary",
     "__version__",
     "compare",
     "cross_validate",
     "load",
     "probit_vb",
 ]
+
+
+def __getattr__(name: str) -> type:
+    """`Summary` is imported on first use, because it imports statsmodels."""
+    if name != "Summary":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .display.tables import Summary
+
+    return Summary

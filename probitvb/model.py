@@ -6,32 +6,21 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from ._typing import Array
+from ._typing import Array, Context, Data, Level, Matrix, Vector
 from .arguments import require_choice
 from .design.matrix import StoredVariables, from_matrix
 from .design.products import Layout, Products
 from .design.training import Training, from_formula
-from .errors import ConvergenceWarning, OptionError
+from .errors import OptionError
+from .facade import ProbitVBResults
+from .fitting import fit_training
 from .limits import require_memory
 from .notes import caller, warn
-from .posterior.core import GaussianPrior, Space
-from .posterior.spaces import make_space
 from .priors import Normal, Prior, SpikeSlab
 from .progress import showing
-from .results.fit import Fit
-from .results.notes import Note, audit_notes, scale_notes
-from .results.results import ProbitVBResults
-from .solvers.base import Solution, Solver
-from .solvers.ep import EP
-from .solvers.exact import Exact
-from .solvers.learnt_scales import learn_scales
-from .solvers.meanfield import MeanField
-from .solvers.pfm import PFM
-from .solvers.spike_slab import solve_spike_slab
+from .solvers.base import Solver
+from .solvers.choice import choose_solver
 
-SOLVERS: tuple[type[Solver], ...] = (PFM, MeanField, EP, Exact)
 DEFAULT_PRIOR = Normal()
 
 
@@ -43,21 +32,7 @@ def check_options(prior: Any, standardize: Any, missing: Any, progress: Any) -> 
     require_choice("progress", progress, (None, True, False))
 
 
-def choose_solver(method: Any, prior: Prior) -> Solver:
-    named = {solver.name: solver for solver in SOLVERS}
-    if isinstance(method, str) and method.lower() in named:
-        method = named[method.lower()]()
-    if not isinstance(method, Solver):
-        raise OptionError(
-            f"method must be 'pfm', 'mf', 'ep', 'exact' or a configured solver such as "
-            f"PFM(tol=1e-3), not {method!r}."
-        )
-    if isinstance(prior, SpikeSlab) and not isinstance(method, EP):
-        raise OptionError(f"SpikeSlab() is fitted by EP, not {method.name!r}: use method='ep'.")
-    return method
-
-
-def formula_context(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
+def formula_context(context: Context | None) -> Mapping[str, Any]:
     """The names that a formula may use: those given, else those where the user called us."""
     if context is None:
         frame = caller()[0]
@@ -82,12 +57,12 @@ class ProbitVB:
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: Vector,
+        exog: Matrix,
         *,
         prior: Prior = DEFAULT_PRIOR,
         standardize: bool = True,
-        event: Any = None,
+        event: Level = None,
         missing: str = "drop",
         progress: bool | None = None,
     ) -> None:
@@ -100,31 +75,25 @@ class ProbitVB:
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
         prior: Prior = DEFAULT_PRIOR,
         standardize: bool = True,
-        event: Any = None,
+        event: Level = None,
         missing: str = "drop",
         progress: bool | None = None,
-        context: Mapping[str, Any] | None = None,
+        context: Context | None = None,
     ) -> ProbitVB:
         """The model of a formula. The arguments are those of `probit_vb`."""
         check_options(prior, standardize, missing, progress)
         training = from_formula(
             formula, data, formula_context(context), standardize, event, missing
         )
-        return cls._of(training, prior, progress)
-
-    @classmethod
-    def _of(cls, training: Training, prior: Prior, progress: bool | None) -> ProbitVB:
-        model = cls.__new__(cls)
-        model._training, model.prior, model._progress = training, prior, progress
-        return model
+        return model_of(training, prior, progress)
 
     def __repr__(self) -> str:
-        n, p = self._training.rows.design.shape
-        return f"<ProbitVB of {self.endog_names}: {n:,} rows, {p:,} coefficients>"
+        n, p = self._training.observations, len(self._training.coefficients)
+        return f"<ProbitVB of {self.endog_names}: {n:,.0f} rows, {p:,} coefficients>"
 
     @property
     def formula(self) -> str | None:
@@ -132,7 +101,7 @@ class ProbitVB:
         return self._training.formula
 
     @property
-    def event(self) -> Any:
+    def event(self) -> Level:
         """The value of the response whose probability is modelled."""
         return self._training.response.event
 
@@ -144,15 +113,15 @@ class ProbitVB:
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
-        return list(self._training.spec.encoder.names)
+        return list(self._training.coefficients.names)
 
     @property
     def endog(self) -> Array:
         """1 for the event and 0 otherwise, for each row used."""
-        return self._training.response.y.copy()
+        return self._training.per_trial(self._training.response.y.copy())
 
     @property
-    def exog(self) -> Any:
+    def exog(self) -> Matrix:
         """The design matrix in data units. It is built on request: a fit does not need it."""
         variables, encoder = self._training.variables, self._training.spec.encoder
         if isinstance(variables, StoredVariables):
@@ -160,74 +129,38 @@ class ProbitVB:
         n, p = self._training.rows.design.shape
         require_memory(2.0 * n * p, f"The {n:,} × {p:,} design", "Use predict(which='linear').")
         inputs = encoder.inputs(encoder.values(variables.take(slice(None))), n, 0)
-        return Products(inputs, Layout(encoder.index)).dense()
+        columns = encoder.index[self._training.coefficients.first :]
+        return self._training.per_trial(Products(inputs, Layout(columns)).dense())
 
     def fit(self, method: str | Solver = "pfm", *, progress: bool | None = None) -> ProbitVBResults:
         """Find the posterior. `method` and `progress` are as in `probit_vb`."""
         require_choice("progress", progress, (None, True, False))
-        results, notes = self._fit_quietly(choose_solver(method, self.prior), progress)
-        for message, category in notes:
+        progress = self._progress if progress is None else progress
+        fit = fit_training(self._training, self.prior, method, progress)
+        for message, category in fit.notes:
             if category is not None:
                 warn(message, category)
-        return results
+        return ProbitVBResults(self, fit)
 
-    def _fit_quietly(
-        self, solver: Solver, progress: bool | None
-    ) -> tuple[ProbitVBResults, list[Note]]:
-        """The results, and the warnings that are due."""
-        progress = self._progress if progress is None else progress
-        n, p = self._training.rows.design.shape
-        require_memory(
-            8.0 * min(n, p) ** 2, f"A model of {n:,} rows × {p:,} coefficients", "Use fewer terms."
-        )
-        with showing(progress):
-            solution, prior, notes = self._solve(solver)
-            if not solution.converged:
-                notes.append((solution.trouble, ConvergenceWarning))
-            notes += audit_notes(solver, solution, self._training.spec.encoder)
-        fit = Fit(self, self._training, solver, prior, solution, [n for n, _ in notes], progress)
-        return ProbitVBResults(fit), notes
 
-    def _space(self, prior: GaussianPrior) -> Space:
-        rows = self._training.rows
-        return make_space(rows.design, self._training.response.signs, rows.offset, prior)
-
-    def _solve(self, solver: Solver) -> tuple[Solution, Prior, list[Note]]:
-        prior, rows, encoder = self.prior, self._training.rows, self._training.spec.encoder
-        data = rows.design, self._training.response.signs, rows.offset
-        if isinstance(prior, SpikeSlab):
-            assert isinstance(solver, EP)
-            return (
-                solve_spike_slab(solver, *data, *prior.moments(encoder)),
-                prior.learnt(encoder),
-                [],
-            )
-        assert isinstance(prior, Normal)
-        gaussian = GaussianPrior(*prior.moments(encoder))
-        if not np.isnan(gaussian.variance).any():
-            return solver.solve(self._space(gaussian)), prior, []
-        scales = learn_scales(*data, gaussian, encoder.orders)
-        solution = solver.solve(self._space(scales.prior))
-        solution.diagnostics["scales_at_bound"] = sorted(scales.at_lower + scales.at_upper)
-        if solution.converged and not scales.converged:
-            solution.converged = False
-            solution.trouble = (
-                "The search for the prior scales did not converge. Set them yourself."
-            )
-        return solution, prior.learnt(scales.values, encoder), scale_notes(scales)
+def model_of(training: Training, prior: Prior, progress: bool | None) -> ProbitVB:
+    """The model of training data that have been read already."""
+    model = ProbitVB.__new__(ProbitVB)
+    model._training, model.prior, model._progress = training, prior, progress
+    return model
 
 
 def probit_vb(
     formula: str,
-    data: Any,
+    data: Data,
     method: str | Solver = "pfm",
     *,
     prior: Prior = DEFAULT_PRIOR,
     standardize: bool = True,
-    event: Any = None,
+    event: Level = None,
     missing: str = "drop",
     progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
+    context: Context | None = None,
 ) -> ProbitVBResults:
     """Fit a Bayesian probit regression.
 
@@ -256,6 +189,6 @@ def probit_vb(
         Your functions and constants that the formula names. By default, the caller's names.
     """
     check_options(prior, standardize, missing, progress)
-    solver = choose_solver(method, prior)
+    choose_solver(method)  # a misspelt name is refused before the data are read
     training = from_formula(formula, data, formula_context(context), standardize, event, missing)
-    return ProbitVB._of(training, prior, progress).fit(solver)
+    return model_of(training, prior, progress).fit(method)

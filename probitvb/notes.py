@@ -27,7 +27,7 @@ _collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", defau
 
 def caller() -> tuple[FrameType, int]:
     """The innermost frame outside the package, and its distance from the function that asks."""
-    frame, depth = sys._getframe(1), 1
+    frame, depth = sys._getframe(1), 1  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
         "probitvb",
         "functools",

@@ -9,9 +9,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ._typing import Array
+from ._typing import Array, Matrix, PriorValues
 from .arguments import require_number
 from .errors import OptionError
+from .frozen import FrozenDict
 from .phrases import listing, suggestion
 
 WIDE = 5.0  # the paper's prior sd, and the intercept's under every learnt or sparse prior
@@ -39,10 +40,14 @@ def _frozen(name: str, value: Any, low: float, high: float = math.inf, auto: boo
         for key, item in value.items():
             if np.ndim(item) or isinstance(item, Mapping):
                 raise OptionError(f"{name}[{key!r}] must be one number, not {item!r}.")
-        return {
-            "..." if key is Ellipsis else key: _frozen(f"{name}[{key!r}]", item, low, high, auto)
-            for key, item in value.items()
-        }
+        return FrozenDict(
+            {
+                "..." if key is Ellipsis else key: _frozen(
+                    f"{name}[{key!r}]", item, low, high, auto
+                )
+                for key, item in value.items()
+            }
+        )
     if auto and isinstance(value, str) and value == "auto":
         return value
     if np.ndim(value) == 1:
@@ -110,7 +115,7 @@ def _show(value: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """What the priors share: a short description, and equality by value."""
+    """What the priors share: a short description, and equality by value. None can be changed."""
 
     def settings(self) -> dict[str, Any]:
         """The arguments that would make this prior again."""
@@ -152,9 +157,9 @@ class Normal(Prior):
         Multiplies every variance by `expected_active / p`, for p coefficients.
     """
 
-    scale: Any = WIDE
-    mean: Any = 0.0
-    cov: Any = None
+    scale: PriorValues = WIDE
+    mean: PriorValues = 0.0
+    cov: Matrix = None
     expected_active: float | None = None
 
     def __post_init__(self) -> None:
@@ -207,6 +212,13 @@ class Normal(Prior):
         values = np.asarray(cov, dtype=float)
         return (values + values.T) / 2
 
+    def stated(self, model: Coefficients) -> Array:
+        """A mask of the coefficients whose prior is neither the default one nor learnt."""
+        mean, variance = self.moments(model)
+        if variance.ndim == 2:
+            return np.ones(len(mean), dtype=bool)
+        return (mean != 0) | ((variance != WIDE**2) & ~np.isnan(variance))
+
     def learnt(self, scales: Mapping[int, float], model: Coefficients) -> Normal:
         """This prior with the scale of each order in place of "auto"."""
         given = self.scale if isinstance(self.scale, dict) else {"default": "auto"}
@@ -247,7 +259,7 @@ def _checked_covariance(cov: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class SpikeSlab(Prior):
-    """Each standardized coefficient is exactly zero, or else normal. Needs `method="ep"`.
+    """Each standardized coefficient is exactly zero, or else normal. It is fitted by EP.
 
     The intercept is always included, with scale 5, unless a mapping names it.
 
@@ -260,8 +272,8 @@ class SpikeSlab(Prior):
         columns, the default expects √d coefficients of each order, and at most half of them.
     """
 
-    scale: Any = 1.0
-    inclusion: Any = None
+    scale: PriorValues = 1.0
+    inclusion: PriorValues = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scale", _frozen("scale", self.scale, 0.0))
@@ -286,6 +298,10 @@ class SpikeSlab(Prior):
             if not _names_intercept(given, model):
                 values[model.orders == 0] = usual
         return rates, scale**2
+
+    def stated(self, model: Coefficients) -> Array:
+        """A mask of the coefficients whose slab is not the default one."""
+        return self.moments(model)[1] != SpikeSlab().moments(model)[1]
 
     def learnt(self, model: Coefficients) -> SpikeSlab:
         """This prior with its default inclusion rates written out."""

@@ -1,42 +1,64 @@
-"""Cross-validation, with everything that is learnt from data learnt inside each training fold."""
+"""Judging fits by their predictions: cross-validation, and the ranking of several fits."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._typing import Array
+from ._typing import Array, Context, Data, Level, Seed, Vector
 from .arguments import generator, require_count
-from .design.spec import Rows
 from .design.training import Training, from_formula, from_table
 from .errors import DataError, DataWarning, OptionError, ProbitVBWarning
+from .facade import ProbitVBResults, fit_of
+from .fitting import fit_training
 from .formula.parse import parse
 from .formula.table import Header, as_frame
-from .model import DEFAULT_PRIOR, ProbitVB, check_options, choose_solver, formula_context
+from .model import DEFAULT_PRIOR, check_options, formula_context
 from .notes import collecting, warn
 from .priors import Prior
 from .progress import showing, track
+from .results.comparison import ranking
 from .results.predictions import log_outcomes
 from .results.scores import Scores
 from .solvers.base import Solver
+from .solvers.choice import choose_solver
+
+
+def compare(fits: Mapping[str, ProbitVBResults]) -> pd.DataFrame:
+    """Rank fits of the same rows by leave-one-out log score, best first.
+
+    Parameters
+    ----------
+    fits : mapping
+        Results by name, such as `{"small": res1, "large": res2}`.
+
+    Returns
+    -------
+    DataFrame
+        `elpd` and its `se`; `elpd_diff`, the gap to the best fit, and `se_diff`, its standard
+        error from the paired rows; `deviance`; and `log_evidence`, which unlike the others
+        falls steeply as a prior widens. All come from EP, whatever the method of a fit.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise OptionError("compare takes results by name, as in compare({'a': res1, 'b': res2}).")
+    return ranking({name: fit_of(results, repr(name)) for name, results in fits.items()})
 
 
 def cross_validate(
     formula: str,
-    data: Any,
-    folds: Any = 5,
-    seed: Any = 0,
+    data: Data,
+    folds: int | Vector = 5,
+    seed: Seed = 0,
     *,
     method: str | Solver = "pfm",
     prior: Prior = DEFAULT_PRIOR,
     standardize: bool = True,
-    event: Any = None,
+    event: Level = None,
     missing: str = "drop",
     progress: bool | None = None,
-    context: Mapping[str, Any] | None = None,
+    context: Context | None = None,
 ) -> Scores:
     """Predict each row from a fit to the other folds.
 
@@ -58,14 +80,14 @@ def cross_validate(
         With `log_loss`, `deviance`, `auc` and `probabilities`.
     """
     check_options(prior, standardize, missing, progress)
-    solver = choose_solver(method, prior)
+    choose_solver(method)
     whole = from_formula(formula, data, formula_context(context), standardize, event, missing)
     table, response = whole.table, whole.response
     assert table is not None
     header = Header(pd.DataFrame(columns=whole.header))
     labels = _fold_labels(folds, seed, whole, as_frame(data).index)
     owners = np.arange(len(table)) if response.rows is None else response.rows
-    levels = {factor.label: factor.levels for factor in whole.spec.encoder.factors}
+    levels = whole.spec.levels
     chosen = response.event if response.rows is None else None
     log_signs, count = np.empty((len(owners), 2)), labels.max() + 1
     due: dict[type[ProbitVBWarning], str] = {}
@@ -83,17 +105,15 @@ def cross_validate(
             training = from_table(
                 formula, parsed, part, whole.kept, whole.header, standardize, chosen, levels
             )
-            results, notes = ProbitVB._of(training, prior, False)._fit_quietly(solver, None)
-            due.update({category: message for message, category in notes if category})
-            test, spec = table.take(owners[held]), training.spec
-            rows = Rows(spec.design(spec.inputs(test)), spec.encoder.offset(test), test.index)
-            log_signs[held] = log_outcomes(results._posterior, rows)
+            fit = fit_training(training, prior, method, False)
+            due.update({category: message for message, category in fit.notes if category})
+            log_signs[held] = log_outcomes(fit, training.spec.encoded(table.take(owners[held])))
     for category, message in due.items():
         warn(f"In some of the {count} folds: {message}", category)
-    return Scores(response.y, log_signs, whole.rows.index, f"{count}-fold cross-validation")
+    return Scores(whole, log_signs, f"{count}-fold cross-validation")
 
 
-def _fold_labels(folds: Any, seed: Any, whole: Training, index: pd.Index) -> Array:
+def _fold_labels(folds: int | Vector, seed: Seed, whole: Training, index: pd.Index) -> Array:
     """A fold number from 0 for each kept row. The trials of one row of counts stay together."""
     response, n = whole.response, int(whole.kept.mask.sum())
     if isinstance(folds, list | tuple) and any(isinstance(f, list | tuple) for f in folds):

@@ -9,9 +9,11 @@ from scipy.special import logsumexp
 
 from probitvb import (
     EP,
+    PFM,
     ApproximationWarning,
     ConvergenceWarning,
     Normal,
+    OptionError,
     ProbitVB,
     ProbitVBError,
     SpikeSlab,
@@ -80,7 +82,6 @@ def test_priors_are_frozen_copies():
         (lambda: Normal(2, cov=np.eye(2)), "place of scale"),
         (lambda: Normal("auto", expected_active=3), "expected_active"),
         (lambda: SpikeSlab(inclusion=1.5), "between 0 and 1"),
-        (SpikeSlab, "method='ep'"),
         (lambda: 5, "Normal"),
     ],
 )
@@ -232,3 +233,24 @@ def test_a_slab_that_is_always_in_is_the_normal_prior():
 def test_spike_and_slab_reports_no_convergence():
     with pytest.warns(ConvergenceWarning, match="spike-and-slab"):
         assert not fit("y ~ .", DATA, EP(max_iter=2), prior=SpikeSlab()).converged
+
+
+def test_the_default_falls_to_ep_where_pfm_does_not_cover_the_model():
+    res = probit_vb("y ~ x + z", frame(), prior=SpikeSlab())
+    assert res.method == "ep" and "Expectation propagation" in str(res.summary())
+    for method in PFM(), "mf", "exact":
+        with pytest.raises(OptionError, match="SpikeSlab.*method='ep'"):
+            probit_vb("y ~ x + z", frame(), method, prior=SpikeSlab())
+
+
+def test_nothing_changes_a_prior_after_the_fit():
+    scales = {"order 1": 2.0}
+    res = fit("y ~ x", frame(), prior=Normal(scales))
+    before, scales["order 1"] = str(res.summary()), 50
+    with pytest.raises(TypeError, match="read-only"):
+        res.prior.scale["order 1"] = 99
+    assert str(res.summary()) == before
+    cov = pd.DataFrame(np.eye(2), ["Intercept", "x"], ["Intercept", "x"])
+    res = fit("y ~ x", frame(), prior=Normal(cov=cov))
+    res.prior.cov.iloc[0, 0] = res.model.prior.cov.iloc[1, 1] = 9
+    assert res.prior == Normal(cov=cov)

@@ -25,7 +25,7 @@ def test_each_fold_is_a_fit_of_its_own(prior):
 
 
 def test_folds_are_stratified_and_seeded():
-    training = fit("y ~ x", DATA)._training
+    training = fit("y ~ x", DATA)._fit.training
     labels = _fold_labels(5, 0, training, DATA.index)
     assert np.ptp(pd.crosstab(labels, DATA.y).to_numpy(), axis=0).max() <= 1
     first, again, other = (

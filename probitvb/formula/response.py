@@ -10,7 +10,6 @@ import numpy as np
 
 from .._typing import Array
 from ..errors import DataError, DataWarning
-from ..limits import require_memory
 from ..notes import warn
 from ..phrases import listing, suggestion
 from .columns import Column, look_alikes, match_levels, row_label
@@ -21,15 +20,21 @@ from .transforms import Categories
 
 @dataclass(frozen=True)
 class Response:
+    """One entry for each cell: a row of the table, or one outcome of a row of counts."""
+
     name: str
-    y: Array  # 0 or 1 for each observation
-    event: Hashable
-    other: Hashable
-    rows: Array | None = None  # for counts, the table's row that each observation is from
+    y: Array  # the position in `levels` of each cell's outcome, as a float
+    levels: tuple[Hashable, ...]  # from lowest to highest; of two, the second is the event
+    rows: Array | None = None  # for counts, the table's row that each cell is from
+    trials: Array | None = None  # for counts, how many trials each cell holds; never 0
 
     @property
-    def signs(self) -> Array:
-        return 2 * self.y - 1
+    def event(self) -> Hashable:
+        return self.levels[-1]
+
+    @property
+    def ordered(self) -> bool:
+        return len(self.levels) > 2
 
 
 def read_response(source: Source, table: Table, event: Any) -> Response:
@@ -74,7 +79,7 @@ def binary(name: str, column: Column, event: Any) -> Response:
                 f"{listing(levels)}.{suggestion(str(event), map(str, levels))}"
             )
     return Response(
-        name, (labels.values == chosen).astype(float), levels[chosen], levels[1 - chosen]
+        name, (labels.values == chosen).astype(float), (levels[1 - chosen], levels[chosen])
     )
 
 
@@ -115,11 +120,6 @@ def _counts(name: str, block: Block, table: Table, event: Any) -> Response:
         )
     if not counts.any(axis=1).all():
         raise DataError(f"{name} counts only one outcome. A probit model needs both.")
-    require_memory(
-        counts.sum() * (30 + 2 * len(table.columns)),
-        f"Expanding {name} to {counts.sum():,.0f} rows",
-        "Counts are fitted as one row for each trial.",
-    )
-    repeats = np.round(counts).astype(np.intp).T.ravel()
-    y = np.repeat(np.tile([1.0, 0.0], len(table)), repeats)
-    return Response(name, y, "success", "failure", np.repeat(np.arange(len(repeats)) // 2, repeats))
+    trials = np.round(counts).T.ravel()
+    cells = np.flatnonzero(trials)
+    return Response(name, 1.0 - cells % 2, ("failure", "success"), cells // 2, trials[cells])

@@ -1,23 +1,24 @@
-"""The posterior interface, which the results see, and its plainest case: a Gaussian."""
+"""The posterior interface, which is all that the results see of a method."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._typing import Array
-from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
+from ..blocks import CACHED_BLOCK, spans
 from ..design.base import Design
 from ..errors import NotAvailableError
 from ..progress import track
-from .core import Core, Space
+from .core import Covariance
 from .distributions import Distributions, Normals
+from .problem import Problem
 
-Groups = Iterator[tuple[Array, Distributions]]
+Batches = Iterator[tuple[Array, Distributions]]  # marginals, with their functionals' positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,57 +41,56 @@ class SUNParameters(Mapping[str, Array]):
         return len(vars(self))
 
 
-class Posterior:
-    """β ~ N(m + shift(state), V), with V from the core.
+def normal_batches(positions: Array, means: Array, variances: Array) -> Batches:
+    """Normal marginals for the functionals at these positions."""
+    for span in spans(len(positions), CACHED_BLOCK // 16):
+        k = positions[span]
+        yield k, Normals(means[k], np.sqrt(variances[k]))
 
-    A subclass makes the state random: it adds the state's covariance, draws states, and gives
-    the marginals that result. Every question is about functionals L β + offset, for a design L.
+
+class Posterior(Covariance):
+    """A distribution of the unknowns β, laid out as `design.unknowns` says.
+
+    Every question is about functionals L β + offset, for a design L.
     """
 
-    kind: ClassVar[str] = "gaussian"
+    kind: ClassVar[str]  # its name in a saved file
 
-    def __init__(self, core: Core, state: Array) -> None:
-        self.core, self.space, self.state = core, core.space, state
-
-    def arrays(self) -> dict[str, Array]:
-        """What `restore` needs, besides the space."""
-        weights = {} if self.core.weights is None else {"weights": self.core.weights}
-        return {"state": self.state, **weights}
+    @abstractmethod
+    def arrays(self) -> dict[str, Any]:
+        """What `restore` needs besides the problem: arrays, numbers, and lists or dicts of them."""
 
     @classmethod
-    def restore(cls, space: Space, arrays: dict[str, Array]) -> Posterior:
-        return cls(space.core(arrays.get("weights")), arrays["state"])
+    @abstractmethod
+    def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
+        """The posterior that gave these `arrays`."""
 
-    @cached_property
+    @property
+    @abstractmethod
     def mean(self) -> Array:
-        """E β, (p,)."""
-        return self.space.prior.mean + self.space.shift(self.state)
+        """E β."""
 
-    @cached_property
-    def form(self) -> Array:
-        """The r × r form of the posterior covariance; see `Space.variance`."""
-        return self.core.form
+    @abstractmethod
+    def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Joint draws of β for its linear functionals, in blocks of shape (unknowns, some)."""
 
     @property
     def inclusion(self) -> Array | None:
         """P(βⱼ ≠ 0), where the prior has a point mass at zero."""
         return None
 
-    def variance(self, functionals: Design) -> Array:
-        return self.space.variance(functionals, self.form)
+    @property
+    def hyper_draws(self) -> Array:
+        """A fixed, equally weighted sample of the unknowns from `Unknowns.gaussian` on."""
+        return np.empty((0, 1))
 
-    def covariance(self, functionals: Design) -> Array:
-        return self.space.covariance(functionals, self.form)
+    def chains(self, functionals: Design) -> Array | None:
+        """Where a Markov chain was run, its own draws of L β, as (k, chains, steps)."""
+        return None
 
-    def groups(self, functionals: Design, means: Array, noise: float) -> Groups:
-        """The marginals of L β + N(0, noise), moved to `means`, in batches with their positions."""
-        return self._normals(np.arange(len(means)), means, self.variance(functionals) + noise)
-
-    @staticmethod
-    def _normals(positions: Array, means: Array, variances: Array) -> Groups:
-        for span in spans(len(positions), CACHED_BLOCK // 16):
-            k = positions[span]
-            yield k, Normals(means[k], np.sqrt(variances[k]))
+    def marginals(self, functionals: Design, means: Array, noise: float) -> Batches:
+        """The distributions of L β + N(0, noise), moved to `means`. By default they are normal."""
+        return normal_batches(np.arange(len(means)), means, self.variance(functionals) + noise)
 
     def evaluate(
         self,
@@ -104,26 +104,13 @@ class Posterior:
             return question(Normals(np.empty(0), np.empty(0)))
         means = functionals.matvec(self.mean) + offset
         answers = None
-        for positions, marginals in track(self.groups(functionals, means, noise), "marginals"):
+        for positions, marginals in track(self.marginals(functionals, means, noise), "marginals"):
             answer = question(marginals)
             if answers is None:
                 answers = np.empty((len(means), answer.shape[1]))
             answers[positions] = answer
         assert answers is not None
         return answers
-
-    def _states(self, size: int, rng: np.random.Generator) -> Array:
-        """Draws of the state, (r, size)."""
-        return np.repeat(self.state[:, None], size, axis=1)
-
-    def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Joint draws of β for its linear functionals, in blocks of shape (p, some)."""
-        n, p = self.space.design.shape
-        step = max(1, min(LARGE_BLOCK // n, max(32, LARGE_BLOCK // p)))
-        for span in track(spans(size, step), "draws", -(-size // step)):
-            block = self.core.draw(self._states(span.stop - span.start, rng), rng)
-            block += self.space.prior.mean[:, None]
-            yield block
 
     def with_point_masses(self, draws: Array) -> Array:
         """A block of `draws`, with any exact zeros that each coefficient should have."""

@@ -1,15 +1,13 @@
 """The Gaussian algebra that every method shares, and its interface.
 
 With prior N(m, S), K = X S Xᵀ and weights W ≥ 0, each method needs V = (S⁻¹ + XᵀWX)⁻¹ and
-Σ = X V Xᵀ. A *state* is the compact form of a shift δ = β − m, of length r = min(n, p): δ itself
-in coefficient space, and α with δ = S Xᵀα in observation space. For functionals L there is a
-k × r *projection* C with L δ = C @ state, and every variance is a floor plus a form in C.
+Σ = X V Xᵀ. A *space* is a design, a likelihood and such a prior. A *core* is its factorization at
+some weights. A *state* is the space's own compact form of a shift δ = β − m.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +16,7 @@ import numpy as np
 
 from .._typing import Array
 from ..design.base import Design
+from .likelihood import Likelihood
 
 
 @dataclass(frozen=True)
@@ -28,16 +27,6 @@ class GaussianPrior:
     variance: Array
 
 
-class Projection(NamedTuple):
-    rows: slice  # which of the functionals these are
-    matrix: Array  # C, (k, r)
-    floor: Array  # the part of their variance that is no form in C, (k,)
-
-    def variance(self, form: Array) -> Array:
-        quadratic = np.einsum("ij,ij->i", self.matrix @ form, self.matrix)
-        return np.maximum(self.floor + quadratic, 0.0)
-
-
 class Reaction(NamedTuple):
     """What the core makes of a vector r: the shift δ = V Xᵀ r, in three forms."""
 
@@ -46,17 +35,28 @@ class Reaction(NamedTuple):
     residual: Array  # r − W Σ r, which is (I + K)⁻¹ r when W = I
 
 
+class Covariance(ABC):
+    """A covariance V of the coefficients, asked about k functionals L at a time."""
+
+    @abstractmethod
+    def variance(self, functionals: Design) -> Array:
+        """The diagonal of L V Lᵀ, in bounded memory."""
+
+    @abstractmethod
+    def covariance(self, functionals: Design) -> Array:
+        """L V Lᵀ, k × k."""
+
+
 class Space(ABC):
-    """A probit problem: P(yᵢ = 1) = Φ(xᵢᵀβ + offsetᵢ), with signs 2y − 1 and a Gaussian prior."""
+    """A probit problem: the latents have mean Xβ + offset, and β has a Gaussian prior."""
 
-    def __init__(self, design: Design, signs: Array, offset: Array, prior: GaussianPrior) -> None:
-        self.design, self.signs, self.offset, self.prior = design, signs, offset, prior
+    wide = False  # whether the algebra is that of the rows, there being more coefficients
+
+    def __init__(
+        self, design: Design, likelihood: Likelihood, offset: Array, prior: GaussianPrior
+    ) -> None:
+        self.design, self.likelihood, self.offset, self.prior = design, likelihood, offset, prior
         self.base = offset + design.matvec(prior.mean) if prior.mean.any() else offset
-
-    @cached_property
-    def unit(self) -> Core:
-        """The core at W = I: the distribution of β given the latent utilities z."""
-        return self.core(None)
 
     @property
     @abstractmethod
@@ -65,7 +65,12 @@ class Space(ABC):
 
     @abstractmethod
     def core(self, weights: Array | None) -> Core:
-        """Factorize at these weights. O(np·min(n, p)) at most."""
+        """Factorize at these weights; None stands for ones. O(np·min(n, p)) at most."""
+
+    @cached_property
+    def unit(self) -> Core:
+        """The core at W = counts: the distribution of β given the latents."""
+        return self.core(self.likelihood.counts)
 
     @abstractmethod
     def shift(self, state: Array) -> Array:
@@ -79,21 +84,9 @@ class Space(ABC):
     def penalty(self, state: Array) -> float:
         """δᵀ S⁻¹ δ."""
 
-    @abstractmethod
-    def projections(self, functionals: Design, step: int) -> Iterator[Projection]:
-        """The projection of `functionals`, at most `step` rows at a time."""
 
-    @abstractmethod
-    def variance(self, functionals: Design, form: Array) -> Array:
-        """floor + diag(C M Cᵀ) for the form M, in bounded memory."""
-
-    @abstractmethod
-    def covariance(self, functionals: Design, form: Array) -> Array:
-        """The k × k matrix whose diagonal is `variance`."""
-
-
-class Core(ABC):
-    """The factorization of a space at some weights."""
+class Core(Covariance):
+    """The factorization of a space at some weights. As a covariance it is V."""
 
     space: Space
     weights: Array | None
@@ -101,54 +94,46 @@ class Core(ABC):
 
     @property
     @abstractmethod
-    def form(self) -> Array:
-        """M such that `space.variance(L, M)` is diag(L V Lᵀ)."""
-
-    @property
-    @abstractmethod
     def leverage(self) -> Array:
         """The diagonal of Σ."""
 
-    @property
-    @abstractmethod
+    @cached_property
     def retained(self) -> Array:
-        """1 − wᵢ Σᵢᵢ. At W = I this is the diagonal of (I + K)⁻¹, or 1/σᵢ²."""
+        """1 − wᵢ Σᵢᵢ: the share of a linear predictor's precision that other rows supply."""
+        return np.maximum(1 - self.weighted(self.leverage), 1e-15)
+
+    @cached_property
+    def retained_by_one(self) -> Array:
+        """As `retained`, with only one of the row's observations taken out."""
+        counts = self.space.likelihood.counts
+        if counts is None:
+            return self.retained
+        share = 1 / np.maximum(counts, 1.0)
+        return (1 - share) + share * self.retained
+
+    def weighted(self, values: Array) -> Array:
+        """W times a vector or a matrix."""
+        return values if self.weights is None else (self.weights * values.T).T
 
     @abstractmethod
     def solve(self, r: Array) -> Array:
         """The state of V Xᵀ r, for r of shape (n,) or (n, draws)."""
 
-    @abstractmethod
     def respond(self, r: Array) -> Reaction:
         """`solve`, with the predictor and the residual that follow from it."""
+        state = self.solve(r)
+        predictor = self.space.predictor(state)
+        return Reaction(state, predictor, r - self.weighted(predictor))
 
     @abstractmethod
-    def state_covariance(self, variances: Array) -> Array:
-        """At W = I, the covariance of `solve(z)` for independent zᵢ with these variances."""
+    def with_rows(self, functionals: Design) -> Array:
+        """L V Xᵀ, k × n: the covariance of each functional with each row's linear predictor."""
 
-    @abstractmethod
-    def influence(self, projection: Array, rows: Design) -> Array:
-        """At W = I, L V Xᵀ for the training rows `rows`: all of them in observation space."""
-
-    @abstractmethod
-    def cubes(self, projection: Array, weights: Array) -> Array:
+    def cubes(self, functionals: Design, weights: Array) -> Array:
         """Σᵢ weightsᵢ (lᵀVxᵢ)³ for each functional l: a third cumulant. O(n·min(n, p)) each."""
-
-    @abstractmethod
-    def sweep(self, r: Array, update: Callable[[int, Array, Array], Array]) -> None:
-        """At W = I, set r[i] = update(i, r[i], ((I + K)⁻¹ r)[i]) for each i in turn, in place."""
+        along = self.with_rows(functionals)
+        return (along * along * along) @ weights
 
     @abstractmethod
     def draw(self, states: Array, rng: np.random.Generator) -> Array:
         """One δ from N(shift(state), V) for each column of `states`; (p, draws). O(np) each."""
-
-    @abstractmethod
-    def predictor_root(self) -> tuple[Design, Array | None]:
-        """A design A and a square matrix C (None for the identity) with (AC)(AC)ᵀ = Σ."""
-
-    @abstractmethod
-    def coefficient_cavity(self, response: Reaction) -> tuple[Array, Array]:
-        """For diagonal S, what the data alone say of each δⱼ, the others integrated out.
-
-        Returns ρ and η of exp(−ρ δ²/2 + η δ).
-        """

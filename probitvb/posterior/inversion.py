@@ -20,6 +20,7 @@ from .._typing import Array
 from ..blocks import CACHED_BLOCK, spans
 from . import truncated
 from .distributions import LOG_ROOT_2PI, Distributions, Normals, find_root
+from .likelihood import Binary
 
 _SIGMAS = 6.5  # exp(−6.5²/2) < 1e-9: where a Gaussian tail, in y or in t, is cut off
 _NORMAL = 8.0  # from this x on, the truncation is beyond double precision's notice
@@ -29,15 +30,22 @@ _MOST_NODES = 2**17
 
 
 class Latents:
-    """The truncated normals Tᵢ, with their moments."""
+    """The truncated normals Tᵢ, each in `counts` independent copies that share a weight bᵢ."""
 
-    def __init__(self, x: Array) -> None:
-        self.x = x
-        self.cumulants = truncated.cumulants(x)
+    def __init__(self, x: Array, counts: Array | None = None) -> None:
+        self.x, self._likelihood = x, Binary(np.ones(len(x)), counts)
+        self.counts = np.ones(len(x)) if counts is None else counts
+        self.cumulants = [self.counts * cumulant for cumulant in truncated.cumulants(x)]
 
     @cached_property
     def mean(self) -> Array:
+        """Of one copy."""
         return truncated.moments(self.x).mean
+
+    def deviations(self, size: int, rng: np.random.Generator) -> Array:
+        """Draws of each sum of copies, less its mean; (terms, size)."""
+        sums = self._likelihood.draw_sums(np.repeat(self.x[:, None], size, axis=1), rng)
+        return sums - (self.counts * self.mean)[:, None]
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,7 @@ def split(latents: Latents, sums: Sums) -> Iterator[tuple[Array, Distributions]]
     normal = np.where(variance > 1e-300, np.maximum(sums.normal_variance / variance, 1e-14), 1.0)
     # Y is sub-Gaussian with the untruncated variance, and as a log-concave variable it has at
     # most an exponential's tail: nothing lies beyond the smaller of the two reaches.
-    reach = np.minimum(_SIGMAS * np.sqrt(normal + squares.sum(axis=1) / variance), 22.0)
+    reach = np.minimum(_SIGMAS * np.sqrt(normal + squares @ latents.counts / variance), 22.0)
     reach = np.maximum(reach, _SIGMAS)
     needed = np.minimum(_SIGMAS / np.sqrt(normal) * reach / np.pi, _MOST_NODES)
     sizes = (3 * 2 ** np.ceil(np.log2(needed / 3))).astype(int)
@@ -120,6 +128,8 @@ class Skewed(Distributions):
             u = b[rows, i][:, None] * t[rows]
             factors = truncated.characteristic(latents.x[i, None], u)
             factors *= np.exp(-1j * u * latents.mean[i, None])
+            several = latents.counts[i] != 1
+            factors[several] **= latents.counts[i[several], None]
             starts = np.flatnonzero(np.diff(rows, prepend=-1))
             values[rows[starts]] *= np.multiply.reduceat(factors, starts, axis=0)
         values[beyond] = 0
@@ -139,7 +149,7 @@ class Skewed(Distributions):
                 partial = np.exp(turn * (np.arange(inner) + 0.5)) @ grid
                 total[:, span] = (partial * np.exp(turn * np.arange(0, nodes, inner))).sum(axis=2)
             return total
-        step, total = np.exp(1j * angle), np.zeros(angle.shape, dtype=complex)
+        step, total = np.exp(1j * angle), np.zeros((k, m), dtype=complex)
         for coefficient in coefficients[::-1]:
             total *= step
             total += coefficient[:, None]
@@ -163,7 +173,7 @@ class Skewed(Distributions):
 
     def _saddlepoint(self, rows: Array, y: Array) -> tuple[Array, Array, Array]:
         """The r* tail formula and the saddlepoint density, from the cumulant function."""
-        x, mean = self._latents.x, self._latents.mean
+        x, mean, counts = self._latents.x, self._latents.mean, self._latents.counts
         b, normal = self._weights[rows], self._normal[rows]
         y = np.clip(y, -1e8, 1e8)
         # The unlisted terms' cubic is a generating function only while it is a small correction.
@@ -171,15 +181,15 @@ class Skewed(Distributions):
 
         def slope(theta: Array) -> tuple[Array, Array]:
             tilted = truncated.moments(x + b * theta[:, None])
-            first = theta * (normal + third * theta / 2) + (b * (tilted.mean - mean)).sum(axis=1)
-            return first - y, normal + third * theta + (b * b * tilted.variance).sum(axis=1)
+            first = theta * (normal + third * theta / 2) + (b * (tilted.mean - mean)) @ counts
+            return first - y, normal + third * theta + (b * b * tilted.variance) @ counts
 
         limit = 2 * y / normal
         theta = find_root(slope, y, np.minimum(limit, 0), np.maximum(limit, 0))
         curvature = slope(theta)[1]
         u = b * theta[:, None]
         terms = _log_normalizer(x + u) - _log_normalizer(x) - u * mean
-        generating = theta**2 * (normal / 2 + third * theta / 6) + terms.sum(axis=1)
+        generating = theta**2 * (normal / 2 + third * theta / 6) + terms @ counts
         rate = np.maximum(theta * y - generating, 1e-12)
         w = np.sign(y) * np.sqrt(2 * rate)
         score = w + np.log(theta * np.sqrt(curvature) / w) / w

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,12 @@ from .._typing import Array
 from ..blocks import CACHED_BLOCK
 from ..design.base import Design
 from ..limits import require_memory
-from .base import Groups, Posterior, SUNParameters
-from .core import Space
+from .base import Batches, Posterior, SUNParameters, normal_batches
+from .dense import DenseCore, DenseCovariance, DenseSpace
 from .distributions import Mixtures
+from .gaussian import GaussianPosterior
+from .problem import Problem
+from .sun import each_observation
 
 _BINS = 96
 # Where the draws carry less than this share of a variance, the rest being exactly Gaussian, the
@@ -20,36 +24,38 @@ _BINS = 96
 _NORMAL_SHARE = 0.02
 
 
-class SampledPosterior(Posterior):
+class SampledPosterior(GaussianPosterior):
     """Keeps one state for each draw: min(n, p) × draws numbers."""
 
     kind = "sampled"
+    core: DenseCore
+    space: DenseSpace
 
-    def __init__(self, space: Space, states: Array) -> None:
+    def __init__(self, space: DenseSpace, states: Array) -> None:
         super().__init__(space.unit, states.mean(axis=1))
         self.states = states
 
-    def arrays(self) -> dict[str, Array]:
+    def arrays(self) -> dict[str, Any]:
         return {"states": self.states}
 
     @classmethod
-    def restore(cls, space: Space, arrays: dict[str, Array]) -> Posterior:
-        return cls(space, arrays["states"])
+    def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
+        return cls(problem.space(), arrays["states"])
 
     @cached_property
-    def form(self) -> Array:
+    def spread(self) -> DenseCovariance:
         centred = self.states - self.state[:, None]
-        return self.core.form + centred @ centred.T / centred.shape[1]
+        return self.core.widened(centred @ centred.T / centred.shape[1])
 
     def _states(self, size: int, rng: np.random.Generator) -> Array:
         count = self.states.shape[1]
         return self.states[:, rng.choice(count, size, replace=size > count)]
 
-    def groups(self, functionals: Design, means: Array, noise: float) -> Groups:
+    def marginals(self, functionals: Design, means: Array, noise: float) -> Batches:
         total = self.variance(functionals) + noise
-        within = self.space.variance(functionals, self.core.form) + noise
+        within = self.core.variance(functionals) + noise
         plain = total - within <= _NORMAL_SHARE * total
-        yield from self._normals(np.flatnonzero(plain), means, total)
+        yield from normal_batches(np.flatnonzero(plain), means, total)
         positions = np.flatnonzero(~plain)
         if plain.any():
             functionals = functionals.take(positions)
@@ -63,9 +69,11 @@ class SampledPosterior(Posterior):
     def sun(self, functionals: Design) -> SUNParameters:
         """The posterior of Durante (2019), for L β. No draw enters it."""
         space, k = self.space, functionals.shape[0]
-        design, s, n = space.design, space.prior.variance, len(space.signs)
+        n = round(space.likelihood.size)
         require_memory(2.0 * k * (k + n), "sun_params()", "Name fewer coefficients with column=.")
         require_memory(2.0 * n * n, "The n × n matrix Gamma", "method='pfm' has none to store.")
+        rows, signs = each_observation(space.likelihood)
+        design, s = space.design.take(rows), space.prior.variance
         if s.ndim == 1:
             omega, cross, gram = functionals.gram(s), functionals.cross(design, s), design.gram(s)
         else:
@@ -73,12 +81,12 @@ class SampledPosterior(Posterior):
             omega = functionals.matvec(functionals.matvec(s).T)
             cross, gram = functionals.matvec(sx), design.matvec(sx)
         gram.flat[:: n + 1] += 1
-        scale = space.signs / np.sqrt(np.diag(gram))
+        scale = signs / np.sqrt(np.diag(gram))
         return SUNParameters(
             functionals.matvec(space.prior.mean),
             omega,
             cross * scale / np.sqrt(np.diag(omega))[:, None],
-            scale * space.base,
+            scale * space.base[rows],
             scale[:, None] * gram * scale,
         )
 

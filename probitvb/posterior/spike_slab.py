@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,16 +15,18 @@ from .._typing import Array
 from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..design.base import Design
 from ..design.combinations import Combinations
-from .base import Groups, Posterior
-from .core import Core, Space
+from .base import Batches, Posterior
+from .core import Core, GaussianPrior
 from .distributions import Mixtures, Spiked, slab_variance
+from .gaussian import GaussianPosterior
+from .problem import Problem
 
 _SURE = 1 - 1e-4  # an inclusion probability from which the point mass is ignored in a sum
 _RIVALS = 0.3
 _RARE = 0.02  # a sum that is non-zero less often has too few sampled models, and one normal slab
 
 
-class SpikeSlabPosterior(Posterior):
+class SpikeSlabPosterior(GaussianPosterior):
     """Each βⱼ is zero or normal, with the Gaussian's mean and its variance plus `excess`.
 
     A site that would need a negative precision leaves the Gaussian too narrow for its
@@ -35,12 +39,16 @@ class SpikeSlabPosterior(Posterior):
         super().__init__(core, state)
         self._included, self._excess = included, excess
 
-    def arrays(self) -> dict[str, Array]:
-        return {**super().arrays(), "included": self._included, "excess": self._excess}
+    def arrays(self) -> dict[str, Any]:
+        sites = [self.space.prior.mean, self.space.prior.variance]
+        own = {"included": self._included, "excess": self._excess, "sites": sites}
+        return {**super().arrays(), **own}
 
     @classmethod
-    def restore(cls, space: Space, arrays: dict[str, Array]) -> Posterior:
-        core = space.core(arrays["weights"])
+    def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
+        core = (
+            replace(problem, prior=GaussianPrior(*arrays["sites"])).space().core(arrays["weights"])
+        )
         return cls(core, arrays["state"], arrays["included"], arrays["excess"])
 
     @property
@@ -74,9 +82,9 @@ class SpikeSlabPosterior(Posterior):
             members[starts[j] : starts[j + 1]] = rng.choice(count, sizes[j], replace=False)
         return sparse.csr_matrix((np.ones(len(members)), members, starts), (len(rates), count))
 
-    def groups(self, functionals: Design, means: Array, noise: float) -> Groups:
+    def marginals(self, functionals: Design, means: Array, noise: float) -> Batches:
         if not isinstance(functionals, Combinations):
-            yield from super().groups(functionals, means, noise)
+            yield from super().marginals(functionals, means, noise)
             return
         # A combination is zero when all of its coefficients are, taken as independent.
         log_excluded = np.log1p(-np.minimum(self._included, 1 - 1e-16))

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._typing import Array
 from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
-from ..design.base import ROWS, Design
+from ..design.base import ROWS, Dense, Design
+from ..errors import NotAvailableError
 from ..limits import require_memory
 from . import truncated
-from .base import Groups, Posterior, SUNParameters
-from .core import Space
+from .base import Batches, Posterior, SUNParameters, normal_batches
+from .coefficient_space import CoefficientCore
+from .dense import DenseCore, DenseCovariance, DenseSpace
+from .gaussian import GaussianPosterior
 from .inversion import Latents, Sums, split
+from .likelihood import Binary, Likelihood
 from .linalg import symmetric_root
-from .spaces import CoefficientSpace
+from .problem import Problem
 
 # A row's leverage bounds its share of any functional's variance. Rows below this share add a
 # standardized fourth cumulant under 2e-4 in all, so their first three cumulants suffice.
@@ -24,62 +29,88 @@ _SLIGHT = 1e-3
 _NO_SKEW = 3e-4
 
 
-class SUNPosterior(Posterior):
-    """zᵢ = sᵢσᵢTᵢ, with Tᵢ ~ N(xᵢ, 1) truncated to be positive: xᵢ is the paper's sᵢμᵢ/σᵢ."""
+def each_observation(likelihood: Likelihood) -> tuple[Array, Array]:
+    """The row and the sign of each observation: a unified skew-normal has a dimension for each."""
+    counts = np.ones(len(likelihood)) if likelihood.counts is None else likelihood.counts
+    if not isinstance(likelihood, Binary) or np.any(counts % 1):
+        raise NotAvailableError("sun_params needs a binary outcome and whole counts.")
+    rows = np.repeat(np.arange(len(likelihood)), counts.astype(np.intp))
+    return rows, likelihood.signs[rows]
+
+
+class SUNPosterior(GaussianPosterior):
+    """zᵢ = sᵢσᵢTᵢ, with Tᵢ ~ N(xᵢ, 1) truncated to be positive: xᵢ is the paper's sᵢμᵢ/σᵢ.
+
+    The observations of a row of counts are independent copies of its zᵢ.
+    """
 
     kind = "sun"
+    core: DenseCore
+    space: DenseSpace
 
-    def __init__(self, space: Space, x: Array, state: Array) -> None:
+    def __init__(self, space: DenseSpace, x: Array, state: Array) -> None:
         super().__init__(space.unit, state)
+        assert isinstance(space.likelihood, Binary)
         self.x = x
-        self._scale = space.signs / np.sqrt(self.core.retained)
+        self._scale = space.likelihood.signs / np.sqrt(self.core.retained_by_one)
 
-    def arrays(self) -> dict[str, Array]:
+    @classmethod
+    def at(cls, space: DenseSpace, location: Array, state: Array) -> SUNPosterior:
+        """From each μᵢ/σᵢ."""
+        assert isinstance(space.likelihood, Binary)
+        return cls(space, space.likelihood.signs * location, state)
+
+    @property
+    def _tall(self) -> CoefficientCore:
+        """The core, where rows can be slight: only in coefficient space."""
+        assert isinstance(self.core, CoefficientCore)
+        return self.core
+
+    def arrays(self) -> dict[str, Any]:
         return {"x": self.x, "state": self.state}
 
     @classmethod
-    def restore(cls, space: Space, arrays: dict[str, Array]) -> Posterior:
-        return cls(space, arrays["x"], arrays["state"])
+    def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
+        return cls(problem.space(), arrays["x"], arrays["state"])
 
     @cached_property
     def _cumulants(self) -> tuple[Array, Array]:
-        """The variance and the third cumulant of each zᵢ."""
+        """The variance and the third cumulant of the sum of each row's zᵢ."""
         second, third = truncated.cumulants(self.x, 3)
-        squares = self._scale * self._scale
+        squares = self.space.likelihood.weighted(self._scale * self._scale)
         return second * squares, third * squares * self._scale
 
     @cached_property
-    def form(self) -> Array:
-        return self.core.form + self.core.state_covariance(self._cumulants[0])
+    def spread(self) -> DenseCovariance:
+        return self.core.widened(self.core.state_covariance(self._cumulants[0]))
 
     def _states(self, size: int, rng: np.random.Generator) -> Array:
         rows, listed, latents = self._listed
-        t = truncated.draw(latents.x[:, None], 1 - rng.random((len(rows), size)))
-        z = (t - latents.mean[:, None]) * self._scale[rows, None]
+        z = latents.deviations(size, rng) * self._scale[rows, None]
         if len(rows) == len(self.x):
             return self.state[:, None] + self.core.solve(z)
         # The slight rows' sum has a skewness below 0.01, and is drawn as a normal.
         slight = self._slight_root @ rng.standard_normal((self.space.rank, size))
         return (
-            self.state[:, None] + slight + (self.core.form @ listed.rmatvec(z) if len(rows) else 0)
+            self.state[:, None] + slight + (self._tall.times(listed.rmatvec(z)) if len(rows) else 0)
         )
 
     @cached_property
     def _slight_root(self) -> Array:
         variances = self._cumulants[0].copy()
         variances[self._listed[0]] = 0
-        return self.core.form @ symmetric_root(self.space.design.weighted_gram(variances))
+        return self._tall.times(symmetric_root(self.space.design.weighted_gram(variances)))
 
     @cached_property
     def _listed(self) -> tuple[Array, Design, Latents]:
         """The rows that the inversion takes one by one: all but a tall design's slight ones."""
         rows, design = np.arange(len(self.x)), self.space.design
-        if isinstance(self.space, CoefficientSpace):
+        if not self.space.wide:
             heavy = self.core.leverage > _SLIGHT
             if 2 * heavy.sum() < len(rows) > 2000:
                 rows = rows[heavy]
                 design = design.take(rows)
-        return rows, design, Latents(self.x[rows])
+        return rows, design, Latents(self.x[rows], self.space.likelihood.take(rows).counts)
 
     @cached_property
     def _slight_third(self) -> Array:
@@ -96,8 +127,8 @@ class SUNPosterior(Posterior):
     def _third_of_slight(self, projection: Array, many: bool) -> Array:
         """Σᵢ κ₃ᵢ (lᵀVxᵢ)³ over the slight rows: O(np) for each l, or O(p³) with the tensor."""
         if not many:
-            return self.core.cubes(projection, self._slight_third)
-        directions = projection @ self.core.form
+            return self.core.cubes(Dense(projection), self._slight_third)
+        directions = self._tall.times(projection.T).T
         k, p = directions.shape
         result = np.empty(k)
         for span in spans(k, 4 * CACHED_BLOCK // (p * p)):
@@ -106,15 +137,17 @@ class SUNPosterior(Posterior):
             result[span] = np.einsum("kj,kj->k", (once @ d[:, :, None])[:, :, 0], d)
         return result
 
-    def groups(self, functionals: Design, means: Array, noise: float) -> Groups:
+    def marginals(self, functionals: Design, means: Array, noise: float) -> Batches:
         positions = np.arange(len(means))
-        if noise and isinstance(self.space, CoefficientSpace):
+        if noise and not self.space.wide:
             # With h = lᵀVl: |lᵀVxᵢ| ≤ √(h hᵢ) and Σᵢ(lᵀVxᵢ)² ≤ h. That bounds the skewness, and
             # the whole variance may stand in for h, which it exceeds.
             variance = self.variance(functionals)
-            worst = np.max(np.abs(self._cumulants[1]) * np.sqrt(self.core.leverage))
+            counts = self.space.likelihood.counts
+            third = self._cumulants[1] if counts is None else self._cumulants[1] / counts
+            worst = np.max(np.abs(third) * np.sqrt(self.core.leverage))
             plain = worst * (variance / (variance + noise)) ** 1.5 < _NO_SKEW
-            yield from self._normals(positions[plain], means, variance + noise)
+            yield from normal_batches(positions[plain], means, variance + noise)
             positions = positions[~plain]
             if not len(positions):
                 return
@@ -127,9 +160,9 @@ class SUNPosterior(Posterior):
             k = positions[part.rows]
             weights = self.core.influence(part.matrix, listed) if len(rows) else part.matrix[:, :0]
             weights = weights * self._scale[rows]
-            normal, third = part.variance(self.core.form), np.zeros(len(k))
+            normal, third = self.core.projected(part), np.zeros(len(k))
             if len(rows) < len(self.x):
-                slight = part.variance(self.form) - weights**2 @ latents.cumulants[0]
+                slight = self.spread.projected(part) - weights**2 @ latents.cumulants[0]
                 normal, third = np.maximum(normal, slight), self._third_of_slight(part.matrix, many)
             for members, marginals in split(
                 latents, Sums(means[k], normal + noise, third, weights)
@@ -138,19 +171,21 @@ class SUNPosterior(Posterior):
 
     def sun(self, functionals: Design) -> SUNParameters:
         """Corollary 1, for L β. Γ is the identity, as a read-only view that takes O(n) memory."""
-        space, n, k = self.space, len(self.x), functionals.shape[0]
+        space, n, k = self.space, round(self.space.likelihood.size), functionals.shape[0]
         require_memory(2.0 * k * (k + n), "sun_params()", "Name fewer coefficients with column=.")
         projection = next(space.projections(functionals, k)).matrix
-        weights = self.core.influence(projection, space.design)
-        xi = functionals.matvec(space.prior.mean) + weights @ (self._scale * self.x - space.base)
-        weights = weights * self._scale
-        omega = space.covariance(functionals, self.core.form)
+        rows = each_observation(space.likelihood)[0]
+        weights = self.core.influence(projection, space.design)[:, rows]
+        location = (self._scale * self.x - space.base)[rows]
+        xi = functionals.matvec(space.prior.mean) + weights @ location
+        weights = weights * self._scale[rows]
+        omega = self.core.covariance(functionals)
         omega += weights @ weights.T
         spike = np.zeros(2 * n - 1)
         spike[n - 1] = 1
         identity = np.lib.stride_tricks.sliding_window_view(spike, n)[::-1]
         return SUNParameters(
-            xi, omega, weights / np.sqrt(np.diag(omega))[:, None], self.x.copy(), identity
+            xi, omega, weights / np.sqrt(np.diag(omega))[:, None], self.x[rows], identity
         )
 
 

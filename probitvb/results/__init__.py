@@ -1,1 +1,1 @@
-"""What a fit offers: coefficients, predictions, effects, tables, plots and files."""
+"""The numbers that a fit offers, as functions of it."""

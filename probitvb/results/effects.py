@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,7 @@ from ..notes import warn
 from ..posterior.base import Posterior
 from ..posterior.linalg import inverse_root, symmetric_root
 from ..progress import track
-from .coefficients import tail_points
 from .fit import Fit
-
-if TYPE_CHECKING:
-    from .tables import Summary
 
 Move = Callable[[Table, Array], Change]
 
@@ -43,44 +39,11 @@ class _Effect:
     undefined: str = ""  # why there is no such effect
 
 
-class MarginalEffects:
-    """Effects on the probability of the event, from `get_margeff`.
-
-    Attributes
-    ----------
-    margeff, margeff_se : ndarray
-        Their posterior means and standard deviations, as statsmodels names them.
-    """
-
-    def __init__(
-        self, fit: Fit, labels: list[str], draws: Array, where: str, notes: list[str]
-    ) -> None:
-        self._fit, self._labels, self._draws, self._where = fit, labels, draws, where
-        self._notes = notes
-        self.margeff, self.margeff_se = draws.mean(axis=1), draws.std(axis=1)
-
-    def __repr__(self) -> str:
-        return f"<MarginalEffects of {len(self._labels):,} variables or levels; see summary()>"
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Equal-tailed credible bounds, as an array of two columns."""
-        return np.quantile(self._draws, tail_points(alpha)[0], axis=1).T
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`dy/dx`, `se`, `ci_lower` and `ci_upper`, with a row for each variable or level."""
-        values = np.column_stack([self.margeff, self.margeff_se, self.conf_int(alpha)])
-        return pd.DataFrame(values, self._labels, ["dy/dx", "se", "ci_lower", "ci_upper"])
-
-    def summary(self, alpha: float = 0.05, top: Any = ...) -> Summary:
-        """A printable table. `top` works as in the results' own `summary`."""
-        from .summaries import effects_summary
-
-        frame = self.summary_frame(alpha)
-        how = (
-            "Change in the probability for one unit of a variable, or from the reference level. "
-            f"From {self._draws.shape[1]:,} seeded posterior draws."
-        )
-        return effects_summary(self._fit, frame, self._where, [how, *self._notes], alpha, top)
+class Effects(NamedTuple):
+    labels: list[str]
+    draws: Array  # (effects, draws)
+    where: str
+    notes: list[str]
 
 
 def _effects(scenarios: Scenarios) -> list[_Effect]:
@@ -149,10 +112,10 @@ def _coefficient_draws(posterior: Posterior, size: int, seed: Any) -> Iterator[A
 
 
 def _sums(
-    effect: _Effect, table: Table, inputs: Array, beta: Array, at: tuple[Array, Array, Array]
+    effect: _Effect, table: Table, inputs: Array, beta: Array, at: tuple[Array, ...]
 ) -> Array:
     """Each draw's effect, summed over the rows, given their f, φ(f) and Σ φ(f) in `at`."""
-    linear, density, total = at
+    linear, density, total, counts = at
     changes = (move(table, inputs) for move in effect.moves)
     if len(effect.moves) < 2:
         try:
@@ -167,15 +130,13 @@ def _sums(
             sums = np.einsum("js,js->s", slope.values.T @ density, beta[slope.columns])
         return (sums + slope.offset @ density if slope.offset.any() else sums)[None]
     totals = [
-        ndtr(linear + change.values @ beta[change.columns] + change.offset[:, None]).sum(axis=0)
+        counts @ ndtr(linear + change.values @ beta[change.columns] + change.offset[:, None])
         for change in changes
     ]
     return (np.array(totals[1:]) - totals[0]) / effect.per
 
 
-def marginal_effects(
-    fit: Fit, at: str, atexog: Any, size: int | None, seed: Any
-) -> MarginalEffects:
+def marginal_effects(fit: Fit, at: str, atexog: Any, size: int | None, seed: Any) -> Effects:
     require_choice("at", at, ("overall", "mean", "median"))
     training, scenarios, posterior = fit.training, Scenarios(fit.training), fit.solution.posterior
     if atexog is not None and not (
@@ -192,27 +153,32 @@ def marginal_effects(
         size = int(np.clip(40_000_000 // (n * p), 1000, 10_000))
     require_count("size", size, 100)
 
-    def blocks(draws: int) -> Iterator[tuple[Table, Array]]:
+    def blocks(draws: int) -> Iterator[tuple[Table, Array, Array]]:
         if at != "overall":
-            yield scenarios.typical(at, fixed, 1)
+            yield *scenarios.typical(at, fixed, 1), np.ones(1)
             return
         width = max(draws, len(scenarios.spec.encoder.input_names))
         for rows in spans(n, LARGE_BLOCK // width):
             table = training.variables.take(rows)
             table = table.replace({k: repeated(v, 0, len(table)) for k, v in fixed.items()})
-            yield table, scenarios.spec.inputs(table)
+            yield (
+                table,
+                scenarios.spec.inputs(table),
+                np.ones(len(table)) if training.counts is None else training.counts[rows],
+            )
 
     def work() -> Iterator[tuple[int, Array]]:
         done = 0
         for joint in _coefficient_draws(posterior, size, seed):
             # The linear predictor needs the joint law, and each effect its coefficients' zeros.
             beta = posterior.with_point_masses(joint)
-            for table, inputs in blocks(beta.shape[1]):
+            for table, inputs, counts in blocks(beta.shape[1]):
                 linear = scenarios.spec.design(inputs).matvec(joint)
                 linear += scenarios.spec.encoder.offset(table)[:, None]
                 # Capped, because arithmetic on subnormal numbers is many times slower.
                 density = np.exp(-np.minimum(linear * linear, 900) / 2) / np.sqrt(2 * np.pi)
-                shared = linear, density, density.sum(axis=0)
+                density *= counts[:, None]
+                shared = linear, density, density.sum(axis=0), counts
                 yield done, np.vstack([_sums(e, table, inputs, beta, shared) for e in effects])
             done += beta.shape[1]
 
@@ -229,4 +195,4 @@ def marginal_effects(
     ]
     for note in notes:
         warn(note, DataWarning)
-    return MarginalEffects(fit, labels, draws / (n if at == "overall" else 1), where, notes)
+    return Effects(labels, draws / (training.observations if at == "overall" else 1), where, notes)

@@ -1,130 +1,81 @@
-"""One finished fit, and the plain facts that the results offer about it."""
+"""One finished fit: what every function of the results, the display and the storage starts from."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import wraps
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
-from .._typing import Array
+import numpy as np
+
+from ..design.base import Design
+from ..design.combinations import Combinations
+from ..design.spec import Rows
 from ..design.training import Training
-from ..errors import ConvergenceWarning, NotAvailableError
-from ..notes import warn
+from ..design.unknowns import Unknowns
+from ..notes import Note
+from ..posterior.base import Posterior
 from ..priors import Prior
-from ..progress import showing
 from ..solvers.base import Evidence, Solution, Solver
-from ..solvers.ep import EP
+from ..solvers.pipeline import Finished
 
-Method = TypeVar("Method", bound=Callable)
+T = TypeVar("T")
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Fit:
-    model: Any  # the ProbitVB, which the results hand back and otherwise leave alone
     training: Training
     solver: Solver
-    prior: Prior  # with any learnt values
-    solution: Solution
-    notes: list[str] = field(default_factory=list)  # the warnings given, for every summary
+    stated_prior: Prior
+    prior: Prior  # with learnt and default values written out
+    finished: Finished
     progress: bool | None = None
-    cache: dict[str, Any] = field(default_factory=dict)
+    standardized: bool = False  # whether coefficients are shown on the prior's scale
+    cache: dict = field(default_factory=dict, repr=False)  # shared by the views of one fit
 
-    def remembered(self, key: str, compute: Callable[[], Any]) -> Any:
+    @property
+    def solution(self) -> Solution:
+        return self.finished.solution
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.finished.solution.posterior
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.finished.evidence
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """The warnings given, which every summary and the report repeat."""
+        return self.finished.notes
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return self.finished.problem.unknowns
+
+    def viewed(self, standardized: bool) -> Fit:
+        """The same fit, with its coefficients on the standardized scale or in data units."""
+        return replace(self, standardized=standardized)
+
+    def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key not in self.cache:
             self.cache[key] = compute()
         return self.cache[key]
 
-    def evidence(self) -> Evidence:
-        """EP's evidence and cavities, from a fit by EP that is made now if need be."""
-        return self.solution.evidence or self.remembered("evidence", self._by_ep)
-
-    def _by_ep(self) -> Evidence | None:
-        solution = EP().solve(self.solution.posterior.space)
-        if not solution.converged:
-            warn(f"loo() and log_evidence rest on EP. {solution.trouble}", ConvergenceWarning)
-        return solution.evidence
-
-
-def tracked(method: Method) -> Method:
-    """Run a results method under the fit's own `progress=` setting."""
-
-    @wraps(method)
-    def wrapper(self: FitFacts, *args: Any, **kwargs: Any) -> Any:
-        with showing(self._fit.progress):
-            return method(self, *args, **kwargs)
-
-    return cast(Method, wrapper)
-
-
-class FitFacts:
-    def __init__(self, fit: Fit, standardized: bool = False) -> None:
-        self._fit, self._standardized = fit, standardized
-        self._training, self._posterior = fit.training, fit.solution.posterior
-
     @property
-    def model(self) -> Any:
-        """The `ProbitVB` model that was fitted."""
-        return self._fit.model
+    def functionals(self) -> Combinations:
+        """Each reported coefficient, as a functional of the unknowns."""
+        coefficients, unknowns = self.training.coefficients, self.unknowns
 
-    @property
-    def method(self) -> str:
-        """The method's name: "pfm", "mf", "ep" or "exact"."""
-        return self._fit.solver.name
+        def make() -> Combinations:
+            if self.standardized:
+                columns = np.arange(coefficients.first, unknowns.p)
+                return Combinations.selecting(columns, unknowns.size)
+            return unknowns.padded(coefficients.transform)
 
-    @property
-    def prior(self) -> Prior:
-        """The prior, with learnt or default values written out."""
-        return self._fit.prior
+        return self.remembered(("functionals", self.standardized), make)
 
-    @property
-    def nobs(self) -> int:
-        """The number of rows used; for `cbind` counts, of trials."""
-        return len(self._training.response.y)
-
-    @property
-    def n_iter(self) -> int:
-        """Newton steps, CAVI or EP sweeps, or the steps of each chain with its warm-up."""
-        return self._fit.solution.n_iter
-
-    @property
-    def converged(self) -> bool:
-        """Whether the algorithm converged, or the chains mixed."""
-        return bool(self._fit.solution.converged)
-
-    @property
-    def diagnostics(self) -> dict[str, Any]:
-        """`converged` and `n_iter`, and more by method.
-
-        PFM and MF: `sd_ratio`, the least ratio of a fitted sd to its linear-response estimate,
-        and `sd_ratio_term`, where it occurs. EP: `skewness` and `skewness_term`, the most that its
-        Gaussian is estimated to leave out. Exact: `rhat`, `ess`, `chains`, `draws`, `sampler`.
-        Learnt scales: `scales_at_bound`, the orders whose scale ran to a bound.
-        """
-        return {
-            "converged": self.converged,
-            "n_iter": self.n_iter,
-            **self._fit.solution.diagnostics,
-        }
-
-    @property
-    def elbo_trace(self) -> Array:
-        """The ELBO after each iteration. PFM and MF only."""
-        trace = self._fit.solution.elbo_trace
-        if trace is None:
-            raise NotAvailableError(
-                f"The ELBO belongs to method='pfm' and method='mf'; this fit used "
-                f"method={self.method!r}. See log_evidence."
-            )
-        return trace.copy()
-
-    @property
-    def elbo(self) -> float:
-        """The final lower bound on the log evidence, constants included. PFM and MF only."""
-        return float(self.elbo_trace[-1])
-
-    @property
-    @tracked
-    def log_evidence(self) -> float:
-        """The log marginal likelihood, by EP whatever the method of this fit."""
-        return self._fit.evidence().log_evidence
+    def linear(self, rows: Rows, cut: int = 0) -> Design:
+        """The rows' linear predictors without their offset, less cutpoint `cut`, as functionals."""
+        return self.unknowns.linear(rows.design, rows.groups, cut)

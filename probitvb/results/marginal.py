@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Numbers, Seed
 from ..arguments import generator, require_number
 from ..blocks import spans
 from ..errors import OptionError
@@ -27,7 +26,9 @@ class Marginal:
     def __repr__(self) -> str:
         return f"<Marginal {self.name}: mean {self.mean():.4g}, sd {self.std():.4g}>"
 
-    def _each(self, function: Callable[[Array], Array], x: Any, ends: tuple[float, float]) -> Any:
+    def _each(
+        self, function: Callable[[Array], Array], x: Numbers, ends: tuple[float, float]
+    ) -> Numbers:
         """`function` at the finite values of x; `ends` are its limits at −∞ and +∞."""
         x = np.asarray(x, dtype=float)
         result = np.where(np.isnan(x), np.nan, np.where(x < 0, *ends))
@@ -39,23 +40,23 @@ class Marginal:
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         return self._batch.log_tails(x - self._shift)
 
-    def logpdf(self, x: Any) -> Any:
+    def logpdf(self, x: Numbers) -> Numbers:
         """The log density."""
         return self._each(lambda at: self._batch.logpdf(at - self._shift), x, (-np.inf, -np.inf))
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: Numbers) -> Numbers:
         """The density."""
         return np.exp(self.logpdf(x))
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: Numbers) -> Numbers:
         """P(X ≤ x)."""
         return np.exp(self._each(lambda at: self._log_tails(at)[0], x, (-np.inf, 0.0)))
 
-    def sf(self, x: Any) -> Any:
+    def sf(self, x: Numbers) -> Numbers:
         """P(X > x)."""
         return np.exp(self._each(lambda at: self._log_tails(at)[1], x, (0.0, -np.inf)))
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Numbers) -> Numbers:
         """The quantile function; NaN outside [0, 1]."""
         q = np.asarray(q, dtype=float)
         coded = np.select([q == 0, q == 1, (q > 0) & (q < 1)], [-np.inf, np.inf, q], np.nan)
@@ -67,7 +68,13 @@ class Marginal:
         low, high = self.ppf([(1 - confidence) / 2, (1 + confidence) / 2])
         return float(low), float(high)
 
-    def rvs(self, size: Any = None, random_state: Any = None, *, seed: Any = None) -> Any:
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        random_state: Seed = None,
+        *,
+        seed: Seed = None,
+    ) -> Numbers:
         """Independent draws. `seed` is another name for `random_state`."""
         rng, draws = (
             generator(seed if random_state is None else random_state),
@@ -93,7 +100,7 @@ class Marginal:
         """The variance."""
         return self.std() ** 2
 
-    def stats(self, moments: str = "mv") -> Any:
+    def stats(self, moments: str = "mv") -> Numbers:
         """Any of the mean, variance, skewness and excess kurtosis ("mvsk"), in that order."""
         if not moments or set(moments) - set("mvsk"):
             raise OptionError(f"moments must be letters from 'mvsk', not {moments!r}.")

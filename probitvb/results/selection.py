@@ -13,55 +13,55 @@ from formulaic.utils.constraints import LinearConstraintParser
 
 from .._typing import Array
 from ..arguments import require_number
+from ..design.coefficients import Coefficients
 from ..errors import FormulaError, OptionError
-from ..formula.encoder import Encoder
 from ..phrases import listing, suggestion
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.:])")
 _BREAKS = " +-*/()=,"
 
 
-def position(encoder: Encoder, name: Any) -> int:
+def position(coefficients: Coefficients, name: Any) -> int:
     """The position of one coefficient."""
-    where, is_column = encoder.locate(str(name))
+    where, is_column = coefficients.locate(str(name))
     if is_column:
         return int(where[0])
-    hint = suggestion(str(name), encoder.names)
+    hint = suggestion(str(name), coefficients.names)
     if len(where):
-        hint = f" That term's coefficients are {listing(encoder.names_of(where))}."
+        hint = f" That term's coefficients are {listing(coefficients.names_of(where))}."
     raise FormulaError(f"The model has no coefficient {name!r}.{hint}")
 
 
-def positions(encoder: Encoder, column: Any) -> Array:
+def positions(coefficients: Coefficients, column: Any) -> Array:
     """The positions for a `column=` argument: a name or a position, several, or a mask."""
-    p, found = len(encoder.orders), []
+    p, found = len(coefficients.orders), []
     if np.shape(column) == (p,) and np.asarray(column).dtype == bool:
-        column = encoder.names_of(np.flatnonzero(column))
+        column = coefficients.names_of(np.flatnonzero(column))
     for item in [column] if np.ndim(column) == 0 else column:
         whole = isinstance(item, int | np.integer) and not isinstance(item, bool)
-        if whole and not encoder.locate(str(item))[1]:
+        if whole and not coefficients.locate(str(item))[1]:
             if not 0 <= item < p:
                 raise OptionError(f"column={item} is out of range for {p:,} coefficients.")
             found.append(int(item))
         else:
-            found.append(position(encoder, item))
+            found.append(position(coefficients, item))
     if not found:
         raise OptionError("column= must name at least one coefficient.")
     return np.array(found)
 
 
-def combination(encoder: Encoder, what: Any) -> tuple[Array, float]:
+def combination(coefficients: Coefficients, what: Any) -> tuple[Array, float]:
     """Combinations (p,) and a constant."""
-    weights, constant = np.zeros(len(encoder.orders)), 0.0
+    weights, constant = np.zeros(len(coefficients.orders)), 0.0
     if isinstance(what, str):
-        if encoder.locate(what)[1]:
-            weights[position(encoder, what)] = 1
+        if coefficients.locate(what)[1]:
+            weights[position(coefficients, what)] = 1
         else:
-            constant = _read_combination(encoder, what, weights)
+            constant = _read_combination(coefficients, what, weights)
     elif isinstance(what, Mapping | pd.Series):
         for name, weight in what.items():
             require_number(f"The weight of {name!r}", weight, -np.inf)
-            weights[position(encoder, name)] += weight
+            weights[position(coefficients, name)] += weight
     elif (
         np.shape(what) in (weights.shape, (1, len(weights)))
         and np.asarray(what).dtype.kind in "fiub"
@@ -77,11 +77,11 @@ def combination(encoder: Encoder, what: Any) -> tuple[Array, float]:
     return weights, constant
 
 
-def _name_end(encoder: Encoder, text: str, start: int) -> int:
+def _name_end(coefficients: Coefficients, text: str, start: int) -> int:
     """Where the name that begins at `start` ends: the longest known one, or the next operator."""
     ends = [k for k in range(start + 1, len(text) + 1) if k == len(text) or text[k] in _BREAKS]
     for end in reversed(ends):
-        if encoder.is_name(text[start:end]):
+        if coefficients.is_name(text[start:end]):
             return end
     for end in ends:
         piece = text[start:end]
@@ -91,7 +91,7 @@ def _name_end(encoder: Encoder, text: str, start: int) -> int:
     return len(text)
 
 
-def _read_combination(encoder: Encoder, text: str, weights: Array) -> float:
+def _read_combination(coefficients: Coefficients, text: str, weights: Array) -> float:
     """Names may hold any punctuation, so each becomes a placeholder before formulaic parses."""
     pieces, found, at = [], {}, 0
     while at < len(text):
@@ -101,8 +101,8 @@ def _read_combination(encoder: Encoder, text: str, weights: Array) -> float:
             piece, end = np.format_float_positional(float(number[0])), number.end()
         else:
             quoted = text[at] == "`" and "`" in text[at + 1 :]
-            end = text.index("`", at + 1) + 1 if quoted else _name_end(encoder, text, at)
-            j = position(encoder, text[at + quoted : end - quoted])
+            end = text.index("`", at + 1) + 1 if quoted else _name_end(coefficients, text, at)
+            j = position(coefficients, text[at + quoted : end - quoted])
             piece = f" c{j} "
             found[f"c{j}"] = j
         pieces.append(piece)

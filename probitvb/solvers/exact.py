@@ -8,7 +8,8 @@ import numpy as np
 
 from ..arguments import require_count
 from ..limits import require_memory
-from ..posterior.core import Space
+from ..posterior.dense import DenseSpace
+from ..posterior.problem import Feature
 from ..posterior.sampled import SampledPosterior
 from ..progress import track
 from .base import Solution, Solver
@@ -46,6 +47,7 @@ class Exact(Solver):
 
     name = "exact"
     title = "Exact posterior (MCMC)"
+    supports = frozenset({Feature.FRACTIONS})
 
     def __post_init__(self) -> None:
         require_count("draws", self.draws, 16)
@@ -55,7 +57,7 @@ class Exact(Solver):
         if self.chains is not None:
             require_count("draws", self.draws, 4 * self.chains)
 
-    def solve(self, space: Space) -> Solution:
+    def solve(self, space: DenseSpace) -> Solution:
         require_memory(2.0 * space.rank * self.draws, "Keeping the draws", "Ask for fewer draws.")
         sampler = _choose(space)
         chains = self.chains or max(4, min(sampler.usual_chains, self.draws // 100))
@@ -92,8 +94,8 @@ class Exact(Solver):
         )
 
 
-def _choose(space: Space) -> Gibbs | Hamiltonian:
-    if not space.design.wide:
+def _choose(space: DenseSpace) -> Gibbs | Hamiltonian:
+    if not space.wide or space.likelihood.counts is not None:
         return Hamiltonian(space)
     gibbs = Gibbs(space)
     if gibbs.cost < 10:

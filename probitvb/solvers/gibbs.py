@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._typing import Array
-from ..posterior import truncated
-from ..posterior.core import Space
+from ..posterior.dense import DenseSpace
+from ..posterior.likelihood import Binary
 from .pfm import Bound
 
 
@@ -16,7 +16,7 @@ class Gibbs:
     name = "collapsed Gibbs"
     usual_chains = 200
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: DenseSpace) -> None:
         self._space, self._bound = space, Bound(space)
         self._fit = self._bound.maximize(1e-3, 100).point
         # The slowest direction relaxes in about 1/λ sweeps, for the least eigenvalue λ of the
@@ -36,7 +36,7 @@ class Gibbs:
         """Set the chains going, and return the number of warm-up steps that they need."""
         self._rng = rng
         uniform = 1 - rng.random((len(self._fit.x), chains))
-        z = self._bound.scale[:, None] * truncated.draw(self._fit.x[:, None], uniform)
+        z = self._bound.scale[:, None] * self._space.likelihood.draw(self._fit.x[:, None], uniform)
         self._r = z - self._space.base[:, None]
         return 15
 
@@ -49,11 +49,12 @@ class Gibbs:
 
     def _sweep(self) -> None:
         base, scale = self._space.base, self._bound.scale
-        uniform = 1 - self._rng.random(self._r.shape)
+        uniform, likelihood = 1 - self._rng.random(self._r.shape), self._space.likelihood
+        assert isinstance(likelihood, Binary)
 
         def update(i: int, current: Array, pull: Array) -> Array:
             x = (current + base[i]) / scale[i] - scale[i] * pull
-            return scale[i] * truncated.draw(x, uniform[i]) - base[i]
+            return scale[i] * likelihood.draw_of_row(i, x, uniform[i]) - base[i]
 
         self._space.unit.sweep(self._r, update)
 

@@ -8,12 +8,10 @@ only the ratio needs small steps: near normality one step is enough.
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from .._typing import Array
-from ..posterior import truncated
-from ..posterior.core import Space
-from .ep import EP, first_sites
+from ..posterior.dense import DenseCore, DenseSpace
+from .sweeps import iterate
 
 _ACCEPTANCE = 0.88
 _MOST_STEPS = 1000
@@ -24,16 +22,18 @@ class Hamiltonian:
 
     name = "Hamiltonian Monte Carlo"
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: DenseSpace) -> None:
         self._space = space
-        sweep = EP(tol=1e-2, max_iter=100).iterate(space, first_sites(space))[0]
+        sweep = iterate(space, tol=1e-2, max_iter=100).sweep
+        assert isinstance(sweep.core, DenseCore)
         self._design, self._mix = sweep.core.predictor_root()
-        self._centre = (space.base + sweep.response.predictor)[:, None]
-        self._signs, self._precision = space.signs[:, None], sweep.sites.precision[:, None]
-        self._pull = sweep.response.residual[:, None]
+        self._centre = (space.base + sweep.reaction.predictor)[:, None]
+        self._likelihood = space.likelihood
+        self._precision = space.likelihood.weighted(sweep.sites.precision)[:, None]
+        self._pull = sweep.reaction.residual[:, None]
         # A wall of the likelihood is 1/sd(fᵢ) wide in u, and a step must not leap it.
         self._stiffness = float(np.sqrt(np.mean(sweep.core.leverage)))
-        self.usual_chains = int(np.clip(20_000 // len(space.signs), 4, 32))
+        self.usual_chains = int(np.clip(20_000 // len(space.likelihood), 4, 32))
 
     @property
     def cost(self) -> float:
@@ -54,10 +54,12 @@ class Hamiltonian:
 
     def _energy_at(self, shift: Array) -> Array:
         sites = shift * (self._pull - self._precision * shift / 2)
-        return (sites - log_ndtr(self._signs * (self._centre + shift))).sum(axis=0)
+        return sites.sum(axis=0) - self._likelihood.total(
+            self._likelihood.log_mass(self._centre + shift)
+        )
 
     def _force_at(self, shift: Array) -> Array:
-        slope = self._signs * truncated.mills(self._signs * (self._centre + shift))
+        slope = self._likelihood.weighted(self._likelihood.slope(self._centre + shift))
         force = self._design.rmatvec(slope - self._pull + self._precision * shift)
         return force if self._mix is None else self._mix.T @ force
 
@@ -94,6 +96,7 @@ class Hamiltonian:
             self._angle *= np.exp(3 * (acceptance - _ACCEPTANCE) / np.sqrt(self._warmed + 5))
             self._angle = float(np.clip(self._angle, 1e-5, np.pi / 2))
             return self._u, self._u
-        uniform = 1 - self._rng.random(self._shift.shape)
-        z = self._signs * truncated.draw(self._signs * (self._centre + self._shift), uniform)
-        return self._space.unit.solve(z - self._space.base[:, None]), self._u
+        sums = self._likelihood.draw_sums(self._centre + self._shift, self._rng)
+        return self._space.unit.solve(
+            sums - self._likelihood.weighted(self._space.base)[:, None]
+        ), self._u

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..posterior import truncated
-from ..posterior.base import Posterior
-from ..posterior.core import Space
+from ..posterior.dense import DenseSpace
+from ..posterior.gaussian import GaussianPosterior
 from . import mode
 from .ascent import Variational, coordinate
+from .audit import VariationalAudit
 from .base import Solution, out_of_iterations
 
 
@@ -35,28 +35,31 @@ class MeanField(Variational):
     name = "mf"
     title = "Mean-field VB"
 
-    def solve(self, space: Space) -> Solution:
+    def solve(self, space: DenseSpace) -> Solution:
         if self.algorithm == "newton":
             ascent = mode.find_mode(space, mode.pilot(space), self.tol, self._limit)
         else:
             ascent = coordinate(_sweeps(space), self.tol, self._limit)
         point, count = ascent.point, len(ascent.trace)
+        posterior = GaussianPosterior(space.unit, point.state)
+        response = point.curvature or space.core(
+            space.likelihood.weighted(mode.laplace_sites(space, point.predictor)[0])
+        )
         return Solution(
-            Posterior(space.unit, point.state),
+            posterior,
             count,
             ascent.converged,
             # Every other term of the ELBO cancels: tr(XVXᵀ) + tr(S⁻¹V) = p.
             elbo_trace=ascent.trace - space.unit.log_det / 2,
-            linear_response=point.curvature
-            or space.core(mode.laplace_sites(space, point.predictor)[0]),
+            audit=VariationalAudit("MF", posterior, response, collapses=True),
             trouble=out_of_iterations(self, count),
         )
 
 
-def _sweeps(space: Space) -> Iterator[mode.Mode]:
+def _sweeps(space: DenseSpace) -> Iterator[mode.Mode]:
     """β̄ = V Xᵀ z̄, then z̄ᵢ = the mean of N(xᵢᵀβ̄, 1) truncated by yᵢ; from z̄ = 0."""
-    latent = np.zeros(len(space.signs))
+    latent = np.zeros(len(space.likelihood))
     while True:
-        state, predictor, _ = space.unit.respond(latent - space.base)
-        latent = space.signs * truncated.moments(space.signs * (space.base + predictor)).mean
+        state, predictor, _ = space.unit.respond(space.likelihood.weighted(latent - space.base))
+        latent = space.likelihood.moments(space.base + predictor).mean
         yield mode.at(space, state, predictor)

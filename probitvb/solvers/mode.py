@@ -6,13 +6,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from .._typing import Array
 from ..design.base import Dense
-from ..posterior import truncated
+from ..posterior.coefficient_space import CoefficientSpace
 from ..posterior.core import Core, Space
-from ..posterior.spaces import CoefficientSpace
 from .ascent import Ascent, newton
 
 
@@ -24,21 +22,21 @@ class Mode(NamedTuple):
 
 
 def at(space: Space, state: Array, predictor: Array, curvature: Core | None = None) -> Mode:
-    likelihood = log_ndtr(space.signs * (space.base + predictor)).sum()
+    likelihood = space.likelihood.total(space.likelihood.log_mass(space.base + predictor))
     return Mode(state, predictor, float(likelihood) - space.penalty(state) / 2, curvature)
 
 
 def laplace_sites(space: Space, predictor: Array) -> tuple[Array, Array]:
-    """τ and ν of the quadratics −τf²/2 + νf that match each log Φ at f = `predictor`."""
-    ratio, _, shrink, _ = truncated.moments(space.signs * (space.base + predictor))
-    return shrink, shrink * predictor + space.signs * ratio
+    """τ and ν of the quadratics −τf²/2 + νf that match each term at f = `predictor`."""
+    ratio, _, shrink, _ = space.likelihood.moments(space.base + predictor)
+    return shrink, shrink * predictor + ratio
 
 
 def find_mode(space: Space, start: Array | None, tol: float, max_iter: int) -> Ascent[Mode]:
     """Newton's method on the log posterior. One core factorization for each step."""
 
     def direction(point: Mode) -> tuple[Callable[[float], Mode], float]:
-        weights, natural = laplace_sites(space, point.predictor)
+        weights, natural = map(space.likelihood.weighted, laplace_sites(space, point.predictor))
         core = space.core(weights)
         step = core.solve(natural) - point.state
         change = space.predictor(step)
@@ -57,5 +55,5 @@ def pilot(space: Space) -> Array | None:
         return None
     rows = slice(0, n, stride)
     sample = Dense(np.asfortranarray(space.design.take(rows).dense()))
-    small = CoefficientSpace(sample, space.signs[rows], space.offset[rows], space.prior)
+    small = CoefficientSpace(sample, space.likelihood.take(rows), space.offset[rows], space.prior)
     return find_mode(small, None, 1e-2, 30).point.state

@@ -1,26 +1,29 @@
 """Partially-factorized variational Bayes (Theorem 2, Proposition 2 and Algorithm 2 of the paper).
 
 With Λ = (I + K)⁻¹ and σᵢ² = 1/Λᵢᵢ, q(zᵢ) is N(μᵢ, σᵢ²) truncated to the side of yᵢ. In terms of
-xᵢ = sᵢμᵢ/σᵢ, its mean z̄ and r = z̄ − X m − offset, the bound on the log evidence is
+xᵢ = μᵢ/σᵢ, the mass Pᵢ on that side, its mean z̄ and r = z̄ − X m − offset, the bound is
 
-    ELBO = −½ log det(I + K) − ½ rᵀΛr + Σᵢ [log σᵢ + log Φ(xᵢ) + ½ (φ/Φ)(xᵢ)²].
+    ELBO = −½ log det(I + K) − ½ rᵀΛr + Σᵢ [log σᵢ + log Pᵢ + ½ (z̄ᵢ/σᵢ − xᵢ)²].
+
+The observations of a row of counts share one q(zᵢ), and enter each sum with their count.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr
 
 from .._typing import Array
 from ..posterior import truncated
-from ..posterior.core import Core, Space
+from ..posterior.core import Core
+from ..posterior.dense import DenseSpace
+from ..posterior.likelihood import Binary
 from ..posterior.sun import SUNPosterior
 from .ascent import Ascent, Variational, coordinate, newton
+from .audit import VariationalAudit
 from .base import Solution, out_of_iterations
 from .mode import pilot
 
@@ -42,19 +45,21 @@ class PFM(Variational):
     name = "pfm"
     title = "Partially-factorized VB"
 
-    def solve(self, space: Space) -> Solution:
+    def solve(self, space: DenseSpace) -> Solution:
         bound = Bound(space)
         if self.algorithm == "newton":
             ascent = bound.maximize(self.tol, self._limit)
         else:
             ascent = coordinate(bound.sweeps(), self.tol, self._limit)
         point, count = ascent.point, len(ascent.trace)
+        posterior = SUNPosterior.at(space, point.x, point.state)
+        response = point.curvature or bound.curvature(bound.weights(point.moments))
         return Solution(
-            SUNPosterior(space, point.x, point.state),
+            posterior,
             count,
             ascent.converged,
             elbo_trace=ascent.trace,
-            linear_response=point.curvature or space.core(bound.weights(point.moments)),
+            audit=VariationalAudit("PFM", posterior, response),
             trouble=out_of_iterations(self, count),
         )
 
@@ -71,18 +76,26 @@ class Point(NamedTuple):
 class Bound:
     """The ELBO of one problem, as a function of x."""
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.core = space, space.unit
-        self.variance = 1 / self.core.retained
-        self.scale = space.signs * np.sqrt(self.variance)
-        self.constant = (np.log(self.variance).sum() - self.core.log_det) / 2
+    def __init__(self, space: DenseSpace) -> None:
+        self.space, self.core, self._likelihood = space, space.unit, space.likelihood
+        self.variance = 1 / self.core.retained_by_one
+        self.scale = np.sqrt(self.variance)
+        self.constant = (self._likelihood.total(np.log(self.variance)) - self.core.log_det) / 2
 
     def at(self, x: Array, curvature: Core | None = None) -> Point:
-        moments = truncated.moments(x)
+        likelihood = self._likelihood
+        moments = likelihood.moments(x)
         r = self.scale * moments.mean - self.space.base
-        state, _, residual = self.core.respond(r)
-        value = log_ndtr(x).sum() + (moments.ratio @ moments.ratio - r @ residual) / 2
+        state, _, residual = self.core.respond(likelihood.weighted(r))
+        squares = likelihood.weighted(moments.ratio) @ moments.ratio
+        value = likelihood.total(likelihood.log_mass(x)) + (squares - r @ residual) / 2
+        if likelihood.counts is not None:
+            residual = residual / likelihood.counts
         return Point(x, moments, state, residual, float(self.constant + value), curvature)
+
+    def curvature(self, weights: Array) -> Core:
+        """The core at these `weights` for each observation."""
+        return self.space.core(self._likelihood.weighted(weights))
 
     def weights(self, moments: truncated.Moments) -> Array:
         """W = D/(1 + D), where −(Λ + D) is the Hessian in z̄ and D = 1/var(z) − 1/σ².
@@ -96,12 +109,12 @@ class Bound:
         moments = point.moments
         gradient = moments.ratio / self.scale - point.residual
         weights = self.weights(moments)
-        core = self.space.core(weights)
+        core = self.curvature(weights)
         rest = moments.variance * self.variance
         rest /= rest + moments.shrink
         step = rest * gradient
-        step += rest * self.space.predictor(core.solve(step))
-        gain = float(gradient @ step) / 2
+        step += rest * self.space.predictor(core.solve(self._likelihood.weighted(step)))
+        gain = float(self._likelihood.weighted(gradient) @ step) / 2
         step /= self.scale * moments.variance
         return lambda t: self.at(point.x + t * step, core), gain
 
@@ -115,13 +128,31 @@ class Bound:
     def sweeps(self) -> Iterator[Point]:
         """Algorithm 2: μᵢ = z̄ᵢ − σᵢ²(Λr)ᵢ and then z̄ᵢ, row by row, from μ = 0."""
         x, base = np.zeros(len(self.scale)), self.space.base
-        r = self.scale * truncated.mills(x) - base
+        likelihood = self._likelihood
+        assert isinstance(likelihood, Binary)
+        r = self.scale * likelihood.moments(x).mean - base
+        # The copies in a row of counts move together, so each update solves for their own pull.
+        own = 1 - self.variance * self.core.retained
 
         def update(i: int, current: Array, pull: Array) -> Array:
-            x[i] = value = (base[i] + current - self.variance[i] * pull) / self.scale[i]
-            ratio = math.sqrt(2 / math.pi) / erfcx(-value / math.sqrt(2))
-            return self.scale[i] * (value + ratio) - base[i]
+            x[i] = (base[i] + current - self.variance[i] * pull) / self.scale[i]
+            if likelihood.counts is not None and likelihood.counts[i] > 1:
+                rest = x[i] - own[i] * (base[i] + current) / self.scale[i]
+                x[i] = _with_copies(likelihood.take(slice(i, i + 1)), rest, own[i])
+            return self.scale[i] * likelihood.mean_of_row(i, x[i]) - base[i]
 
         while True:
             self.core.sweep(r, update)
             yield self.at(x.copy())
+
+
+def _with_copies(row: Binary, rest: float, own: float) -> float:
+    """The x that solves x = rest + own · (the mean of q at x), by Newton's method."""
+    x = np.array([rest])
+    for _ in range(100):
+        moments = row.moments(x)
+        step = (rest + own * moments.mean - x) / (1 - own * moments.variance)
+        x += step
+        if abs(step[0]) < 1e-12 * (1 + abs(x[0])):
+            break
+    return float(x[0])

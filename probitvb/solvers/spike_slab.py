@@ -12,13 +12,14 @@ import numpy as np
 from scipy.special import expit
 
 from .._typing import Array
-from ..design.base import Design
 from ..posterior.core import GaussianPrior
+from ..posterior.dense import DenseCore
+from ..posterior.problem import Problem
 from ..posterior.spaces import make_space
 from ..posterior.spike_slab import SpikeSlabPosterior
 from ..progress import track
-from .base import Evidence, Solution
-from .ep import EP, Damping, Sites, Sweep, first_sites
+from .base import Solution
+from .sweeps import Damping, Sites, Sweep, iterate
 
 # Torn between spike and slab, a coefficient can be less certain with its prior than without,
 # which asks for a negative site precision and can make the Gaussian improper. Such a site keeps
@@ -47,17 +48,17 @@ def _tilt(rho: Array, eta: Array, rates: Array, slab: Array) -> _Tilted:
     return _Tilted(included, included * mean, spread, np.logaddexp(log_slab, log_spike))
 
 
-def solve_spike_slab(
-    solver: EP, design: Design, signs: Array, offset: Array, rates: Array, slab: Array
-) -> Solution:
+def solve_spike_slab(problem: Problem, tol: float, max_iter: int, share: float | None) -> Solution:
     """The posterior when βⱼ ~ N(0, slabⱼ) with probability ratesⱼ, and is zero otherwise."""
-    resident = design.resident()
-    prior = GaussianPrior(np.zeros(len(rates)), rates * slab)
-    space = make_space(design, signs, offset, prior)
-    sweep = EP(tol=0.05).iterate(space, first_sites(space))[0]
-    damping, converged = Damping(solver.damping, most=0.8), False
-    for count in track(range(1, solver.max_iter + 1), "EP sweeps"):
-        rho, eta = sweep.core.coefficient_cavity(sweep.response)
+    assert problem.slab is not None
+    design, likelihood, offset = problem.design, problem.likelihood, problem.offset
+    (rates, slab), prior, resident = problem.slab, problem.prior, design.resident()
+    space = make_space(design, likelihood, offset, prior)
+    sweep = iterate(space, tol=0.05).sweep
+    damping, converged = Damping(share, most=0.8), False
+    for count in track(range(1, max_iter + 1), "EP sweeps"):
+        assert isinstance(sweep.core, DenseCore)
+        rho, eta = sweep.core.coefficient_cavity(sweep.reaction)
         eta = eta + rho * prior.mean
         tilted = _tilt(rho, eta, rates, slab)
         current = Sites(1 / prior.variance, prior.mean / prior.variance)
@@ -67,29 +68,31 @@ def solve_spike_slab(
         precision = np.maximum(1 / np.maximum(tilted.variance, 1e-14 * slab) - rho, least)
         resized = np.log((precision + rho) * variance)
         change = max(sweep.change, np.abs(moved).max(), np.abs(resized).max())
-        converged = change < _TOLERANCE * solver.tol
-        if converged or count == solver.max_iter:
+        converged = change < _TOLERANCE * tol
+        if converged or count == max_iter:
             break
         share = damping.after(np.concatenate([sweep.movement, moved, resized]))
         proposal = Sites(precision, tilted.mean * (precision + rho) - eta)
         precision, natural = current.toward(proposal, share)
         prior = GaussianPrior(natural / precision, 1 / precision)
-        likelihood, base = sweep.sites.toward(sweep.proposal, share), sweep.space.base
-        space = make_space(resident, signs, offset, prior)
+        sites, base = sweep.sites.toward(sweep.proposal, share), sweep.space.base
+        space = make_space(resident, likelihood, offset, prior)
         # The likelihood's sites are written about the prior mean, which has moved.
-        natural = likelihood.natural + likelihood.precision * (base - space.base)
-        sweep = Sweep(space, Sites(likelihood.precision, natural))
+        natural = sites.natural + sites.precision * (base - space.base)
+        sweep = Sweep(space, Sites(sites.precision, natural))
 
-    core = make_space(design, signs, offset, prior).core(sweep.sites.precision)
+    core = make_space(design, likelihood, offset, prior).core(sweep.core.weights)
     excess = np.where(tilted.variance > 1.001 * variance, tilted.variance - variance, 0.0)
-    gaussian, scores = sweep.evidence()
+    evidence = sweep.evidence(problem.owners)
     m, v = prior.mean, prior.variance
     stand_in = ((v * eta**2 + 2 * m * eta - rho * m**2) / (1 + v * rho) - np.log1p(v * rho)) / 2
     return Solution(
-        SpikeSlabPosterior(core, sweep.response.state, tilted.included, excess),
+        SpikeSlabPosterior(core, sweep.reaction.state, tilted.included, excess),
         count,
         converged,
-        evidence=Evidence(gaussian + float(np.sum(tilted.log_mass - stand_in)), scores),
+        evidence=evidence._replace(
+            log_evidence=evidence.log_evidence + float(np.sum(tilted.log_mass - stand_in))
+        ),
         trouble=(
             f"EP for the spike-and-slab prior did not converge in {count:,} iterations (last "
             f"change {change:.2g} sd), so its numbers are not final. Near-duplicate predictors can "

@@ -37,11 +37,11 @@ def wide_frame(n=30, d=16, seed=0):
 def test_all_pairs_without_the_matrix(right, options, monkeypatch):
     data = wide_frame(40)
     quick = fit(f"y ~ {right}", data[:30], **options)
-    design = quick._training.rows.design
+    design = quick._fit.training.rows.design
     assert isinstance(design, Products) and design._split(np.ones(design.shape[1])) is not None
     monkeypatch.setattr(products, "_WORTH_IT", 10**9)
     plain = fit(f"y ~ {right}", data[:30], **options)
-    assert isinstance(plain._training.rows.design, base.Dense)
+    assert isinstance(plain._fit.training.rows.design, base.Dense)
     same_fit(quick, plain, 1e-6)
     for res in quick, plain:
         res.new = res.get_prediction(data[30:]).summary_frame()

@@ -7,8 +7,10 @@ from scipy.integrate import quad
 
 from probitvb.design.base import Dense
 from probitvb.posterior import truncated
+from probitvb.posterior.coefficient_space import CoefficientSpace
 from probitvb.posterior.core import GaussianPrior
-from probitvb.posterior.spaces import CoefficientSpace, ObservationSpace
+from probitvb.posterior.likelihood import Binary
+from probitvb.posterior.observation_space import ObservationSpace
 
 
 @pytest.mark.parametrize("kind", [ObservationSpace, CoefficientSpace])
@@ -19,7 +21,7 @@ def test_the_core_is_the_dense_algebra(kind, n, p, weighted):
     y, x = problem(n, p)
     s, r, new = rng.uniform(0.5, 25, p), rng.standard_normal(n), rng.standard_normal((4, p))
     w = np.r_[0.0, 1e-30, 1e-9, rng.random(n - 3)] if weighted else np.ones(n)
-    space = kind(Dense(x), 2.0 * y - 1, np.zeros(n), GaussianPrior(np.zeros(p), s))
+    space = kind(Dense(x), Binary(2.0 * y - 1), np.zeros(n), GaussianPrior(np.zeros(p), s))
     core = space.core(w if weighted else None)
     v = np.linalg.inv(np.diag(1 / s) + x.T * w @ x)
     sigma, response = x @ v @ x.T, core.respond(r)
@@ -32,10 +34,10 @@ def test_the_core_is_the_dense_algebra(kind, n, p, weighted):
         (space.shift(response.state), v @ x.T @ r),
         (response.residual, r - w * (sigma @ r)),
         (space.penalty(response.state), (v @ x.T @ r) ** 2 @ (1 / s)),
-        (space.variance(Dense(new), core.form), np.diag(new @ v @ new.T)),
-        (space.covariance(Dense(new), core.form), new @ v @ new.T),
+        (core.variance(Dense(new)), np.diag(new @ v @ new.T)),
+        (core.covariance(Dense(new)), new @ v @ new.T),
         (root @ root.T, sigma),
-        (core.cubes(next(space.projections(Dense(new), 4)).matrix, r), (new @ v @ x.T) ** 3 @ r),
+        (core.cubes(Dense(new), r), (new @ v @ x.T) ** 3 @ r),
         (core.coefficient_cavity(response), [1 / np.diag(v) - 1 / s, v @ x.T @ r / np.diag(v)]),
     ]:
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)

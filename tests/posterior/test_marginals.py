@@ -14,7 +14,7 @@ class Dense:
 
     def __init__(self, res, y, x, scale=5.0):
         self.v = np.linalg.inv(np.eye(x.shape[1]) / scale**2 + x.T @ x)
-        self.x, self.location = x, res._posterior.x
+        self.x, self.location = x, res._fit.posterior.x
         self.scale = (2 * y - 1) / np.sqrt(1 - np.sum(x @ self.v * x, axis=1))
 
     def parts(self, functional, noise=0.0):

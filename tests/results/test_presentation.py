@@ -180,7 +180,7 @@ def test_the_report_is_whole_and_self_contained(formula, method, prior, tmp_path
     assert len(page.links) >= 3 and all(link.startswith("data:image/png") for link in page.links)
     assert not page.tags & {"b", "i", "u", "script", "link"} and not plt.get_fignums()
     expected = [*NAMES, "Marginal effects", "Accuracy audit", "Fasano", str(res.prior)]
-    expected += [f"{res.loo().deviance:.1f}", *res._fit.notes]
+    expected += [f"{res.loo().deviance:.1f}", *(note.message for note in res._fit.notes)]
     assert [text for text in expected if text not in page.text] == []
 
 

@@ -43,8 +43,8 @@ def test_the_views_of_a_coefficient_agree(res):
 
 def test_predictions_agree_with_joint_draws(res):
     new = frame(12, seed=5)
-    design = np.array(res._training.spec.rows(new).design.dense())
-    linear = design @ np.hstack(list(res._posterior.draws(20_000, np.random.default_rng(0))))
+    design = np.array(res._fit.training.spec.rows(new).design.dense())
+    linear = design @ np.hstack(list(res._fit.posterior.draws(20_000, np.random.default_rng(0))))
     for which, draws in ("linear", linear), ("mean", ndtr(linear)):
         table, scale = res.get_prediction(new, which).summary_frame(0.2), linear.std(axis=1)
         assert table.predicted.equals(res.predict(new, which))

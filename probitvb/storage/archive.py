@@ -16,9 +16,9 @@ import pandas as pd
 from .._typing import Array
 from .._version import __version__
 from ..errors import DataError
-from .files import replacing
+from ..files import replacing
 
-FORMAT, VERSION = "probitvb", 1
+FORMAT, VERSION = "probitvb", 2
 
 
 class Archive:
@@ -86,7 +86,8 @@ def damaged(path: str | os.PathLike, error: Exception) -> DataError:
     )
 
 
-def read(path: str | os.PathLike) -> dict[str, Any]:
+def read(path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
+    """The format's version, and the content."""
     with open(os.path.expanduser(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as bundle:
@@ -99,7 +100,7 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
                         for name in bundle.namelist()
                         if name.endswith(".npy")
                     }
-                    return Archive(arrays).unpack(header["content"])
+                    return header["version"], Archive(arrays).unpack(header["content"])
         except (
             zipfile.BadZipFile,
             zlib.error,

@@ -1,4 +1,4 @@
-"""What a saved fit holds. `probitvb.loading` is the other half.
+"""What a saved fit holds. `loading` is the other half.
 
 The design is not stored. It is made again from the used columns and the formula, and checked
 against a stored fingerprint, so no state of formulaic's has to outlive its version.
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._typing import Array
+from .._typing import Array, FilePath
 from ..design.matrix import StoredVariables
 from ..design.stored import is_dask
 from ..design.training import Training
@@ -23,8 +23,8 @@ from ..formula.table import Table
 from ..notes import warn
 from ..phrases import listing
 from ..priors import Prior
-from .archive import Archive
-from .fit import Fit
+from ..results.fit import Fit
+from .archive import Archive, write
 
 
 def _label(value: Any) -> Any:
@@ -89,19 +89,22 @@ def _context(training: Training) -> tuple[dict[str, Any], list[str]]:
     return stored, needed
 
 
-def fingerprint(training: Training, mean: Array) -> dict[str, Any]:
+def sampled_rows(n: int) -> slice:
+    return slice(0, n, 1 + n // 1000)
+
+
+def fingerprint(training: Training, mean: Array, some: slice | Array) -> dict[str, Any]:
     """Numbers that change if the design's names, values, scaling or offset do."""
     rows, spec = training.rows, training.spec
-    some = slice(0, len(rows.offset), 1 + len(rows.offset) // 1000)
     return {
         "names": zlib.crc32("\n".join(spec.encoder.names).encode(errors="replace")),
-        "linear": rows.design.take(some).matvec(mean) + rows.offset[some],
+        "linear": rows.design.take(some).matvec(mean[: rows.design.shape[1]]) + rows.offset[some],
         "centre": spec.standardization.centre / spec.standardization.spread,
         "spread": np.log(spec.standardization.spread),
     }
 
 
-def content(fit: Fit, standardized: bool) -> dict[str, Any]:
+def _content(fit: Fit) -> dict[str, Any]:
     training, solution, response = fit.training, fit.solution, fit.training.response
     posterior, (context, needed) = solution.posterior, _context(training)
     if needed:
@@ -120,25 +123,29 @@ def content(fit: Fit, standardized: bool) -> dict[str, Any]:
         "gaps": training.kept.gaps,
         "response": {
             "name": response.name,
-            "y": response.y.astype(bool),
-            "event": _label(response.event),
-            "other": _label(response.other),
-            "counts": response.rows is not None,
+            "y": response.y.astype(np.uint8),
+            "levels": [_label(level) for level in response.levels],
+            "trials": response.trials,
         },
         "context": context,
         "needed": needed,
         "standardize": training.spec.standardization.standardize,
-        "standardized": standardized,
-        "fingerprint": fingerprint(training, posterior.mean),
-        "stated_prior": _prior(fit.model.prior),
+        "standardized": fit.standardized,
+        "edition": training.spec.edition,
+        "fingerprint": fingerprint(training, posterior.mean, sampled_rows(len(response.y))),
+        "stated_prior": _prior(fit.stated_prior),
         "prior": _prior(fit.prior),
         "solver": {"class": type(fit.solver).__name__, "settings": asdict(fit.solver)},
-        "gaussian": [posterior.space.prior.mean, posterior.space.prior.variance],
+        "gaussian": [fit.finished.problem.prior.mean, fit.finished.problem.prior.variance],
         "posterior": {"kind": posterior.kind, "arrays": posterior.arrays()},
         "n_iter": solution.n_iter,
         "converged": solution.converged,
         "elbo_trace": solution.elbo_trace,
         "evidence": solution.evidence and list(solution.evidence),
         "diagnostics": solution.diagnostics,
-        "notes": fit.notes,
+        "notes": [note.message for note in fit.notes],
     }
+
+
+def save(fit: Fit, path: FilePath) -> None:
+    write(path, _content(fit))

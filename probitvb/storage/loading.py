@@ -1,8 +1,7 @@
-"""Opening a saved fit. `probitvb.results.saving` says what the file holds."""
+"""Opening a saved fit. `saving` says what the file holds."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,35 +10,34 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .design.matrix import from_matrix
-from .design.training import Training, from_table
-from .errors import DataError, DataWarning, FormulaError, ProbitVBError
-from .formula.columns import NUMERIC, Column
-from .formula.learn import Kept
-from .formula.parse import parse
-from .formula.table import Header, Table
-from .model import SOLVERS, ProbitVB
-from .notes import collecting
-from .phrases import listing
-from .posterior.base import Posterior
-from .posterior.core import GaussianPrior
-from .posterior.sampled import SampledPosterior
-from .posterior.spike_slab import SpikeSlabPosterior
-from .posterior.sun import SUNPosterior
-from .priors import Normal, SpikeSlab
-from .results import archive
-from .results.fit import Fit
-from .results.results import ProbitVBResults
-from .results.saving import fingerprint
-from .solvers.base import Evidence, Solution
+from .._typing import Context, FilePath
+from ..design.matrix import from_matrix
+from ..design.training import Training, from_table
+from ..errors import DataError, DataWarning, FormulaError, ProbitVBError
+from ..facade import ProbitVBResults
+from ..fitting import make_problem
+from ..formula.columns import NUMERIC, Column
+from ..formula.learn import Kept
+from ..formula.parse import parse
+from ..formula.table import Header, Table
+from ..frozen import FrozenDict
+from ..model import model_of
+from ..notes import Note, collecting
+from ..phrases import listing
+from ..posterior.core import GaussianPrior
+from ..posterior.kinds import POSTERIORS
+from ..priors import Normal, SpikeSlab
+from ..results.fit import Fit
+from ..solvers.base import Evidence, Solution
+from ..solvers.choice import SOLVERS
+from ..solvers.pipeline import Finished
+from . import archive, format1
+from .saving import fingerprint, sampled_rows
 
-_POSTERIORS = {
-    kind.kind: kind for kind in (Posterior, SUNPosterior, SampledPosterior, SpikeSlabPosterior)
-}
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (Normal, SpikeSlab, *SOLVERS)}
 
 
-def load(path: str | os.PathLike, context: Mapping[str, Any] | None = None) -> ProbitVBResults:
+def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
     """Open a fit written by `save`. A formula is code, so open only files that you trust.
 
     Parameters
@@ -49,8 +47,10 @@ def load(path: str | os.PathLike, context: Mapping[str, Any] | None = None) -> P
     context : mapping, optional
         Your own functions that the formula calls, by name.
     """
-    saved = archive.read(path)
+    version, saved = archive.read(path)
     try:
+        if version == 1:
+            saved = format1.with_new_keys(saved)
         absent = [name for name in saved["needed"] if name not in (context or {})]
         if absent:
             raise FormulaError(
@@ -59,7 +59,7 @@ def load(path: str | os.PathLike, context: Mapping[str, Any] | None = None) -> P
             )
         with collecting(DataWarning):  # given when the model was fitted
             training = _training(saved, {**(context or {}), **saved["context"]})
-        return _results(saved, training)
+        return _results(saved, training, version)
     except ProbitVBError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
@@ -95,9 +95,13 @@ def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
     )
     if formula is not None:
         parsed = parse(
-            formula, Header(pd.DataFrame(columns=saved["header"])), context, len(kept.mask)
+            formula,
+            Header(pd.DataFrame(columns=saved["header"])),
+            context,
+            len(kept.mask),
+            edition=saved["edition"],
         )
-        event = None if response["counts"] else response["event"]
+        event = response["levels"][-1] if response["trials"] is None else None
         table = _table(saved["table"])
         return from_table(
             formula, parsed, table, kept, saved["header"], saved["standardize"], event
@@ -111,7 +115,7 @@ def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
         exog = pd.DataFrame(values, index, saved["header"], copy=False)
     endog = pd.Series(response["y"], index, name=response["name"])
     training = from_matrix(endog, exog, saved["standardize"], None, "raise")
-    labelled = replace(training.response, event=response["event"], other=response["other"])
+    labelled = replace(training.response, levels=tuple(response["levels"]))
     return replace(training, response=labelled, kept=kept)
 
 
@@ -119,14 +123,17 @@ def _made(saved: dict[str, Any]) -> Any:
     return _CLASSES[saved["class"]](**saved["settings"])
 
 
-def _results(saved: dict[str, Any], training: Training) -> ProbitVBResults:
-    model = ProbitVB._of(training, _made(saved["stated_prior"]), None)
-    gaussian, expected = GaussianPrior(*saved["gaussian"]), saved["fingerprint"]
+def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitVBResults:
+    stated, gaussian = _made(saved["stated_prior"]), GaussianPrior(*saved["gaussian"])
     same = len(gaussian.mean) == training.rows.design.shape[1]
-    if same := same and np.array_equal(training.response.y, saved["response"]["y"]):
-        kind = _POSTERIORS[saved["posterior"]["kind"]]
-        posterior = kind.restore(model._space(gaussian), saved["posterior"]["arrays"])
-        found = fingerprint(training, posterior.mean)
+    if same := same and _same_response(training, saved["response"]):
+        problem = replace(make_problem(training, stated), prior=gaussian)
+        some: slice | np.ndarray = sampled_rows(len(training.response.y))
+        if version == 1 and training.response.trials is not None:
+            saved, some = format1.in_cells(saved, problem)
+        kind = POSTERIORS[saved["posterior"]["kind"]]
+        posterior = kind.restore(problem, saved["posterior"]["arrays"])
+        found, expected = fingerprint(training, posterior.mean, some), saved["fingerprint"]
         same = found.pop("names") == expected["names"] and all(
             np.allclose(values, expected[key], rtol=1e-6, atol=1e-6)
             for key, values in found.items()
@@ -147,9 +154,20 @@ def _results(saved: dict[str, Any], training: Training) -> ProbitVBResults:
         saved["converged"],
         saved["elbo_trace"],
         evidence,
-        diagnostics=saved["diagnostics"],
+        FrozenDict(saved["diagnostics"]),
     )
-    fit = Fit(
-        model, training, _made(saved["solver"]), _made(saved["prior"]), solution, saved["notes"]
-    )
-    return ProbitVBResults(fit, saved["standardized"])
+    finished = Finished(problem, solution, tuple(map(Note, saved["notes"])))
+    solver, prior = _made(saved["solver"]), _made(saved["prior"])
+    fit = Fit(training, solver, stated, prior, finished, None, saved["standardized"])
+    return ProbitVBResults(model_of(training, _made(saved["stated_prior"]), None), fit)
+
+
+def _same_response(training: Training, saved: dict[str, Any]) -> bool:
+    """Compared as runs of equal outcomes, which is the same for cells and for single trials."""
+
+    def runs(y: np.ndarray, trials: np.ndarray | None) -> list[float]:
+        ends = np.arange(1, len(y) + 1) if trials is None else np.cumsum(trials)
+        last = np.flatnonzero(np.diff(y.astype(float), append=-1))
+        return [*y[last].astype(float), *ends[last]]
+
+    return runs(training.response.y, training.response.trials) == runs(saved["y"], saved["trials"])

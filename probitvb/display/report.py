@@ -7,21 +7,30 @@ import html
 import io
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._typing import FilePath
 from .._version import __version__
 from ..design.scenarios import Scenarios
 from ..errors import NotAvailableError
 from ..extras import optional
+from ..files import replacing
 from ..priors import SpikeSlab
+from ..results import facts, predictions
+from ..results.fit import Fit
 from ..solvers.audit import SKEWED, TRUSTED
-from .effects import marginal_effects
+from . import summaries
+from .effects import get_margeff
 from .escaping import for_html, plain
-from .plots import PlotMethods, forest_size
-from .summaries import clearest_effects, coefficient_summary
-from .tables import Summary
+from .plots import forest_size, plot_calibration, plot_coefs, plot_effect, plot_interactions, units
+from .summaries import clearest_effects, tabled
+
+if TYPE_CHECKING:
+    from .tables import Summary
 
 _MOST_ROWS, _TOP = 40, 20
 _STYLE = """
@@ -84,67 +93,65 @@ def _numbers(summary: Summary, total: int, what: str) -> str:
     if (shown := len(summary.content.names)) < total:
         notes.insert(0, f"The {shown} {what} with the clearest sign, of {total:,}.")
     return (
-        f'<div class="scroll">{Summary(replace(summary.content, notes=notes)).numbers_html()}</div>'
+        f'<div class="scroll">{tabled(replace(summary.content, notes=notes)).numbers_html()}</div>'
     )
 
 
-def _coefficients(results: PlotMethods, summary: Summary, alpha: float) -> list[str]:
-    standardized = type(results)(results._fit, True)
-    orders = results._training.spec.encoder.orders
+def _coefficients(fit: Fit, summary: Summary, alpha: float) -> list[str]:
+    standardized = fit.viewed(standardized=True)
+    orders = fit.training.spec.encoder.orders
     parts = [
         _paragraph(
             f"Posterior means, standard deviations, probabilities of a positive sign and "
-            f"{100 * (1 - alpha):g}% credible intervals, on the probit scale ({results._units})."
+            f"{100 * (1 - alpha):g}% credible intervals, on the probit scale ({units(fit)})."
         ),
         _numbers(summary, len(orders), "coefficients"),
         _figure(
-            lambda ax: standardized.plot_coefs(top=_TOP, alpha=alpha, ax=ax),
+            lambda ax: plot_coefs(standardized, top=_TOP, alpha=alpha, ax=ax),
             forest_size(summary.content.names[:_TOP]),
-            f"Coefficients ({standardized._units})"
-            + (", where sizes can be compared." if standardized._units != "data units" else "."),
+            f"Coefficients ({units(standardized)})"
+            + (", where sizes can be compared." if units(standardized) != "data units" else "."),
         ),
     ]
     if np.sum(orders == 2) >= 6:
         caption = "Pairwise interactions. Values beyond about ±2 have a clear sign."
-        parts.append(_figure(results.plot_interactions, (7.8, 6.4), caption))
+        parts.append(_figure(partial(plot_interactions, fit), (7.8, 6.4), caption))
     return parts
 
 
-def _effects(results: PlotMethods, alpha: float) -> list[str]:
-    if not results._training.spec.encoder.orders.any():
+def _effects(fit: Fit, alpha: float) -> list[str]:
+    if not fit.training.spec.encoder.orders.any():
         return [_paragraph("The model has no predictor.")]
     try:
-        effects = marginal_effects(results._fit, "overall", None, None, 0)
+        effects = get_margeff(fit)
     except NotAvailableError as error:
         return [_paragraph(str(error))]
     frame = effects.summary_frame(alpha)
     summary = effects.summary(alpha, None if len(frame) <= _MOST_ROWS else _TOP)
     parts = [
         _paragraph(
-            f"Effects on the probability of the event, averaged over the {results.nobs:,} rows."
+            f"Effects on the probability of the event, averaged over the {facts.nobs(fit):,} rows."
         ),
         _numbers(summary, len(frame), "effects"),
     ]
-    scenarios = Scenarios(results._training)
+    scenarios = Scenarios(fit.training)
     labels = clearest_effects(frame, len(frame)).index
     names = [label if label in scenarios.users else label.split("[T.")[0] for label in labels]
     names = [name for name in names if name in scenarios.users]
     if names:
         name = next((name for name in names if scenarios.variable(name).states is None), names[0])
         caption = f"The probability against {name}, one of the clearest effects."
-        parts.append(
-            _figure(lambda ax: results.plot_effect(name, None, alpha, ax), (6, 3.8), caption)
-        )
+        parts.append(_figure(lambda ax: plot_effect(fit, name, None, alpha, ax), (6, 3.8), caption))
     return parts
 
 
-def _performance(results: PlotMethods) -> list[str]:
-    loo, y = results.loo(), results._training.response.y
+def _performance(fit: Fit) -> list[str]:
+    loo, y = predictions.loo(fit), fit.training.per_trial(fit.training.response.y)
     p, events = loo.probabilities.to_numpy(), y.sum()
     rest = len(y) - events
     # Each row's own outcome, at its rate among the other rows with half a count added to each side.
     null = -2 * (events * np.log((events - 0.5) / len(y)) + rest * np.log((rest - 0.5) / len(y)))
-    facts = {
+    lines = {
         "Deviance": f"{loo.deviance:.1f} (se {2 * loo.se:.1f}); {null:.1f} with no predictor",
         "Area under the ROC curve": f"{loo.auc:.3f}",
         "Brier score": f"{np.mean((p - y) ** 2):.3f}",
@@ -152,18 +159,18 @@ def _performance(results: PlotMethods) -> list[str]:
         f"{max(events, rest) / len(y):.1%} by always naming the commoner outcome",
     }
     rows = "".join(
-        f'<tr><th style="text-align:left">{k}</th><td>{v}</td></tr>' for k, v in facts.items()
+        f'<tr><th style="text-align:left">{k}</th><td>{v}</td></tr>' for k, v in lines.items()
     )
     caption = "Observed shares against predicted probabilities. Calibrated ones lie on the line."
     return [
         _paragraph("Each row is predicted without its own outcome (approximate leave-one-out)."),
         f'<table class="facts">{rows}</table>',
-        _figure(results.plot_calibration, (4.6, 4.4), caption),
+        _figure(partial(plot_calibration, fit), (4.6, 4.4), caption),
     ]
 
 
-def _audit(results: PlotMethods) -> str:
-    found = results.diagnostics
+def _audit(fit: Fit) -> str:
+    found = facts.diagnostics(fit)
     if "sd_ratio" in found:
         verdict = "The intervals are too narrow to report; refit by expectation propagation."
         if found["sd_ratio"] >= TRUSTED:
@@ -187,12 +194,12 @@ def _audit(results: PlotMethods) -> str:
         )
     else:
         text = "There is no audit of this approximation."
-    ending = "converged" if results.converged else "did not converge"
-    return _paragraph(f"The algorithm {ending} in {results.n_iter:,} iterations. {text}")
+    ending = "converged" if facts.converged(fit) else "did not converge"
+    return _paragraph(f"The algorithm {ending} in {facts.n_iter(fit):,} iterations. {text}")
 
 
-def _methods(results: PlotMethods) -> list[str]:
-    fit, scale = results._fit, "the coefficients in data units"
+def _methods(fit: Fit) -> list[str]:
+    scale = "the coefficients in data units"
     if fit.training.spec.standardization.standardize:
         scale = (
             "standardized coefficients: binary inputs were scaled to a range of 1 and others to a "
@@ -207,9 +214,9 @@ def _methods(results: PlotMethods) -> list[str]:
         learnt = " It makes each coefficient either exactly zero or normal."
     text = (
         f"We modelled the probability that {response.name} = {response.event} by Bayesian probit "
-        f"regression, with probitvb {__version__}, on {results.nobs:,} observations{dropped}. "
+        f"regression, with probitvb {__version__}, on {facts.nobs(fit):,} observations{dropped}. "
         f"The prior was {fit.prior}, on {scale}.{learnt} The posterior was "
-        f"{_METHODS.get(results.method, 'found by ' + fit.solver.title)}. Intervals are "
+        f"{_METHODS.get(facts.method(fit), 'found by ' + fit.solver.title)}. Intervals are "
         "equal-tailed. Leave-one-out predictions come from the cavity distributions of "
         "expectation propagation (on which see Chopin and Ridgway 2017)."
     )
@@ -217,20 +224,20 @@ def _methods(results: PlotMethods) -> list[str]:
     return [_paragraph(text), _paragraph(cited, "references")]
 
 
-def render(results: PlotMethods, title: str | None, alpha: float) -> str:
+def render(fit: Fit, title: str | None, alpha: float) -> str:
     optional("matplotlib", "plot")
-    total = results._training.rows.design.shape[1]
-    summary = coefficient_summary(results, alpha, None if total <= _MOST_ROWS else _TOP)
-    title = title or f"Bayesian probit regression of {results._training.response.name}"
+    total = fit.training.rows.design.shape[1]
+    summary = summaries.summary(fit, alpha, None if total <= _MOST_ROWS else _TOP)
+    title = title or f"Bayesian probit regression of {fit.training.response.name}"
     sections = {
         "Model and data": [summary.facts_html()],
-        "Coefficients": _coefficients(results, summary, alpha),
-        "Marginal effects": _effects(results, alpha),
-        "Predictive performance": _performance(results),
-        "Accuracy audit": [_audit(results)],
-        "Methods": _methods(results),
+        "Coefficients": _coefficients(fit, summary, alpha),
+        "Marginal effects": _effects(fit, alpha),
+        "Predictive performance": _performance(fit),
+        "Accuracy audit": [_audit(fit)],
+        "Methods": _methods(fit),
     }
-    body = [_paragraph(note, "warning") for note in results._fit.notes]
+    body = [_paragraph(note.message, "warning") for note in fit.notes]
     for heading, parts in sections.items():
         body += [f"<h2>{heading}</h2>", *parts]
     return (
@@ -239,3 +246,10 @@ def render(results: PlotMethods, title: str | None, alpha: float) -> str:
         f"<title>{html.escape(plain(title))}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
         f"<h1>{for_html(title)}</h1>\n" + "\n".join(body) + "\n</body>\n</html>\n"
     )
+
+
+def report(fit: Fit, path: FilePath, title: str | None = None, alpha: float = 0.05) -> Path:
+    """Write one self-contained HTML page about the fit, and return its path."""
+    with replacing(path) as file:
+        file.write(render(fit, title, alpha).encode(errors="replace"))
+    return Path(path).expanduser()

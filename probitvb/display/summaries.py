@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
+from .._typing import Array, Top
 from ..arguments import require_count
-from .coefficients import CoefficientMethods
-from .fit import Fit
-from .tables import Content, Fact, Summary, number, probability
+from ..results.coefficients import clearest, interval_table
+from ..results.fit import Fit
+from .content import Content, Fact, number, probability
+
+if TYPE_CHECKING:
+    from .tables import Summary
 
 _ALL_UP_TO, _TOP = 200, 20
 
 
-def _count(top: Any, total: int) -> int:
+def tabled(content: Content) -> Summary:
+    from .tables import Summary  # on first use, since it imports statsmodels
+
+    return Summary(content)
+
+
+def _count(top: Top, total: int) -> int:
     """How many of `total` rows to show."""
     if top is Ellipsis:
         return total if total <= _ALL_UP_TO else _TOP
@@ -46,7 +55,10 @@ def _model_lines(fit: Fit) -> list[Fact]:
     event = f"{response.name} = {response.event}"
     return [
         ("Formula", formula),
-        ("Event modelled", f"{event} ({int(response.y.sum()):,} of {len(response.y):,})"),
+        (
+            "Event modelled",
+            f"{event} ({training.total(response.y):,.0f} of {training.observations:,.0f})",
+        ),
         ("Method", f"{fit.solver.title} ({fit.solver.name.upper()})".replace(" (EXACT)", "")),
     ]
 
@@ -66,7 +78,7 @@ def _fit_facts(fit: Fit) -> tuple[list[Fact], list[Fact]]:
     if "sampler" in found:
         lines.append(("Sampler", f"{found['sampler']}, {found['chains']} chains"))
     left = [
-        ("No. Observations", f"{len(training.response.y):,}"),
+        ("No. Observations", f"{training.observations:,.0f}"),
         ("Rows dropped", f"{training.dropped:,}"),
         ("No. Coefficients", f"{training.rows.design.shape[1]:,}"),
     ]
@@ -85,18 +97,27 @@ def _fit_facts(fit: Fit) -> tuple[list[Fact], list[Fact]]:
 
 
 def _warnings(fit: Fit) -> list[str]:
-    return [f"Warning: {note}" for note in fit.notes]
+    return [f"Warning: {note.message}" for note in fit.notes]
 
 
-def coefficient_summary(results: CoefficientMethods, alpha: float, top: Any) -> Summary:
-    fit, inclusion = results._fit, results._posterior.inclusion
-    total = fit.training.rows.design.shape[1]
+def summary(fit: Fit, alpha: float = 0.05, top: Top = ...) -> Summary:
+    """A statsmodels `Summary`, with `as_text`, `as_html`, `as_latex`, `as_markdown`, `as_csv`.
+
+    Parameters
+    ----------
+    alpha : float
+        The intervals hold 1 − alpha of the posterior.
+    top : int or None
+        Show this many coefficients, those with the clearest sign; None shows all. By default
+        all of up to 200 are shown, and 20 of more.
+    """
+    inclusion, total = fit.posterior.inclusion, len(fit.training.coefficients)
     count = _count(top, total)
     rows: Array = np.arange(total)
     if count == total:
-        table = results._table(alpha)
+        table = interval_table(fit, alpha)
     else:
-        rows, table = results._clearest(alpha, count)
+        rows, table = clearest(fit, alpha, count)
     header, values = ["mean", "sd", "P(>0)", *_bounds(alpha)], table[:, [0, 1, 5, 2, 3]]
     formats = [number, number, probability, number, number]
     notes = _left_out(count, total, "coefficients")
@@ -107,22 +128,22 @@ def coefficient_summary(results: CoefficientMethods, alpha: float, top: Any) -> 
     if fit.training.dropped:
         notes.append(f"Rows were dropped for missing values: {fit.training.kept.gaps}.")
     standardization = fit.training.spec.standardization
-    if results._standardized and standardization.standardize:
+    if fit.standardized and standardization.standardize:
         notes.append("Coefficients are on the standardized scale.")
     elif standardization.centres_products:
         notes.append(
             "In data units, a term that is part of an interaction is the effect where the other "
             "predictors are 0. On the standardized scale it is the effect at their means."
         )
-    names = fit.training.spec.encoder.names_of(rows)
+    names = fit.training.coefficients.names_of(rows)
     title = "Bayesian Probit Regression Results"
-    return Summary(
+    return tabled(
         Content(title, *_fit_facts(fit), header, formats, names, values, notes + _warnings(fit))
     )
 
 
 def effects_summary(
-    fit: Fit, frame: pd.DataFrame, where: str, notes: list[str], alpha: float, top: Any
+    fit: Fit, frame: pd.DataFrame, where: str, notes: list[str], alpha: float, top: Top
 ) -> Summary:
     total = len(frame)
     count = _count(top, total)
@@ -131,7 +152,7 @@ def effects_summary(
     notes = [*notes, *_left_out(count, total, "effects"), *_warnings(fit)]
     lines, header = [*_model_lines(fit), ("At", where)], ["dy/dx", "se", *_bounds(alpha)]
     title, names = "Bayesian Probit Marginal Effects", frame.index.tolist()
-    return Summary(Content(title, lines, [], header, [number] * 4, names, frame.to_numpy(), notes))
+    return tabled(Content(title, lines, [], header, [number] * 4, names, frame.to_numpy(), notes))
 
 
 def clearest_effects(frame: pd.DataFrame, count: int) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""Tables, plots and the report, as functions of a fit."""

@@ -1,0 +1,152 @@
+"""The object that a fit returns. Its methods are the functions of `results` and `display`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
+
+from ._typing import Combination, FilePath
+from .display import effects, plots, summaries
+from .display.report import report
+from .errors import OptionError
+from .progress import showing
+from .results import coefficients, facts, predictions
+from .results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .model import ProbitVB
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _method(
+    function: Callable[Concatenate[Fit, P], T],
+) -> Callable[Concatenate[ProbitVBResults, P], T]:
+    """A function of a fit as a method, which runs under the fit's own `progress=` setting."""
+
+    @wraps(function)
+    def method(self: ProbitVBResults, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        with showing(self._fit.progress):
+            return function(self._fit, *args, **kwargs)
+
+    signature = inspect.signature(function)
+    first, *rest = signature.parameters.values()
+    own = first.replace(name="self", annotation=first.empty)
+    vars(method)["__signature__"] = signature.replace(parameters=[own, *rest])
+    return method
+
+
+def _attribute(function: Callable[[Fit], object]) -> property:
+    return property(_method(function))
+
+
+def fit_of(results: object, what: str) -> Fit:
+    """The fit behind results that the user passed as `what`."""
+    if not isinstance(results, ProbitVBResults):
+        raise OptionError(f"{what} must be probitvb results, not a {type(results).__name__}.")
+    return results._fit
+
+
+class ProbitVBResults:
+    """A fitted Bayesian probit regression. Every method of fitting returns one."""
+
+    def __init__(self, model: ProbitVB, fit: Fit) -> None:
+        self._model, self._fit = model, fit
+
+    def __repr__(self) -> str:
+        formula = " ".join((self._fit.training.formula or "a ready matrix").split())
+        shown = formula if len(formula) <= 50 else formula[:47] + "..."
+        size = f"{self.nobs:,} rows, {len(self._fit.training.coefficients):,} coefficients"
+        state = "" if self.converged else ", not converged"
+        return f"<ProbitVBResults: {shown}; {self.method}, {size}{state}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def model(self) -> ProbitVB:
+        """The `ProbitVB` model that was fitted."""
+        return self._model
+
+    @property
+    def standardized(self) -> ProbitVBResults:
+        """The same results with coefficients on the standardized scale, where the prior is."""
+        return ProbitVBResults(self._model, self._fit.viewed(standardized=True))
+
+    method = _attribute(facts.method)
+    prior = _attribute(facts.prior)
+    nobs = _attribute(facts.nobs)
+    n_iter = _attribute(facts.n_iter)
+    converged = _attribute(facts.converged)
+    diagnostics = _attribute(facts.diagnostics)
+    elbo = _attribute(facts.elbo)
+    elbo_trace = _attribute(facts.elbo_trace)
+    log_evidence = _attribute(facts.log_evidence)
+
+    params = _attribute(coefficients.params)
+    bse = _attribute(coefficients.bse)
+    tvalues = _attribute(coefficients.tvalues)
+    prob_positive = _attribute(coefficients.prob_positive)
+    pvalues = _attribute(coefficients.pvalues)
+    inclusion_probs = _attribute(coefficients.inclusion_probs)
+    conf_int = _method(coefficients.conf_int)
+    summary_frame = _method(coefficients.summary_frame)
+    cov_params = _method(coefficients.cov_params)
+    marginal = _method(coefficients.marginal)
+    sun_params = _method(coefficients.sun_params)
+    sample = _method(coefficients.sample)
+    to_arviz = _method(coefficients.to_arviz)
+
+    predict = _method(predictions.predict)
+    get_prediction = _method(predictions.get_prediction)
+    posterior_predict = _method(predictions.posterior_predict)
+    loo = _method(predictions.loo)
+    pred_table = _method(predictions.pred_table)
+    fittedvalues = _attribute(predictions.fittedvalues)
+    resid_response = _attribute(predictions.resid_response)
+    resid_pearson = _attribute(predictions.resid_pearson)
+    resid_dev = _attribute(predictions.resid_dev)
+
+    get_margeff = _method(effects.get_margeff)
+
+    summary = _method(summaries.summary)
+    plot_coefs = _method(plots.plot_coefs)
+    plot_effect = _method(plots.plot_effect)
+    plot_calibration = _method(plots.plot_calibration)
+    plot_interactions = _method(plots.plot_interactions)
+    plot_elbo = _method(plots.plot_elbo)
+    report = _method(report)
+
+    def plot_marginal(
+        self,
+        what: Combination,
+        others: ProbitVBResults
+        | Sequence[ProbitVBResults]
+        | Mapping[str, ProbitVBResults]
+        | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The density of a coefficient or combination, with its credible interval shaded.
+
+        `others` overlays more fits: one, a list, or a mapping from labels to fits.
+        """
+        if isinstance(others, Mapping):
+            fits = [(str(label), fit_of(other, "others")) for label, other in others.items()]
+        else:
+            given = (
+                others if isinstance(others, list | tuple) else [] if others is None else [others]
+            )
+            fits = [(fit.solver.name, fit) for fit in (fit_of(other, "others") for other in given)]
+        return _method(plots.plot_marginal)(self, what, fits, alpha, ax)
+
+    def save(self, path: FilePath) -> None:
+        """Write the fit to one file for `probitvb.load`. It holds the rows and columns used."""
+        from .storage.saving import save  # storage also makes models, and so stands above them
+
+        _method(save)(self, path)

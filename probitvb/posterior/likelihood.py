@@ -1,0 +1,145 @@
+"""The likelihood: each row says that a normal latent lies between two bounds, `counts` times.
+
+Binary outcomes, counts, frequency weights and ordered outcomes are all of that form. Every method
+takes the latent's `mean` and `spread` (its sd), with one row of the likelihood to each entry of
+their first axis, and answers for one observation of each row.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import erfcx, log_ndtr
+
+from .._typing import Array, Selection
+from . import truncated
+from .truncated import Moments
+
+
+def along_rows(values: Array, like: Array) -> Array:
+    """One value for each row, shaped to broadcast against `like`."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+class Likelihood(ABC):
+    """Πᵢ P(lowerᵢ < zᵢ < upperᵢ)^countsᵢ, for zᵢ ~ N(linear predictor, 1)."""
+
+    counts: Array | None  # positive; None if each row is one observation
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of rows."""
+
+    @abstractmethod
+    def take(self, rows: Selection) -> Likelihood:
+        """The likelihood of some rows."""
+
+    @abstractmethod
+    def log_mass(self, mean: Array, spread: Array | float = 1.0) -> Array:
+        """The log probability that the latent lies between its bounds."""
+
+    @abstractmethod
+    def moments(self, mean: Array, spread: Array | float = 1.0) -> Moments:
+        """The moments of z/spread between the bounds.
+
+        In mean/spread, `ratio` is the slope of `log_mass` and `shrink` is minus its curvature.
+        """
+
+    @abstractmethod
+    def third(self, mean: Array, spread: Array | float = 1.0) -> Array:
+        """The third cumulant of z/spread between the bounds: `log_mass`'s third derivative."""
+
+    @abstractmethod
+    def draw(self, mean: Array, uniform: Array) -> Array:
+        """The latent of unit spread between its bounds, from uniforms in (0, 1]."""
+
+    def slope(self, mean: Array) -> Array:
+        """The derivative of `log_mass` at unit spread."""
+        return self.moments(mean).ratio
+
+    @cached_property
+    def size(self) -> float:
+        """The number of observations."""
+        return len(self) if self.counts is None else float(self.counts.sum())
+
+    def weighted(self, values: Array) -> Array:
+        """Values for one observation of each row, times the row's count."""
+        return values if self.counts is None else along_rows(self.counts, values) * values
+
+    def total(self, values: Array) -> Array:
+        """The sum over all observations."""
+        return self.weighted(values).sum(axis=0)
+
+    def draw_sums(self, mean: Array, rng: np.random.Generator) -> Array:
+        """For each row, the sum of its latents; `mean` is (n, draws).
+
+        A sum of several is a shifted gamma with the same first three cumulants.
+        """
+        sums = self.draw(mean, 1 - rng.random(mean.shape))
+        if self.counts is not None and len(rows := np.flatnonzero(self.counts != 1)):
+            several, at = self.take(rows), mean[rows]
+            moments = several.moments(at)
+            first, second, third = map(
+                several.weighted, (moments.mean, moments.variance, several.third(at))
+            )
+            shape = 4 / np.maximum(third**2 / second**3, 1e-12)
+            standard = (rng.standard_gamma(shape) - shape) / np.sqrt(shape)
+            sums[rows] = first + np.copysign(np.sqrt(second), third) * standard
+        return sums
+
+
+@dataclass(frozen=True, eq=False)
+class Binary(Likelihood):
+    """The latent is above zero where the sign is 1, and below where it is −1."""
+
+    signs: Array
+    counts: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.signs)
+
+    def take(self, rows: Selection) -> Binary:
+        return Binary(self.signs[rows], None if self.counts is None else self.counts[rows])
+
+    def _folded(self, mean: Array, spread: Array | float) -> tuple[Array, Array]:
+        """The signs, and the mean of a unit latent that is above zero."""
+        signs = along_rows(self.signs, mean)
+        folded = signs * mean
+        return signs, folded if isinstance(spread, float) and spread == 1 else folded / spread
+
+    def log_mass(self, mean: Array, spread: Array | float = 1.0) -> Array:
+        return log_ndtr(self._folded(mean, spread)[1])
+
+    def moments(self, mean: Array, spread: Array | float = 1.0) -> Moments:
+        signs, x = self._folded(mean, spread)
+        found = truncated.moments(x)
+        for odd in found.ratio, found.mean:
+            odd *= signs
+        return found
+
+    def slope(self, mean: Array) -> Array:
+        signs, x = self._folded(mean, 1.0)
+        return signs * truncated.mills(x)
+
+    def third(self, mean: Array, spread: Array | float = 1.0) -> Array:
+        signs, x = self._folded(mean, spread)
+        return signs * truncated.cumulants(x, 3)[1]
+
+    def draw(self, mean: Array, uniform: Array) -> Array:
+        signs, x = self._folded(mean, 1.0)
+        return signs * truncated.draw(x, uniform)
+
+    def mean_of_row(self, row: int, mean: float) -> float:
+        """`moments(mean).mean` of one row, for algorithms that take the rows in turn."""
+        sign = self.signs[row]
+        return mean + sign * math.sqrt(2 / math.pi) / erfcx(-sign * mean / math.sqrt(2))
+
+    def draw_of_row(self, row: int, mean: Array, uniform: Array) -> Array:
+        """`draw` of one row, for several chains."""
+        if self.signs[row] > 0:
+            return truncated.draw(mean, uniform)
+        return -truncated.draw(-mean, uniform)

@@ -1,0 +1,77 @@
+"""All that a solver is told: a design, a likelihood and a prior, as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from ..design.base import Design
+from ..design.unknowns import Unknowns
+from .core import GaussianPrior
+from .dense import DenseSpace
+from .likelihood import Likelihood
+from .spaces import make_space
+
+
+class Feature(Enum):
+    """What a model can have that not every solver supports. The values are for messages."""
+
+    SPIKE_SLAB = "SpikeSlab()"
+    FRACTIONS = "fractional frequency weights"
+    SANDWICH = "sampling weights or clusters"
+    GROUPS = "group terms"
+    ORDERED = "an ordered outcome"
+
+
+class Labels(Protocol):
+    """How the coefficients are known to the user, for an audit to speak of them."""
+
+    @property
+    def orders(self) -> Array:
+        """0 for the intercept, 1 for a main effect, 2 for a pair, and so on."""
+
+    @property
+    def transform(self) -> sparse.csr_matrix:
+        """To data units. The first use is costly for a very wide model."""
+
+    def names_of(self, columns: Array) -> list[str]: ...
+
+
+class Slab(NamedTuple):
+    """βⱼ ~ N(0, variancesⱼ) with probability ratesⱼ, and is zero otherwise."""
+
+    rates: Array
+    variances: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    design: Design
+    likelihood: Likelihood
+    offset: Array
+    prior: GaussianPrior  # a variance of NaN is to be learnt; under `slab`, that prior's moments
+    labels: Labels
+    stated: Array  # a mask of the coefficients whose prior the user chose
+    slab: Slab | None = None
+    owners: Array | None = None  # rows with one owner are the outcomes of one row of counts
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return Unknowns(self.design.shape[1])
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        counts = self.likelihood.counts
+        present = {
+            Feature.SPIKE_SLAB: self.slab is not None,
+            Feature.FRACTIONS: counts is not None and bool(np.any(counts % 1)),
+        }
+        return frozenset(feature for feature, found in present.items() if found)
+
+    def space(self) -> DenseSpace:
+        return make_space(self.design, self.likelihood, self.offset, self.prior)

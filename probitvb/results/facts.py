@@ -1,0 +1,69 @@
+"""The plain facts that the results offer about a fit."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+from .._typing import Array
+from ..errors import NotAvailableError
+from ..priors import Prior
+from .fit import Fit
+
+
+def method(fit: Fit) -> str:
+    """The name of the method that was used: "pfm", "mf", "ep" or "exact"."""
+    return fit.solver.name
+
+
+def prior(fit: Fit) -> Prior:
+    """The prior, with learnt or default values written out."""
+    return copy.deepcopy(fit.prior)
+
+
+def nobs(fit: Fit) -> int:
+    """The number of rows used; for `cbind` counts and frequency weights, of observations."""
+    return round(fit.training.observations)
+
+
+def n_iter(fit: Fit) -> int:
+    """Newton steps, CAVI or EP sweeps, or the steps of each chain with its warm-up."""
+    return fit.solution.n_iter
+
+
+def converged(fit: Fit) -> bool:
+    """Whether the algorithm converged, or the chains mixed."""
+    return bool(fit.solution.converged)
+
+
+def diagnostics(fit: Fit) -> dict[str, Any]:
+    """`converged` and `n_iter`, and more by method.
+
+    PFM and MF: `sd_ratio`, the least ratio of a fitted sd to its linear-response estimate,
+    and `sd_ratio_term`, where it occurs. EP: `skewness` and `skewness_term`, the most that its
+    Gaussian is estimated to leave out. Exact: `rhat`, `ess`, `chains`, `draws`, `sampler`.
+    Learnt scales: `scales_at_bound`, the orders whose scale ran to a bound.
+    """
+    found = copy.deepcopy(dict(fit.solution.diagnostics))
+    return {"converged": converged(fit), "n_iter": n_iter(fit), **found}
+
+
+def elbo_trace(fit: Fit) -> Array:
+    """The ELBO after each iteration. PFM and MF only."""
+    trace = fit.solution.elbo_trace
+    if trace is None:
+        raise NotAvailableError(
+            f"The ELBO belongs to method='pfm' and method='mf'; this fit used "
+            f"method={method(fit)!r}. See log_evidence."
+        )
+    return trace.copy()
+
+
+def elbo(fit: Fit) -> float:
+    """The final lower bound on the log evidence, constants included. PFM and MF only."""
+    return float(elbo_trace(fit)[-1])
+
+
+def log_evidence(fit: Fit) -> float:
+    """The log marginal likelihood, by EP whatever the method of this fit."""
+    return fit.evidence.log_evidence

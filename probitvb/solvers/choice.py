@@ -1,0 +1,31 @@
+"""From the user's `method=` to a solver that supports the model."""
+
+from __future__ import annotations
+
+from ..errors import OptionError
+from ..posterior.problem import Feature
+from .base import Solver
+from .ep import EP
+from .exact import Exact
+from .meanfield import MeanField
+from .pfm import PFM
+
+SOLVERS: tuple[type[Solver], ...] = (PFM, MeanField, EP, Exact)
+
+
+def choose_solver(method: object, features: frozenset[Feature] = frozenset()) -> Solver:
+    """The solver named or given. The name "pfm", the default, falls to EP where it must."""
+    named = {solver.name: solver for solver in SOLVERS}
+    if isinstance(method, str) and method.lower() in named:
+        kind = named[method.lower()]
+        method = EP() if method.lower() == PFM.name and features - kind.supports else kind()
+    if not isinstance(method, Solver):
+        raise OptionError(
+            f"method must be 'pfm', 'mf', 'ep', 'exact' or a configured solver such as "
+            f"PFM(tol=1e-3), not {method!r}."
+        )
+    if lacking := features - method.supports:
+        able = " or ".join(f"method={s.name!r}" for s in SOLVERS if features <= s.supports)
+        what = " or ".join(sorted(feature.value for feature in lacking))
+        raise OptionError(f"{method.title} ({method.name!r}) does not cover {what}: use {able}.")
+    return method

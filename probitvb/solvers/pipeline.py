@@ -1,0 +1,73 @@
+"""From a problem and a solver to a finished, audited solution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import ConvergenceWarning
+from ..frozen import FrozenDict
+from ..limits import require_memory
+from ..notes import Note, warn
+from ..posterior.problem import Problem
+from .base import Evidence, Findings, Solution, Solver
+from .ep import EP
+from .learnt_scales import learn_scales
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A solution, with the problem that it solves and what was found on the way."""
+
+    problem: Problem  # with any learnt scales in its prior
+    solution: Solution
+    notes: tuple[Note, ...] = ()
+    scales: Mapping[int, float] = field(default_factory=dict)  # those learnt, by order
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """EP's evidence and cavities, from a fit by EP that is made now if need be."""
+        if self.solution.evidence is not None:
+            return self.solution.evidence
+        by_ep = EP().run(self.problem)
+        if not by_ep.converged:
+            warn(f"loo() and log_evidence rest on EP. {by_ep.trouble}", ConvergenceWarning)
+        assert by_ep.evidence is not None
+        return by_ep.evidence
+
+
+def solve(problem: Problem, solver: Solver) -> Finished:
+    """Learn any scales, run the solver, and audit its answer. It gives no warning itself."""
+    n, p = problem.design.shape
+    require_memory(
+        8.0 * min(n, p) ** 2, f"A model of {n:,} rows × {p:,} coefficients", "Use fewer terms."
+    )
+    findings, scales = [], None
+    if np.isnan(problem.prior.variance).any():
+        given = problem
+        scales = learn_scales(
+            lambda prior: replace(given, prior=prior).space(), given.prior, given.labels.orders
+        )
+        problem = replace(problem, prior=scales.prior)
+        at_bound = {"scales_at_bound": sorted(scales.at_lower + scales.at_upper)}
+        findings.append(Findings(at_bound, tuple(scales.notes())))
+    solution = solver.run(problem)
+    if solution.converged and scales is not None and not scales.converged:
+        trouble = "The search for the prior scales did not converge. Set them yourself."
+        solution = replace(solution, converged=False, trouble=trouble)
+    if not solution.converged:
+        findings.append(Findings(notes=(Note(solution.trouble, ConvergenceWarning),)))
+    if solution.audit is not None:
+        findings.append(solution.audit(problem))
+    diagnostics = dict(solution.diagnostics)
+    for found in findings:
+        diagnostics.update(found.diagnostics)
+    return Finished(
+        problem,
+        replace(solution, diagnostics=FrozenDict(diagnostics), audit=None),
+        tuple(note for found in findings for note in found.notes),
+        FrozenDict(scales.values if scales else {}),
+    )
