@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from .._typing import Array
@@ -11,6 +13,7 @@ from ..formula.table import Table
 from ..notes import warn
 from ..phrases import listing
 from .base import Design
+from .identities import Identities, find_identities
 from .products import multiply
 from .standardization import ColumnStatistics, Standardization, summarize
 
@@ -22,49 +25,73 @@ class Predictors:
 
     def __init__(self, encoder: Encoder, standardize: bool, edition: int = 2) -> None:
         self.encoder, self.edition = encoder, edition
-        self.standardization = Standardization(encoder.index, len(encoder.input_names), standardize)
+        self._standardize = standardize
         self._implicit = False  # whether all pairs stay unmade, as suits a wide training design
+
+    @cached_property
+    def standardization(self) -> Standardization:
+        """That of unrelated inputs, unless `learn_design` has found how they are related."""
+        return self._standardization(Identities(len(self.encoder.input_names)))
+
+    def _standardization(self, identities: Identities) -> Standardization:
+        return Standardization(self.encoder.index, identities, self._standardize, self.edition)
 
     def learn_design(self, table: Table, values: list[Array]) -> Design:
         """Learn the standardization from the factors' training values, and apply it."""
-        inputs = self.encoder.inputs(values, len(table), len(self.standardization.copies))
-        self.learn(summarize(inputs[: len(self.encoder.input_names)], table.counts))
+        if self._standardize and self.edition > 1:
+            identities = find_identities(self.encoder, table, values)
+            self.standardization = self._standardization(identities)
+        inputs = self.raw_inputs(table, values)
+        self.learn(
+            summarize(inputs[: len(inputs) - len(self.standardization.copies)], table.counts)
+        )
         self._implicit = len(table) <= len(self.encoder.index)
         return self.design(self.standardization.apply(inputs))
 
     def learn(self, summary: ColumnStatistics) -> None:
-        names = np.array(self.encoder.input_names, dtype=object)
+        names = np.array([*self.encoder.input_names, *self.standardization.hidden], dtype=object)
         spread = summary.spread
         if len(extreme := names[~((spread > 1e-100) & (spread < 1e100))]):
             raise DataError(
                 f"The values of {listing(extreme)} are too large or too small to square in double "
                 "precision. Change their units."
             )
-        if len(constant := names[1:][summary.constant[1:]]):
+        own = slice(1, len(self.encoder.input_names))
+        if len(constant := names[own][summary.constant[own]]):
             warn(
                 f"Constant in the rows used: {listing(constant)}. The data say nothing of a "
                 "constant predictor's effect, so its estimate only repeats the prior. Remove it.",
                 DataWarning,
             )
         self.standardization.learn(summary)
-        far = (
-            self.standardization.uncentred
-            & ~summary.constant
-            & (np.abs(summary.mean) > _FAR * spread)
-        )
-        if self.standardization.standardize and far.any():
+        far = self.standardization.off_centre(_FAR)
+        if self._standardize and len(far := far[~summary.constant[far]]):
             warn(
-                f"Far from zero, and not centred: {listing(names[far])}. A term is centred only if "
-                "the model has an intercept and all its lower-order terms; otherwise the prior can "
-                "shrink its effect a great deal. Add those terms, or use center().",
+                f"Far from zero, and not centred: {listing(names[far])}. A variable is centred in "
+                "a term only if the model also has that term without it: x needs an intercept, "
+                "and g:x needs g. Otherwise the prior can shrink the effect a great deal. Add "
+                "those terms, or use center().",
                 DataWarning,
             )
 
+    @property
+    def hidden(self) -> dict[str, int]:
+        """The rows of the input matrix for variables that are inputs only as parts of products."""
+        first = len(self.encoder.input_names)
+        return {name: row for row, name in enumerate(self.standardization.hidden, start=first)}
+
+    def raw_inputs(self, table: Table, values: list[Array]) -> Array:
+        """The input matrix from the factors' values on a table, as standardization takes it."""
+        hidden = self.hidden
+        spare = len(hidden) + len(self.standardization.copies)
+        inputs = self.encoder.inputs(values, len(table), spare)
+        for name, row in hidden.items():
+            inputs[row] = table.column(name).values
+        return inputs
+
     def inputs(self, table: Table) -> Array:
         """The standardized input matrix of a gapless table."""
-        encoder = self.encoder
-        raw = encoder.inputs(encoder.values(table), len(table), len(self.standardization.copies))
-        return self.standardization.apply(raw)
+        return self.standardization.apply(self.raw_inputs(table, self.encoder.values(table)))
 
     def design(self, inputs: Array) -> Design:
         return multiply(inputs, self.standardization.layout, self._implicit)

@@ -38,9 +38,12 @@ class Layout:
         """The all-pairs block, if there is one that is large and mostly complete."""
         order = np.count_nonzero(self.index, axis=1)
         columns = np.flatnonzero(order == 2)
+        if not len(columns):
+            return None
+        columns = columns[self.index[columns, 0] != self.index[columns, 1]]  # a square is no pair
+        a, b = self.index[columns, 0], self.index[columns, 1]
         if len(columns) < _WORTH_IT:
             return None
-        a, b = self.index[columns, 0], self.index[columns, 1]
         partners = np.bincount(np.concatenate([a, b]), minlength=self.index.max() + 1)
         inputs = np.flatnonzero(2 * partners > np.median(partners[a]))
         position = np.full(len(partners), -1)
@@ -53,8 +56,10 @@ class Layout:
         missing = ~np.tri(d, dtype=bool)
         missing[first, second] = missing[second, first] = False
         absent = inputs[np.argwhere(missing)]
-        if len(absent) + len(columns) != d * (d - 1) // 2:
-            return None  # some pair stands twice
+        if len(absent) + len(columns) != d * (d - 1) // 2:  # a pair stands twice, as I(a*b) and a:b
+            keys = np.minimum(first, second) * d + np.maximum(first, second)
+            once = np.sort(np.unique(keys, return_index=True)[1])
+            columns, first, second = columns[once], first[once], second[once]
         others = np.ones(len(order), dtype=bool)
         others[columns] = False
         return AllPairs(inputs, columns, first, second, absent, np.flatnonzero(others))

@@ -70,6 +70,7 @@ class Scenarios:
         self._encodings = defaultdict(list)
         for encoding in self._encoder.encodings:
             self._encodings[encoding.factor].append(encoding)
+        self._hidden = self.spec.hidden
         self._variables: dict[str, Variable] = {}
 
     def variable(self, name: Any) -> Variable:
@@ -130,19 +131,21 @@ class Scenarios:
                 columns[variable.name] = repeated(variable.column, first[counts.argmax()], n)
         table = Table(columns, pd.RangeIndex(n))
         encoder = self._encoder
-        inputs = encoder.inputs(encoder.values(table), n, len(self._standardization.copies))
-        for position, _, rows in encoder.encodings if at == "mean" else ():
-            names = encoder.factors[position].source.variables
+        inputs = self.spec.raw_inputs(table, encoder.values(table))
+        parts = [(encoder.factors[k].source.variables, rows) for k, _, rows in encoder.encodings]
+        parts += [((name,), slice(row, row + 1)) for name, row in self._hidden.items()]
+        for names, rows in parts if at == "mean" else ():
             if all(name not in fixed and self.variable(name).states is not None for name in names):
                 inputs[rows] = self._standardization.means[rows, None]
         return table, self._standardization.apply(inputs)
 
     @cached_property
     def _columns_using(self) -> sparse.csc_matrix:
-        index = self._encoder.index
+        source = self._standardization.source
+        index = source[self._standardization.layout.index]
         p, width = index.shape
         starts = np.arange(0, p * width + 1, width)
-        shape = (p, len(self._encoder.input_names))
+        shape = (p, len(source))
         return sparse.csr_matrix((np.ones(p * width, bool), index.ravel(), starts), shape).tocsc()
 
     def _encoded(self, values: Mapping[int, Array], n: int) -> dict[int, Array]:
@@ -166,7 +169,9 @@ class Scenarios:
 
     def difference(self, inputs: Array, values: Mapping[int, Array], offset: Array) -> Change:
         """How the design moves from `inputs` when some factors take these values."""
-        rows = self._encoded(values, inputs.shape[1])
+        return self._moved(inputs, self._encoded(values, inputs.shape[1]), offset)
+
+    def _moved(self, inputs: Array, rows: Mapping[int, Array], offset: Array) -> Change:
         columns, used, index = self._affected(rows)
         before, standardization = inputs[used], self._standardization
         after = before.copy()
@@ -186,7 +191,10 @@ class Scenarios:
         with quietly():
             values = {k: self._encoder.factors[k].values(changed) for k in variable.factors}
             offset = self._encoder.offset(changed) - self._encoder.offset(table)
-        return self.difference(inputs, values, offset)
+        rows = self._encoded(values, len(table))
+        if variable.name in self._hidden:
+            rows[self._hidden[variable.name]] = changed.column(variable.name).values
+        return self._moved(inputs, rows, offset)
 
     def is_flat(self, variable: Variable) -> bool:
         """Whether a continuous variable acts only in jumps, as in floor(age / 10)."""
@@ -212,15 +220,18 @@ class Scenarios:
         rows = self._encoded(
             {k: derivative(factors[k], table, variable.name, variable.span) for k in smooth}, n
         )
+        if variable.name in self._hidden:
+            rows[self._hidden[variable.name]] = np.ones(n)
         columns, used, index = self._affected(rows)
         own = inputs[used]
         values = np.zeros((len(columns), n))
         for k in np.flatnonzero(np.isin(standardization.source[used], list(rows))):
-            where = np.flatnonzero((index == k).any(axis=1))
-            others = Products(own, Layout(np.where(index[where] == k, 0, index[where]))).dense()
-            values[where] += others.T * (
-                rows[standardization.source[used[k]]] / standardization.spread[used[k]]
-            )
+            rate = rows[standardization.source[used[k]]] / standardization.spread[used[k]]
+            for position in np.flatnonzero((index == k).any(axis=0)):  # a power has several
+                where = np.flatnonzero(index[:, position] == k)
+                others = index[where]
+                others[:, position] = 0
+                values[where] += Products(own, Layout(others)).dense().T * rate
         offset = np.zeros(n)
         for factor in self._encoder.offsets:
             if variable.name in factor.source.variables:

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
 from .._typing import Array
 from ..blocks import CACHED_BLOCK, spans
-from ..formula.terms import Lookup, degrees
+from ..formula.terms import degrees, packed
+from .centring import Centring, complete_columns
+from .identities import Identities
 from .products import Layout
+from .span import Span, Sums
 
 
 @dataclass(frozen=True)
@@ -90,59 +92,66 @@ def summarize(inputs: Array, counts: Array | None = None) -> ColumnStatistics:
 class Standardization:
     """Each input is divided by its spread, and centred in the columns where that costs nothing.
 
-    A column's inputs are centred if all its sub-products, down to the intercept, are columns
-    too; then centring leaves the column space as it was. An input that some columns need centred
-    and others not gets a second, uncentred row at the end of the input matrix.
+    A column is a product of rows of the input matrix, as `layout` says. Row k is input `source[k]`
+    less `centre[k]`, over `spread[k]`. An input that is needed about several centres has `copies`
+    at the matrix's end. Edition 1 centres a column only if all its sub-products are columns.
     """
 
-    def __init__(self, index: Array, size: int, standardize: bool) -> None:
-        self._index, self._size, self.standardize = index, size, standardize
-        self._orders = degrees(index)
-        self._centred = self._orders == 0
-        if standardize and self._centred.any():
-            self._centred = self._orders <= 1
-            for order in range(2, index.shape[1] + 1):
-                columns = np.flatnonzero(self._orders == order)
-                rows, closed = index[columns, :order], np.ones(len(columns), dtype=bool)
-                for position in range(order):
-                    found = self._lookup.find(np.delete(rows, position, axis=1))
-                    closed &= (found >= 0) & self._centred[found]
-                self._centred[columns] = closed
-        wanted, unwanted = np.zeros((2, size), dtype=bool)
-        plain = index[~self._centred]
-        wanted[index[self._centred]] = unwanted[plain] = True
-        wanted[0] = False
-        self.uncentred = unwanted
-        self.copies = np.flatnonzero(wanted & unwanted)
-        self._shifted = np.concatenate([wanted, np.zeros(len(self.copies), dtype=bool)])
-        if len(self.copies):
-            renumbered = np.arange(size)
-            renumbered[self.copies] = size + np.arange(len(self.copies))
-            index = index.copy()
-            index[~self._centred] = renumbered[plain]
-        self.layout = Layout(index)
-        self.source = np.concatenate([np.arange(size), self.copies])
-        self.centre, self.spread = np.zeros(len(self.source)), np.ones(len(self.source))
+    def __init__(
+        self, index: Array, identities: Identities, standardize: bool, edition: int = 2
+    ) -> None:
+        self.standardize, self.hidden = standardize, identities.hidden
+        self._identities, self._span = identities, Span(index, identities)
+        if standardize and edition > 1:
+            found = Centring(index, identities, self._span)
+            self._written, self._constants = found.written, found.constants
+            self._centred = found.centred
+        else:
+            self._written, self._constants = index, np.ones(len(index))
+            whole = complete_columns(self._span) if standardize else np.zeros(len(index), bool)
+            self._centred = whole[:, None] & (index > 0)
+        self.centres_products = bool(self._centred[degrees(index) > 1].any())
+        self._lay_out()
 
-    @property
-    def centres_products(self) -> bool:
-        return bool(np.any(self._centred & (self._orders > 1)))
-
-    @cached_property
-    def _lookup(self) -> Lookup:
-        return Lookup(self._index)
+    def _lay_out(self) -> None:
+        size, bases, shifts = self._identities.size, self._identities.bases, self._identities.shifts
+        written, centred = self._written, self._centred
+        wanted, plain = np.zeros((2, len(bases)), dtype=bool)
+        wanted[bases[written[centred]]] = plain[written[~centred]] = True
+        plain[0] = False
+        extra = np.flatnonzero(plain & (wanted | (shifts != 0)))
+        rows = np.arange(len(bases))
+        rows[extra] = size + np.arange(len(extra))
+        self._uncentred = rows[plain]
+        index = written
+        if len(extra) or len(bases) > size:
+            index = np.where(centred, bases[written], rows[written])
+        self.copies, self.centre = bases[extra], np.r_[np.zeros(size), shifts[extra]]
+        if np.any(negative := self._constants < 0):
+            # A row of −1, as the ones less 2, keeps the sign of a column such as I(x * (1 - x)).
+            index = packed(np.column_stack([index, negative * len(self.centre)]))
+            self.copies, self.centre = np.r_[self.copies, 0], np.r_[self.centre, 2.0]
+        self.layout = Layout(packed(index) if self._identities.products else index)
+        self.source = np.r_[np.arange(size), self.copies]
+        self._wanted, self.spread = np.flatnonzero(wanted), np.ones(len(self.source))
 
     def learn(self, summary: ColumnStatistics) -> None:
         """Take the centres and spreads from the training inputs."""
         self.means = summary.mean
         if self.standardize:
             centre = np.where(summary.constant, summary.low, summary.mean)
-            self.centre = np.where(self._shifted, centre[self.source], 0.0)
+            self.centre[self._wanted] = centre[self._wanted]
             self.spread = summary.spread[self.source]
+
+    def off_centre(self, spreads: float) -> Array:
+        """The inputs that some column uses about a zero this many spreads from their mean."""
+        rows = self._uncentred
+        distance = np.abs(self.means[self.source[rows]] - self.centre[rows])
+        return np.unique(self.source[rows[distance > spreads * self.spread[rows]]])
 
     def apply(self, inputs: Array) -> Array:
         """Standardize, in place, an input matrix that has a spare row for each copy."""
-        inputs[self._size :] = inputs[self.copies]
+        inputs[self._identities.size :] = inputs[self.copies]
         if self.standardize:
             for rows in spans(len(inputs), CACHED_BLOCK // max(inputs.shape[1], 1)):
                 inputs[rows] -= self.centre[rows, None]
@@ -152,21 +161,14 @@ class Standardization:
     @cached_property
     def transform(self) -> sparse.csr_matrix:
         """T, with params = T @ standardized params: each centred product, multiplied out."""
-        p = len(self._index)
-        diagonal = 1 / np.prod([self.spread[inputs] for inputs in self._index.T], axis=0)
-        rows, columns, values = [np.arange(p)], [np.arange(p)], [diagonal]
-        for order in range(1, self._index.shape[1] + 1):
-            own = np.flatnonzero(self._centred & (self._orders == order))
-            index = self._index[own, :order]
-            shifts = -self.centre[index.T]
-            for count in range(1, order + 1) if len(own) else ():
-                for dropped in map(list, combinations(range(order), count)):
-                    rest = index.copy()
-                    rest[:, dropped] = 0
-                    rows.append(self._lookup.find(rest))
-                    columns.append(own)
-                    values.append(diagonal[own] * shifts[dropped].prod(axis=0))
-        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        p, bases = len(self._written), self._identities.bases
+        spreads = np.prod([self.spread[bases[ids]] for ids in self._written.T], axis=0)
+        products = Sums.of(self._written, np.sign(self._constants) / spreads)
+        gaps = self._identities.shifts - self.centre[bases]
+        subtracted = products.multiplied_out(self._centred, gaps).take(slice(p, None))
+        rows, columns, values = self._span.matrix(subtracted)
+        diagonal, own = products.weights / self._constants, products.owners
+        entries = np.r_[diagonal, values], (np.r_[own, rows], np.r_[own, columns])
         matrix = sparse.csr_matrix(entries, shape=(p, p))
         matrix.eliminate_zeros()
         return matrix

@@ -1,0 +1,212 @@
+"""Which products of inputs a model's columns can make, and with what weights.
+
+It is all algebra on the formula, so it holds for new rows too, and costs nothing in n. Products
+are rows of ids as in `Identities`, padded with 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from ..formula import terms as algebra
+from .identities import Identities, Sum
+
+
+class Sums(NamedTuple):
+    """Several sums of products: sum `owners[k]` has the term `weights[k]` × Π `ids[k]`."""
+
+    owners: Array
+    ids: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, index: Array, weights: Array | None = None) -> Sums:
+        """Each product as a sum of its own."""
+        return cls(
+            np.arange(len(index)), index, np.ones(len(index)) if weights is None else weights
+        )
+
+    def take(self, rows: Array | slice) -> Sums:
+        return Sums(*(part[rows] for part in self))
+
+    def multiplied_out(self, moved: Array, gaps: Array) -> Sums:
+        """With id + `gaps[id]` for each entry that `moved` marks. The old terms come first.
+
+        A run of m equal ids gives the m + 1 terms of the binomial theorem, not 2^m.
+        """
+        index, width = self.ids, self.ids.shape[1]
+        before, after = np.zeros((2, *index.shape), np.int8)  # an entry's place in its run
+        for k in range(1, width):
+            before[:, k] = (index[:, k] == index[:, k - 1]) * (before[:, k - 1] + 1)
+            after[:, -k - 1] = (index[:, -k - 1] == index[:, -k]) * (after[:, -k] + 1)
+        terms = Sums(np.arange(len(index)), index, self.weights)
+        for k in range(width):
+            in_turn = (before[:, k] == 0)[terms.owners] | (terms.ids[:, k - 1] == 0)
+            rows, rest, weights = terms.take(np.flatnonzero(moved[:, k][terms.owners] & in_turn))
+            weights = weights * gaps[rest[:, k]] * (after[rows, k] + 1) / (before[rows, k] + 1)
+            rest[:, k] = 0
+            terms = Sums(*map(np.concatenate, zip(terms, (rows, rest, weights), strict=True)))
+        return terms._replace(owners=self.owners[terms.owners])
+
+    def substituted(self, sums: Mapping[int, Sum]) -> Sums:
+        """With these sums in place of some ids. The terms keep their order."""
+        if not sums or not len(self.ids):
+            return self
+        count = max(int(self.ids.max()), *sums) + 1
+        sizes, starts = np.ones(count, np.intp), np.arange(count)
+        sizes[list(sums)] = lengths = [len(ids) for ids, _ in sums.values()]
+        starts[list(sums)] = count + np.cumsum(lengths) - lengths
+        ids = np.concatenate([np.arange(count), *(ids for ids, _ in sums.values())])
+        factors = np.concatenate([np.ones(count), *(weights for _, weights in sums.values())])
+        terms = self
+        for k in range(self.ids.shape[1]):
+            repeats = sizes[terms.ids[:, k]]
+            rows = np.repeat(np.arange(len(repeats)), repeats)
+            owners, index, weights = terms.take(rows)
+            at = starts[index[:, k]] + np.arange(len(rows)) - (np.cumsum(repeats) - repeats)[rows]
+            index[:, k] = ids[at]
+            terms = Sums(owners, index, weights * factors[at])
+        return terms
+
+
+def all_of(owners: Array, holds: Array, count: int) -> Array:
+    """For each of `count` sums, whether something holds of all its terms."""
+    return np.bincount(owners[~holds], minlength=count) == 0
+
+
+class _Derived(NamedTuple):
+    lookup: algebra.Lookup  # of products, in reduced codings and about common origins
+    known: Array  # whether the columns can make each
+    weights: sparse.csr_matrix  # if so, how: products × columns
+
+
+class Span:
+    """The products that are sums of the columns `index`."""
+
+    def __init__(self, index: Array, identities: Identities) -> None:
+        self._index, self._identities = index, identities
+        self.columns, self._constants = identities.unfolded(index)
+        self._related = bool(identities.wholes or identities.shifted or identities.remade)
+
+    @cached_property
+    def _lookup(self) -> algebra.Lookup:
+        return algebra.Lookup(self.columns)
+
+    def _unfolded(self, products: Array) -> tuple[Array, Array]:
+        products, constants = self._identities.unfolded(products)
+        return products[:, : self.columns.shape[1]], constants
+
+    def column_of(self, products: Array) -> Array:
+        """The column that is each product, but for a constant factor; or -1."""
+        return self._lookup.find(self._unfolded(products)[0])
+
+    def has(self, products: Array) -> Array:
+        products = self._unfolded(products)[0]
+        found = self._lookup.find(products) >= 0
+        if self._related and not found.all():
+            found[~found] = self._derive(products[~found])[0]
+        return found
+
+    def matrix(self, sums: Sums) -> tuple[Array, Array, Array]:
+        """Sums that the model spans, in its columns: each entry's column, sum and weight."""
+        products, constants = self._unfolded(sums.ids)
+        columns, weights = self._lookup.find(products), sums.weights * constants
+        direct = columns >= 0
+        if direct.all():
+            return columns, sums.owners, weights / self._constants[columns]
+        rest = (self._derive(products[~direct])[1] @ self._derived.weights).tocoo()
+        scaled = weights[direct] / self._constants[columns[direct]]
+        return (
+            np.r_[columns[direct], rest.col],
+            np.r_[sums.owners[direct], sums.owners[~direct][rest.row]],
+            np.r_[scaled, weights[~direct][rest.row] * rest.data],
+        )
+
+    def _derive(self, products: Array) -> tuple[Array, sparse.csr_matrix]:
+        """Whether each product is a sum of the known derived ones, and its weights if it is."""
+        identities, (lookup, known, _) = self._identities, self._derived
+        attempts: list[tuple[Mapping[int, Sum], bool]] = [({}, False)]
+        attempts += [({}, True)] * bool(identities.shifted)
+        attempts += [(self._remade, True)] * bool(identities.remade)
+        found, entries = np.zeros(len(products), dtype=bool), []
+        for remade, about_origins in attempts:
+            rows = np.flatnonzero(~found)
+            sums = Sums.of(products).take(rows).substituted(remade).substituted(identities.reduced)
+            owners, index, weights = self._about_origins(sums) if about_origins else sums
+            at = lookup.find(index)
+            found[rows] = all_of(owners, (at >= 0) & known[at], len(products))[rows]
+            entries.append([part[found[owners]] for part in (weights, owners, at)])
+        weights, owners, at = map(np.concatenate, zip(*entries, strict=True))
+        return found, sparse.csr_matrix((weights, (owners, at)), (len(products), len(known)))
+
+    @cached_property
+    def _remade(self) -> dict[int, Sum]:
+        """`Identities.remade`, with the shifts of those variables."""
+        identities, remade = self._identities, dict(self._identities.remade)
+        for k, (base, shift) in enumerate(identities.shifted, start=identities.size):
+            if base in remade:
+                remade[k] = np.r_[remade[base][0], 0], np.r_[remade[base][1], -shift]
+        return remade
+
+    @cached_property
+    def _origins(self) -> Array:
+        """For each id, the one shift of its input to which all others are referred.
+
+        It is that of the highest power, whose expansion would cancel the most digits.
+        """
+        bases, chosen = self._identities.bases, np.arange(self._identities.size)
+        products = sorted((ids for _, ids in self._identities.products.values()), key=len)
+        for ids in products:
+            chosen[bases[ids]] = ids
+        return chosen[bases]
+
+    def _about_origins(self, sums: Sums) -> Sums:
+        if not self._identities.shifted:
+            return sums
+        shifts = self._identities.shifts
+        gaps = shifts[self._origins] - shifts
+        terms = sums.multiplied_out(gaps[sums.ids] != 0, gaps)
+        return terms._replace(ids=self._origins[terms.ids])
+
+    def _summed(self) -> tuple[Array, sparse.csr_matrix]:
+        """The columns and their sums over the inputs of wholes, as products and their weights."""
+        identities = self._identities
+        terms = Sums.of(self.columns, 1 / self._constants).substituted(identities.enters)
+        # Columns that differ only within wholes form a block. A product comes from one block.
+        leaders = np.arange(identities.encoded)
+        for ids in identities.wholes:
+            leaders[ids] = ids.start
+        blocks = algebra.Lookup(leaders[self._index]).find(leaders[self._index])[terms.owners]
+        first = algebra.Lookup(terms.ids).find(terms.ids)
+        kept = blocks == blocks[first]
+        distinct, rows = np.unique(first[kept], return_inverse=True)
+        entries = terms.weights[kept], (rows, terms.owners[kept])
+        return terms.ids[distinct], sparse.csr_matrix(entries, (len(distinct), len(self._index)))
+
+    @cached_property
+    def _derived(self) -> _Derived:
+        """Those products, and then their leading terms about the origins.
+
+        A leading term is known once its product's lower terms are, so they are solved by degree.
+        """
+        products, weights = self._summed()
+        count, terms = len(products), self._about_origins(Sums.of(products))
+        lower = terms.take(slice(count, None))
+        shifted, owners = np.unique(lower.owners, return_inverse=True)
+        lookup = algebra.Lookup(np.concatenate([products, terms.ids[shifted]]))
+        size, at = count + len(shifted), lookup.find(lower.ids)
+        known, degrees = np.arange(size) < count, algebra.degrees(products[shifted])
+        steps = sparse.csr_matrix((lower.weights, (owners, at % size)), (len(shifted), size))
+        leading = sparse.csr_matrix((len(shifted), weights.shape[1]))
+        for degree in np.unique(degrees):
+            ready = all_of(owners, (at >= 0) & known[at], len(shifted)) & (degrees == degree)
+            rest = weights[shifted] - steps @ sparse.vstack([weights, leading])
+            leading += sparse.diags(ready.astype(float)) @ rest
+            known[count:] |= ready
+        return _Derived(lookup, known, sparse.vstack([weights, leading], format="csr"))
