@@ -10,13 +10,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from .._typing import Array
+from ..errors import ProbitVBError
 from ..formula import terms as algebra
+from ..formula.columns import Column
 from ..formula.encoder import Encoder, Encoding
 from ..formula.factors import Basis, Categorical, Factor
 from ..formula.monomials import Monomial, plain_root, read_monomial
 from ..formula.table import Table
+from .slopes import quietly
 
 _CLOSE = 1e-8  # the relative error within which an identity holds on the training rows
 _PROBES = 2000  # rows on which an identity is checked
@@ -205,15 +209,36 @@ class _Finder:
         """Variables that are inputs, and that C(x), ns(x, 3) or the like can make too."""
         for encoding in self._encodings if self._atoms else ():
             factor = self._factors[encoding.factor]
-            if not (factor.levels or _function(factor) in _LINEAR):
+            if factor.source.expression is None or encoding.rows.start in self._found.products:
                 continue
             root = plain_root(name := factor.source.variables[0])
             if root.atom not in self._atoms or len(factor.source.variables) > 1:
                 continue
-            if read_monomial(factor.source, True) == Monomial(1.0, (root,)):
-                made = self._made(self._table.column(name).values, encoding)
-                if made is not None:
-                    self._found.remade.setdefault(self._atoms[root.atom][0], made)
+            if factor.levels or _function(factor) in _LINEAR:
+                linear = read_monomial(factor.source, True) == Monomial(1.0, (root,))
+            else:
+                linear = type(factor) is Factor and self._is_straight(encoding.factor, name)
+            if linear and (made := self._made(self._table.column(name).values, encoding)):
+                self._found.remade.setdefault(self._atoms[root.atom][0], made)
+
+    def _is_straight(self, position: int, name: str) -> bool:
+        """Whether a function, such as a change of units, is a line within the data and beyond."""
+        x, y = self._table.column(name).values[self._probes], self._probed(position)
+        low, high = x.argmin(), x.argmax()
+        if x[low] == x[high] or self._factors[position].inline_statistic:
+            return False
+        slope = (y[high] - y[low]) / (x[high] - x[low])
+        if not _close(y - y[low], slope * (x - x[low])):
+            return False
+        far = np.abs(x).max() * np.array([-1e3, -1.0, 0.0, 1e3])
+        try:
+            with quietly():
+                table = Table({name: Column("number", far)}, pd.RangeIndex(len(far)))
+                return _close(
+                    self._factors[position].values(table) - y[low], slope * (far - x[low])
+                )
+        except ProbitVBError:
+            return False
 
     def _made(self, x: Array, encoding: Encoding) -> Sum | None:
         """The one sum of these inputs and the constant that gives x, if there is one."""

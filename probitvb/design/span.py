@@ -33,7 +33,9 @@ class Sums(NamedTuple):
         )
 
     def take(self, rows: Array | slice) -> Sums:
-        return Sums(*(part[rows] for part in self))
+        if isinstance(rows, slice):
+            return Sums(*(part[rows] for part in self))
+        return Sums(*(part.take(rows, axis=0) for part in self))  # quicker than indexing
 
     def multiplied_out(self, moved: Array, gaps: Array) -> Sums:
         """With id + `gaps[id]` for each entry that `moved` marks. The old terms come first.
@@ -47,9 +49,13 @@ class Sums(NamedTuple):
             after[:, -k - 1] = (index[:, -k - 1] == index[:, -k]) * (after[:, -k] + 1)
         terms = Sums(np.arange(len(index)), index, self.weights)
         for k in range(width):
-            in_turn = (before[:, k] == 0)[terms.owners] | (terms.ids[:, k - 1] == 0)
-            rows, rest, weights = terms.take(np.flatnonzero(moved[:, k][terms.owners] & in_turn))
-            weights = weights * gaps[rest[:, k]] * (after[rows, k] + 1) / (before[rows, k] + 1)
+            due, runs = moved[:, k][terms.owners], before[:, k].any() or after[:, k].any()
+            if runs:
+                due &= (before[:, k] == 0)[terms.owners] | (terms.ids[:, k - 1] == 0)
+            rows, rest, weights = terms.take(np.flatnonzero(due))
+            weights *= gaps[rest[:, k]]
+            if runs:
+                weights *= (after[rows, k] + 1) / (before[rows, k] + 1)
             rest[:, k] = 0
             terms = Sums(*map(np.concatenate, zip(terms, (rows, rest, weights), strict=True)))
         return terms._replace(owners=self.owners[terms.owners])

@@ -97,3 +97,13 @@ def test_squares_beside_all_pairs_leave_the_pairs_unmade():
     dense = model.exog @ model._training.spec.standardization.transform
     np.testing.assert_allclose(design.gram(scales), 2 * dense @ dense.T, atol=1e-9)
     np.testing.assert_allclose(design.matvec(scales), dense @ scales, atol=1e-9)
+
+
+def test_a_function_stands_for_its_variable_only_if_it_is_straight_beyond_the_data():
+    context = {"months": lambda x: 12 * x, "capped": lambda x: np.minimum(x, 50)}
+    same_fit(
+        *(fit(f"y ~ {x} + x:z", DATA, context=context).standardized for x in ("months(x)", "x"))
+    )
+    res = fit("y ~ capped(x) + x:z", DATA, context=context)
+    expected = res.params @ [1, 50, 100 * 2]
+    assert res.predict({"x": 100, "z": 2}, "linear").item() == pytest.approx(expected)
