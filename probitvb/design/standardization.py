@@ -46,14 +46,14 @@ class ColumnStatistics:
 
     @classmethod
     def side_by_side(cls, parts: Sequence[ColumnStatistics]) -> ColumnStatistics:
-        fields = zip(*(part._arrays() for part in parts), strict=True)
+        fields = zip(*(part.arrays() for part in parts), strict=True)
         return cls(parts[0].count, *(np.concatenate(field) for field in fields))
 
-    def _arrays(self) -> tuple[Array, ...]:
+    def arrays(self) -> tuple[Array, ...]:
         return self.mean, self.squares, self.low, self.high, self.binary
 
     def take(self, columns: Array) -> ColumnStatistics:
-        return ColumnStatistics(self.count, *(values[columns] for values in self._arrays()))
+        return ColumnStatistics(self.count, *(values[columns] for values in self.arrays()))
 
     def above(self, other: ColumnStatistics) -> ColumnStatistics:
         """For these rows and the other's together."""
