@@ -1,4 +1,4 @@
-"""The Python expression of one factor, such as `log(Sepal.Length)` or `I(x^2)`.
+"""The expression of one factor, such as `log(Sepal.Length)` or `I(x^2)`.
 
 Every column is replaced by an alias before the text is parsed. So a name is never read as code,
 and a column may be called anything, a keyword or a function included.
@@ -6,166 +6,165 @@ and a column may be called anything, a keyword or a function included.
 
 from __future__ import annotations
 
-import ast
-import builtins
-import copy
 import importlib
-import keyword
-import re
 from collections.abc import Mapping
-from functools import partial, reduce
+from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._typing import Array
-from ..errors import FormulaError
+from ..errors import DataError, DataWarning, FormulaError
+from ..notes import collecting, warn
+from .columns import row_label
+from .editions import EDITIONS
+from .functions import LIBRARIES
+from .names import Program, shortened
+from .operators import Chains
 from .table import Header, Table
-from .transforms import FUNCTIONS, as_number, as_truth
+from .translation import STRING as STRING
+from .values import differing, rows_of, snapshot
 
-STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-_PIECE = re.compile(
-    rf"(?P<string>{STRING})|`(?P<quoted>[^`]*)`|(?P<number>(?<![\w.])\.?\d[\w.]*)"
-    r"|(?P<name>(?<![\w.)\]`])\.?[^\W\d][\w.]*)(?P<next>\s*\(|\s*=(?!=))?|(?P<sign>\^|%/?%|!(?!=))"
-)
-_GAP_FUNCTION = re.compile(r"\b(is\.na|isnan?|isnull|notna|notnull|fillna|nan_to_num)\(")
-_SIGNS = {"^": "**", "%%": "%", "%/%": "//", "!": " not "}
-_WORDS = {"&": " and ", "|": " or "}
-_R_NAMES = {"as.factor": "as_factor", "as.numeric": "as_numeric"}
-_LOGIC = re.compile(rf"({STRING})|(&+|\|+)")
-# A `log` or `scale` that the caller merely imported from one of these does not displace ours.
-_LIBRARIES = ("math", "numpy", "scipy", "sklearn", "formulaic", "patsy", "sympy", "builtins")
+# A change that moves one row in a hundred shows in this many all but 4 times in 100,000.
+_WITNESS_ROWS = 1_000
+_CONSTANTS = (int, float, str, bytes, type(None), np.generic, np.ndarray, range)
 
 
-def shortened(text: str) -> str:
-    """As much of a formula as a message can quote."""
-    return text if len(text) < 200 else text[:200] + "..."
+class _Witness(NamedTuple):
+    """Training rows, and what the expression gave for them at the fit."""
+
+    table: Table
+    values: Array
 
 
 class Expression:
     """Compiled once, evaluated on any table. Stateful transforms learn from the first one."""
 
-    def __init__(self, text: str, header: Header, context: Mapping[str, Any], rows: int) -> None:
-        if _GAP_FUNCTION.search(re.sub(rf"{STRING}|`[^`]*`", "", text)):
-            raise FormulaError(
-                f"{text} would never see a missing value, because rows with gaps are dropped "
-                "first. Fill or flag the gaps in the data, before the fit."
-            )
-        self._aliases: dict[str, str] = {}
-        self._spelling: dict[str, str] = {ours: r for r, ours in _R_NAMES.items()}
-        for keywords_are_columns in (True, False):
-            self._aliases.clear()
-            alias = partial(self._alias_piece, header, context, keywords_are_columns)
-            source = _PIECE.sub(alias, text).strip()
-            try:
-                # R's & and | bind more loosely than comparisons, as Python's `and` and `or` do.
-                logical = _LOGIC.sub(lambda m: m[1] or _WORDS[m[2][0]], source)
-                tree = ast.parse(logical, mode="eval")
-                break
-            except SyntaxError as error:
-                problem = error.msg
-        else:
-            advice = "A name with spaces or punctuation needs backticks, as in log(`unit price`)."
-            if "%in%" in text:
-                advice = "For R's x %in% c(1, 2), write x.isin([1, 2])."
-            raise FormulaError(f"Cannot read {text!r}: {problem}. {advice}")
-        try:
-            written = ast.unparse(ast.parse(source, mode="eval"))
-        except SyntaxError:  # `a & !b` is Python only in words
-            written = ast.unparse(tree)
-        known = rf"{STRING}|\b(?:_v\d+_|as_[a-z]+)\b"
-        self.label = re.sub(known, lambda m: self._spelling.get(m[0], m[0]), written)
-        head = getattr(getattr(tree.body, "func", None), "id", "")
-        self.function: str = head  # the outermost call, if it is a plain name
-        rewriter = _Rewriter(self, header)
-        self._source = ast.unparse(rewriter.visit(tree))
-        self.context: dict[str, Any] = {}
-        self._bind(rewriter, header, context, rows)
+    def __init__(
+        self, text: str, header: Header, context: Mapping[str, Any], rows: int, edition: int = 2
+    ) -> None:
+        program = Program(text, header, context, rows, EDITIONS[edition])
+        self.label, self.source, self.context = program.label, program.source, program.context
+        self.function = program.function  # the outermost call, if it is a plain name
+        self.rowwise = program.rowwise  # whether a row's value is sure not to depend on the others
+        self._aliases, self._edition = program.aliases, edition
         self._state: dict[int, dict] = {}
+        self._trained = False
+        self._witnesses: list[_Witness] = []  # a few rows, then all of them if there are more
 
     @property
     def variables(self) -> tuple[str, ...]:
         return tuple(self._aliases)
 
-    def alias(self, name: str, header: Header, spelling: str) -> str:
-        header.position(name)
-        alias = self._aliases.setdefault(name, f"_v{len(self._aliases)}_")
-        self._spelling[alias] = spelling
-        return alias
+    def evaluate(self, table: Table) -> Any:
+        if self._trained:
+            self._consult(self._witnesses[:1])
+            return self._checked(table)
+        result = self._learn(table)
+        self._trained = True
+        if self._changeable():
+            self._keep_witnesses(table)
+        return result
 
-    def _alias_piece(
-        self, header: Header, context: Mapping[str, Any], keywords: bool, match: re.Match
-    ) -> str:
-        if match["sign"]:
-            return _SIGNS[match["sign"]]
-        if (name := match["quoted"]) is not None:
-            plain = name.isidentifier() and not keyword.iskeyword(name)
-            return self.alias(name, header, name if plain else match[0])
-        if not (word := match["name"]):
-            return match[0]
-        following = match["next"] or ""
-        if following.endswith("="):
-            return word.replace("Boundary.knots", "boundary_knots") + following
-        if word in _R_NAMES:
-            return _R_NAMES[word] + following
-        parts = word.split(".")
-        namespace = parts[0] in ("np", "contr") or isinstance(context.get(parts[0]), ModuleType)
-        # The longest leading part that is a column; the last part of a call is its function.
-        for size in range(len(parts) - bool(following), 0, -1):
-            name = ".".join(parts[:size])
-            if name in header and (keywords or not keyword.iskeyword(name)):
-                rest = word[len(name) :]
-                if not (rest and namespace):
-                    return self.alias(name, header, name) + rest + following
-        if (
-            len(parts) > 1
-            and not namespace
-            and parts[0] not in context
-            and parts[0] not in FUNCTIONS
-        ):
-            raise header.unknown(".".join(parts[: len(parts) - bool(following)]))
-        return match[0]
+    def require_unchanged(self) -> None:
+        """Refuse to go on if the caller's own code no longer gives its training values."""
+        self._consult(self._witnesses[-1:])
 
-    def _bind(self, found: _Rewriter, header: Header, context: Mapping, rows: int) -> None:
-        """Keep the caller's objects that the expression names, and refuse unknown names."""
-        for name in found.names:
-            called, ours = name in found.called, name in FUNCTIONS or hasattr(builtins, name)
-            if name in context and not (ours and _yields(name, context[name], called)):
-                value = context[name]
-                if not (self._aliases or called or isinstance(value, ModuleType)):
-                    raise header.unknown(name)
-                if _length(value) == rows:
-                    raise FormulaError(
-                        f"{self.label} uses {name!r}, which has a value for each row but is no "
-                        "column of the data, so it could not follow dropped or new rows. Add it "
-                        "to the data as a column."
-                    )
-                plain = isinstance(value, list | dict | set | np.ndarray)
-                self.context[name] = copy.deepcopy(value) if plain else value
-            elif called and not ours:
-                raise FormulaError(
-                    f"{self.label} calls {name}(), which is not defined. Define or import it "
-                    f"before the fit, or pass context={{{name!r}: ...}}."
-                )
-            elif not called and not (ours and (self._aliases or name == "np")):
-                raise header.unknown(name)
-        if not self._aliases:
-            raise FormulaError(f"{self.label} uses no column of the data, so it cannot be a term.")
+    def _run(self, table: Table, chains: Chains | None = None) -> Any:
+        edition = EDITIONS[self._edition]
+        chains = chains or Chains(edition.operators)
+        names = {alias: table.column(name).series() for name, alias in self._aliases.items()}
+        helpers = {
+            "_call_": partial(self._with_state, table.counts),
+            "_chain_": chains,
+            "_prefix_": chains.prefix,
+        }
+        with np.errstate(all="ignore"):
+            return eval(self.source, {**edition.functions, **self.context, **helpers, **names})
 
-    def _stateful(self, counts: Array | None, key: int, function: Any) -> Any:
-        if getattr(function, "takes_counts", False):
-            return partial(function, _state=self._state.setdefault(key, {}), _metadata=counts)
+    def _with_state(self, counts: Array | None, key: int, function: Any) -> Any:
+        if getattr(function, "learns", False) is True:
+            return partial(function, _state=self._state.setdefault(key, {}), _counts=counts)
         if getattr(function, "__is_stateful_transform__", False):
+            if counts is not None and key not in self._state:
+                warn(
+                    f"{shortened(self.label)} has a transform of your own, which learns from each "
+                    "row once, whatever its count or weight. Compute the column before the fit.",
+                    DataWarning,
+                )
             return partial(function, _state=self._state.setdefault(key, {}))
         return function
 
-    def evaluate(self, table: Table) -> Any:
-        names = {alias: table.column(name).series() for name, alias in self._aliases.items()}
-        call = partial(self._stateful, table.counts)
-        helpers = {"_call_": call, "_number_": as_number, "_truth_": as_truth}
-        with np.errstate(all="ignore"):
-            return eval(self._source, {**FUNCTIONS, **self.context, **helpers, **names})
+    def _checked(self, table: Table) -> Any:
+        """The value, with a warning if it rests on a comparison with NaN."""
+        operators = EDITIONS[self._edition].operators
+        chains = Chains(operators)
+        result = self._run(table, chains)
+        if chains.met_nan:
+            with collecting():
+                other = self._run(table, Chains(operators, contrary=True))
+            if len(rows := differing(snapshot(result), snapshot(other))):
+                warn(
+                    f"{shortened(self.label)} compares a value that is not a number (NaN) in "
+                    f"{len(rows):,} of {len(table):,} rows, first in row "
+                    f"{row_label(table.index, min(rows[0], len(table) - 1))}. It counts as "
+                    "neither equal, less nor greater, where R would drop the row. Remove those "
+                    "rows, or say what they are, as in x > 0 & log(x) > 1.",
+                    DataWarning,
+                )
+        return result
+
+    def _learn(self, table: Table) -> Any:
+        """The training values. Code that is not ours cannot take counts, so it gets repeats."""
+        counts = table.counts
+        if self.rowwise or counts is None or np.any(counts % 1):
+            return self._checked(table)
+        if not len(table) < counts.sum() <= EDITIONS[self._edition].most_repeated:
+            return self._checked(table if np.any(counts != 1) else table.counted(None))
+        repeats = counts.astype(np.intp)
+        repeated = self._own_columns(table).take(np.repeat(np.arange(len(table)), repeats))
+        return rows_of(self._checked(repeated), np.cumsum(repeats) - repeats, len(repeated))
+
+    def _own_columns(self, table: Table) -> Table:
+        return Table({name: table.column(name) for name in self._aliases}, table.index)
+
+    def _changeable(self) -> list[str]:
+        """The caller's objects that may read something which changes after the fit."""
+        return [name for name, value in self.context.items() if not _is_fixed(value)]
+
+    def _testimony(self, table: Table) -> Array | None:
+        """The values on these rows; None if the caller's code fails on them."""
+        try:
+            with collecting():
+                return snapshot(self._run(table))
+        except DataError:
+            raise
+        except Exception:
+            return None
+
+    def _keep_witnesses(self, table: Table) -> None:
+        tables = [self._own_columns(table)]
+        if len(table) > _WITNESS_ROWS:
+            rows = np.random.default_rng(0).choice(len(table), _WITNESS_ROWS, replace=False)
+            tables.insert(0, tables[0].take(np.sort(rows)))
+        found = [(part, self._testimony(part)) for part in tables]
+        witnesses = [_Witness(part, values) for part, values in found if values is not None]
+        if all(map(self._agrees, witnesses[:1])):  # a random function can be held to nothing
+            self._witnesses = witnesses
+
+    def _agrees(self, witness: _Witness) -> bool:
+        now = self._testimony(witness.table)
+        return now is not None and not len(differing(witness.values, now))
+
+    def _consult(self, witnesses: list[_Witness]) -> None:
+        if not all(map(self._agrees, witnesses)):
+            raise FormulaError(
+                f"{shortened(self.label)} no longer gives the values that it gave for the "
+                f"training rows: something that {' or '.join(self._changeable())} reads, such as "
+                "a global variable, has changed since the fit. Set it back, or fit again. A "
+                "constant that the formula itself names, as in f(x, limit), is remembered."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         """Modules do not pickle, so they travel by name."""
@@ -179,78 +178,10 @@ class Expression:
         self.context.update({name: importlib.import_module(path) for name, path in modules.items()})
 
 
-def _yields(name: str, value: Any, called: bool) -> bool:
-    """Whether the caller's object gives way to our own of the same name."""
-    if not callable(value):
-        return called or value is FUNCTIONS.get(name, FUNCTIONS)
-    module = getattr(value, "__module__", None) or type(value).__module__
-    return module.split(".")[0] in _LIBRARIES
-
-
-def _length(value: Any) -> int | None:
-    if isinstance(value, list | tuple):
-        return len(value)
-    shape = getattr(value, "shape", None)
-    return shape[0] if isinstance(shape, tuple) and shape else None
-
-
-def _wrapped(helper: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(helper, ast.Load()), list(arguments), [])
-
-
-class _Rewriter(ast.NodeTransformer):
-    """Makes arithmetic and logic elementwise and blind to dtype, and notes the free names."""
-
-    def __init__(self, expression: Expression, header: Header) -> None:
-        self._expression, self._header = expression, header
-        self._local: set[str] = set()
-        self._calls = 0
-        self.names: dict[str, None] = {}
-        self.called: set[str] = set()
-
-    def visit_Expression(self, node: ast.Expression) -> ast.AST:
-        for child in ast.walk(node):
-            if isinstance(child, ast.arg):
-                self._local.add(child.arg)
-            elif isinstance(child, ast.Name) and isinstance(child.ctx, ast.Store):
-                self._local.add(child.id)
-        return self.generic_visit(node)
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id not in self._local and not re.fullmatch(r"_v\d+_", node.id):
-            self.names[node.id] = None
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if isinstance(node.func, ast.Name):
-            if node.func.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-                name = str(node.args[0].value)
-                return ast.Name(self._expression.alias(name, self._header, name), ast.Load())
-            self.called.add(node.func.id)
-        self.generic_visit(node)
-        self._calls += 1
-        node.func = _wrapped("_call_", ast.Constant(self._calls), node.func)
-        return node
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        return ast.BinOp(_wrapped("_number_", node.left), node.op, _wrapped("_number_", node.right))
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        self.generic_visit(node)
-        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        operands: list[ast.expr] = [_wrapped("_truth_", value) for value in node.values]
-        return reduce(lambda left, right: ast.BinOp(left, operator, right), operands)
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        if len(node.ops) == 1:
-            return self.generic_visit(node)
-        links = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
-        tests: list[ast.expr] = [ast.Compare(copy.deepcopy(a), [op], [b]) for a, op, b in links]
-        return self.visit(ast.BoolOp(ast.And(), tests))
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Invert | ast.Not):
-            return ast.UnaryOp(ast.Invert(), _wrapped("_truth_", node.operand))
-        return ast.UnaryOp(node.op, _wrapped("_number_", node.operand))
+def _is_fixed(value: Any) -> bool:
+    """Whether an object is a constant, our own copy of some, or a library's module or function."""
+    if isinstance(value, list | tuple | set | dict):
+        return all(map(_is_fixed, value.values() if isinstance(value, dict) else value))
+    if isinstance(value, ModuleType):
+        return value.__name__.split(".")[0] in (*LIBRARIES, "pandas")
+    return isinstance(value, (*_CONSTANTS, np.ufunc))

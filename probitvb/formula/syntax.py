@@ -14,11 +14,15 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 
 from ..errors import FormulaError
-from .expression import STRING, shortened
+from .names import shortened
+from .translation import STRING
 
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`")
 _PARSER = DefaultFormulaParser()
+_DEEPEST = 200  # brackets within brackets: Python's own limit, and well within its stack
 _BARS = ("|", "||")
+_GROUPING = ("(", ")", ":", "/", "+", "*", "%in%")
+_LEVEL_OF = re.compile(rf"([\w.]+|`[^`]*`)\[\s*({STRING}|[\w.]+)\s*\]")
 
 
 class Written(NamedTuple):
@@ -45,10 +49,13 @@ class Syntax:
         self.factors: list[Written] = []  # the first is the response
         self.bars: list[Bar] = []
         try:
-            self.tree = self._tree(self._without_bars(self._right_side(self._pieces())))
+            right = self._without_bars(self._right_side(self._pieces()))
+            self.tree = self._tree(right)
+            self.r_tree = self._tree(_as_r_reads(right)) if "%in%" in right else None
         except FormulaicError as error:
             reason = self._spelt(str(error).split("\n")[0])
             raise self.error(f"{reason} A name with punctuation needs backticks.") from error
+        self.removes_intercept_in_brackets = _removes_intercept_in_brackets(right)
 
     def error(self, reason: str) -> FormulaError:
         return FormulaError(f"Cannot use the formula {shortened(self._formula)!r}: {reason}")
@@ -99,6 +106,12 @@ class Syntax:
                 "there must be one response before the '~'. Fit two responses one at a time; for "
                 "counts write cbind(successes, failures)."
             )
+        if self.factors[0].code and (chosen := _LEVEL_OF.fullmatch(self.factors[0].text)):
+            name, level = chosen.groups()
+            level = repr(level) if level.isidentifier() else level
+            raise self.error(
+                f"to say which value is the event, write {name} ~ ... with event={level}."
+            )
         if re.search(r"_f\d+_ _f\d+_", " ".join(right)):
             raise self.error(
                 "two names stand side by side. Join terms with '+', and put a name that has "
@@ -126,6 +139,8 @@ class Syntax:
             kept.append(piece)
             if piece == "(":
                 opened.append(len(kept) - 1)
+                if len(opened) > _DEEPEST:
+                    raise self.error(f"its brackets are nested more than {_DEEPEST} deep.")
             elif piece[0] == "|":
                 if not opened:
                     raise self.error(
@@ -156,7 +171,7 @@ class Syntax:
                 f"{text} needs effects before the bar and a grouping column after it, as in "
                 "(1 | g) or (1 + x | g)."
             )
-        if not all(piece.startswith("_f") or piece in "():/+*%in%" for piece in grouping):
+        if not all(piece.startswith("_f") or piece in _GROUPING for piece in grouping):
             raise self.error(
                 f"in {text}, only grouping columns may follow the bar, as in (1 | g), (1 | a/b) "
                 "or (1 | a:b)."
@@ -167,3 +182,23 @@ class Syntax:
     def _tree(pieces: list[str]) -> Any:
         """The tree of a right side, to which formulaic adds the intercept."""
         return _PARSER.get_ast("_f0_ ~ " + " ".join(pieces)).args[1]
+
+
+def _as_r_reads(pieces: list[str]) -> list[str]:
+    """With `c %in% (a + b)` as `c:(a:b)`: the product with all the factors on the right."""
+    read, depth = [], 0  # how many brackets deep in the right operand of %in%
+    for before, piece in zip(["", *pieces], pieces, strict=False):
+        if depth or before == "%in%":
+            depth += (piece == "(") - (piece == ")")
+        read.append(":" if piece == "%in%" or (depth and piece in ("+", "*", "/")) else piece)
+    return read
+
+
+def _removes_intercept_in_brackets(pieces: list[str]) -> bool:
+    """Whether the last word on the intercept, which is the one that R heeds, is such a 0 or -1."""
+    depth, found = 0, False
+    for before, piece in zip(["", *pieces], pieces, strict=False):
+        depth += (piece == "(") - (piece == ")")
+        if piece in ("0", "1") and before not in ("^", "**"):
+            found = depth > 0 and (piece == "0") != before.endswith("-")
+    return found

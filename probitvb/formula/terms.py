@@ -10,10 +10,11 @@ import math
 import numpy as np
 
 from .._typing import Array
-from ..limits import MAX_COEFFICIENTS, require_coefficients
+from ..limits import MAX_COEFFICIENTS, require_coefficients, require_memory
 
 NONE = np.zeros((0, 1), dtype=np.int32)
 INTERCEPT = np.zeros((1, 1), dtype=np.int32)
+_NARROW = 8  # up to this width, numpy is quicker column by column than along the rows
 
 
 def singles(ids: list[int]) -> Array:
@@ -21,6 +22,8 @@ def singles(ids: list[int]) -> Array:
 
 
 def degrees(terms: Array) -> Array:
+    if terms.shape[1] > _NARROW:
+        return np.count_nonzero(terms, axis=1)
     return sum((column > 0 for column in terms.T), np.zeros(len(terms), dtype=np.intp))
 
 
@@ -92,18 +95,23 @@ def difference(terms: Array, removed: Array) -> Array:
 
 def _joined(left: Array, right: Array) -> Array:
     """Row by row, the factors of `left` and then those of `right` that are new."""
-    for column in left.T:
-        right = np.where(right == column[:, None], 0, right)
+    if left.shape[1] > _NARROW:
+        right = np.column_stack([ids * (left != ids[:, None]).all(axis=1) for ids in right.T])
+    else:
+        for column in left.T:
+            right = np.where(right == column[:, None], 0, right)
     return _distinct(packed(np.hstack([left, right])))
 
 
 def product(left: Array, right: Array) -> Array:
     """`left:right`."""
-    if len(left) * len(right) > MAX_COEFFICIENTS:
+    pairs, width = len(left) * len(right), left.shape[1] + right.shape[1]
+    if pairs > MAX_COEFFICIENTS:
         # No term can arise from more pairs than this, which bounds the count from below.
-        width = left.shape[1] + right.shape[1]
         repeats = math.comb(width, right.shape[1]) if np.isin(right[right > 0], left).any() else 1
-        require_coefficients(len(left) * len(right) // min(repeats, 10))
+        require_coefficients(pairs // min(repeats, 10))
+    # Joining and sorting hold about four int32 and one int64 copy of the pairs.
+    require_memory(3.0 * pairs * width, f"Crossing {pairs:,} pairs of terms", "Cross fewer.")
     return _joined(np.repeat(left, len(right), axis=0), np.tile(right, (len(left), 1)))
 
 
@@ -113,6 +121,8 @@ def power(terms: Array, order: int) -> Array:
     require_coefficients(sum(math.comb(d, k) for k in range(1, min(order, d, 100) + 1)))
     if order == 1:
         return terms
+    if order > 2 and d == len(terms) > 0:
+        return _subsets(terms[:, 0], min(order, d))
     require_coefficients(len(terms) ** 2 // 20)
     first, second = np.triu_indices(len(terms))
     result = _joined(terms[first], terms[second])
@@ -121,6 +131,23 @@ def power(terms: Array, order: int) -> Array:
         if len(result) == size:
             break
     return result
+
+
+def _subsets(ids: Array, order: int) -> Array:
+    """The power of single factors, each term made once, in the order that products would give.
+
+    Products first reach the positions i < j < k as (i, ..., i, j, k), and run through such
+    tuples in lexical order.
+    """
+    newest = np.arange(len(ids), dtype=np.int32)[:, None]
+    found, tuples = [], []
+    for size in range(1, order + 1):
+        found.append(ids[newest])
+        tuples.append(np.pad(newest, ((0, 0), (order - size, 0)), mode="edge"))
+        if size < order:
+            rows, added = np.nonzero(newest[:, -1:] < np.arange(len(ids)))
+            newest = np.column_stack([newest[rows], added.astype(np.int32)])
+    return stacked(*found)[np.lexsort(np.concatenate(tuples).T[::-1])]
 
 
 def nest(parents: Array, children: Array) -> Array:
