@@ -64,7 +64,7 @@ def _array(data: Any) -> Array:
 
 def _frame(data: Any, one_row: bool = False) -> Frame:
     """A ready matrix has no levels and no comparisons, so its float32 need only be widened."""
-    return replace(as_frame(data, one_row), decimals=False)
+    return replace(as_frame(data, one_row), verbatim=True)
 
 
 def _own_frame(values: Array | None, names: list[str] | None = None) -> Frame:

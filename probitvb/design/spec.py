@@ -108,6 +108,8 @@ class Spec(Predictors):
         frame = as_frame(data, one_row=True)
         if not len(frame) and not len(frame.columns):
             frame = pd.DataFrame(columns=list(self.schema))
+        if self.edition == 1:  # its training data were read so
+            frame = replace(frame, verbatim=True)
         header = Header(frame)
         names = needed + [name for name in optional if name in header]
         table = read_variables(frame, header, names, self.groupings)

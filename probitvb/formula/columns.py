@@ -94,17 +94,19 @@ def time_error(name: str) -> DataError:
     )
 
 
-def read_column(name: str, series: pd.Series, decimals: bool = True) -> Column:
+def read_column(name: str, series: pd.Series, verbatim: bool = False) -> Column:
     """Classify a column by what it holds, whatever its dtype. Float64 data are not copied.
 
-    With `decimals`, float32 and float16 are read as the decimals that they print as.
+    Unless `verbatim`, values that print alike are alike: float32 and float16 are read as their
+    decimals, and Unicode's two ways to write "ü" are one level.
     """
     series = as_series(name, series)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy(dtype=np.intp, copy=True)
-        return _labels("ordered" if dtype.ordered else "category", codes, _plain(dtype.categories))
-    if decimals and is_narrow(stored := _numpy_dtype(dtype)):
+        levels = _plain(dtype.categories, verbatim)
+        return _labels("ordered" if dtype.ordered else "category", codes, levels, verbatim)
+    if not verbatim and is_narrow(stored := _numpy_dtype(dtype)):
         return Column("number", as_printed(_floats(series, stored)))
     if dtype.kind in "fiub":
         kind = {"f": "number", "b": "bool"}.get(dtype.kind, "integer")
@@ -117,7 +119,7 @@ def read_column(name: str, series: pd.Series, decimals: bool = True) -> Column:
         raise DataError(
             f"Column {name!r} holds lists or other containers. Give it one number or label a row."
         ) from error
-    levels = _plain(found)
+    levels = _plain(found, verbatim)
     filled = [level for level in levels if not _blank(level)]
     inferred = pd.api.types.infer_dtype(filled)
     if inferred in _TIMES:
@@ -129,7 +131,7 @@ def read_column(name: str, series: pd.Series, decimals: bool = True) -> Column:
         return Column(_INFERRED.get(inferred, "number"), lookup[codes])
     order = sorted(range(len(levels)), key=lambda k: str(levels[k]))
     rank = np.append(np.argsort(order), -1)
-    return _labels("text", rank[codes], [levels[k] for k in order])
+    return _labels("text", rank[codes], [levels[k] for k in order], verbatim)
 
 
 def _numpy_dtype(dtype: Any) -> Any:
@@ -145,15 +147,16 @@ def _floats(series: pd.Series, dtype: Any) -> Array:
     return series.to_numpy(dtype=dtype, na_value=np.nan)
 
 
-def _plain(levels: pd.Index) -> list:
+def _plain(levels: pd.Index, verbatim: bool) -> list:
     """Distinct values as Python's own objects."""
-    if is_narrow(stored := _numpy_dtype(levels.dtype)):
+    if not verbatim and is_narrow(stored := _numpy_dtype(levels.dtype)):
         return as_printed(levels.to_numpy(dtype=stored)).tolist()
-    return [_item(level) if isinstance(level, np.generic) else level for level in levels.tolist()]
 
+    def item(value: Any) -> Any:
+        printed = is_narrow(value.dtype) and not verbatim
+        return float(np.format_float_scientific(value)) if printed else value.item()
 
-def _item(value: np.generic) -> Any:
-    return float(np.format_float_scientific(value)) if is_narrow(value.dtype) else value.item()  # type: ignore[arg-type]
+    return [item(level) if isinstance(level, np.generic) else level for level in levels.tolist()]
 
 
 def _blank(level: Any) -> bool:
@@ -164,9 +167,9 @@ def _composed(level: Hashable) -> Hashable:
     return unicodedata.normalize("NFC", level) if isinstance(level, str) else level
 
 
-def _labels(kind: str, codes: Array, levels: list) -> Column:
-    """Labels in which blank text is a gap, and Unicode's two ways to write "ü" are one level."""
-    keys = [_composed(level) for level in levels]
+def _labels(kind: str, codes: Array, levels: list, verbatim: bool) -> Column:
+    """Labels in which blank text is a gap."""
+    keys = levels if verbatim else [_composed(level) for level in levels]
     spellings: dict[Hashable, Hashable] = {}
     for key, level in zip(keys, levels, strict=True):
         if not _blank(level):

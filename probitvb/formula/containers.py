@@ -6,7 +6,7 @@ pandas is the common form: every column leaves here as a pandas Series.
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Mapping, Sized, ValuesView
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,7 +29,7 @@ class Frame:
     indexed: bool = False  # whether a pandas Series is matched to the rows by `index`
     pandas: pd.DataFrame | None = None  # the same data, if they are a pandas frame
     private: bool = False  # whether nobody else holds its memory
-    decimals: bool = True  # whether float32 is read as it prints, or merely widened
+    verbatim: bool = False  # as in `read_column`
 
     def __len__(self) -> int:
         return len(self.index)
@@ -124,9 +124,9 @@ def _from_pandas(data: pd.DataFrame) -> Frame:
 
 def _from_mapping(data: Mapping, one_row: bool) -> Frame:
     parts = list(data.values())
-    indexed = any(isinstance(part, pd.Series | Mapping) for part in parts)
+    keyed = any(isinstance(part, pd.Series | Mapping) for part in parts)
     lengths = {_length(part) for part in parts}
-    if not indexed and len(lengths) == 1 and (n := lengths.pop()) is not None:
+    if not keyed and len(lengths) == 1 and (n := lengths.pop()) is not None:
         names = pd.Index(list(data))
         return Frame(names, pd.RangeIndex(n), lambda k: _column(names[k], parts[k]))
     # pandas aligns Series by their index, and repeats a single value down its column.
@@ -142,7 +142,7 @@ def _from_mapping(data: Mapping, one_row: bool) -> Frame:
     except (ValueError, TypeError) as error:
         sizes = listing(f"{name}: {np.size(values)}" for name, values in columns.items())
         raise DataError(f"The columns must be of one length, but have {sizes}.") from error
-    return replace(_from_pandas(frame), indexed=indexed)
+    return replace(_from_pandas(frame), indexed=any(isinstance(part, pd.Series) for part in parts))
 
 
 def _length(values: Any) -> int | None:
@@ -201,13 +201,14 @@ def _from_arrow_column(column: Any, declared: bool = False) -> pd.Series:
 
 
 def _from_narwhals(series: Any) -> pd.Series:
-    """A polars series, without the help of pyarrow; or an Arrow one that is no dictionary."""
+    """A polars series, without the help of pyarrow; or an Arrow one that is no dictionary.
+
+    Only an Enum has an order of its own. A Categorical's is accidental, so it is read as text.
+    """
     dtype, native = series.dtype, series.to_native()
     if dtype == nw.Enum:
         levels = native.dtype.categories.to_list()
         return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True))
-    if dtype == nw.Categorical:  # its own order is an accident of the rows
-        return pd.Series(pd.Categorical(series.to_list()))
     if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
         if not series.null_count():
             return pd.Series(series.to_numpy(), copy=False)
@@ -240,12 +241,18 @@ def as_series(what: str, values: Any) -> pd.Series:
         return _from_narwhals(nw.from_native(values, series_only=True))
     if _library(values) == "pyarrow" and hasattr(values, "null_count"):
         return _from_arrow_column(values)
+    if isinstance(values, ValuesView):
+        values = list(values)
     if isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values.to_flat_index() if isinstance(values, pd.MultiIndex) else values)
     array = np.ma.asarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.ndim != 1:
-        found = f"its shape is {array.shape}" if array.ndim else f"it is {values!r:.80}"
+        found = (
+            f"its shape is {array.shape}"
+            if array.ndim
+            else f"it is of type {type(values).__name__}"
+        )
         raise DataError(f"{what} must have one value for each row, but {found}.")
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))

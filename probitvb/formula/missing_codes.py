@@ -28,23 +28,23 @@ _WHOLE = [
 _FRACTIONAL = [float("9" * size + end) for size in range(2, 7) for end in (".9", ".99")]
 _HIGH = np.unique([*_WHOLE, *_FRACTIONAL])
 _LOW = -_HIGH[::-1]
+_LAST = frozenset(_HIGH.tolist()) - {7, 8}  # those two are codes only beside 9
 _FEWEST_OTHERS = 20  # rows, below which a gap at one end is no surprise
 _RECURS = 3  # rows with one extreme value, which a long tail does not give
 
 
 def check_missing_codes(factors: Sequence[Factor], table: Table) -> None:
     """Warn of the variables that enter as numbers, and hold a usual code far from all else."""
-    uses: dict[str, list[Factor]] = {}
-    for factor in factors:
-        for name in () if factor.levels else factor.source.variables:
-            uses.setdefault(name, []).append(factor)
+    numeric = [factor.source for factor in factors if not factor.levels]
+    names = dict.fromkeys(name for source in numeric for name in source.variables)
+    expressions = [source for source in numeric if source.expression]
     found = []
-    for name in _ending_in_a_code([name for name in uses if table.column(name).numeric], table):
+    for name in _ending_in_a_code([name for name in names if table.column(name).numeric], table):
         values = table.column(name).values
         coded = _far_codes(values, table.counts)
         codes = [f"{code:.10g}" for code in np.unique(values[coded])]
         # A formula that names the code, as in ifelse(age == 999, 0, age), has seen to it.
-        written = " ".join(factor.label for factor in uses[name] if factor.source.expression)
+        written = " ".join(source.label for source in expressions if name in source.variables)
         if set(codes) - set(re.findall(r"(?<![\w.])-?\d+(?:\.\d*[1-9])?", written)):
             others = values[~coded]
             text = (
@@ -67,8 +67,8 @@ def _ending_in_a_code(names: list[str], table: Table) -> Iterator[str]:
     for span in spans(len(names), CACHED_BLOCK // len(table)):
         columns = [table.column(name).values for name in names[span]]
         block = np.array(columns) if len(columns) > 1 else columns[0][None]
-        ends = np.isin(block.max(axis=1), _HIGH) | np.isin(block.min(axis=1), _LOW)
-        yield from (name for name, found in zip(names[span], ends, strict=True) if found)
+        ends = zip(names[span], block.min(axis=1).tolist(), block.max(axis=1).tolist(), strict=True)
+        yield from (name for name, low, high in ends if high in _LAST or -low in _LAST)
 
 
 def _far_codes(values: Array, counts: Array | None) -> Array:
@@ -82,7 +82,7 @@ def _far_codes(values: Array, counts: Array | None) -> Array:
         return far
     for rows, sign in (high, 1), (low, -1):
         codes, recurs = sign * values[rows], counts[rows].sum() >= _RECURS
-        if not len(codes) or codes.max() < 9:  # 7 and 8 are codes only beside 9
+        if not len(codes) or codes.max() not in _LAST:
             continue
         nearest, edge = codes.min(), (sign * others).max()
         # The first bound spares the years 95, 96 and 99, whose range is small too.

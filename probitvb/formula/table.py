@@ -168,7 +168,7 @@ def read_table(frame: Frame | pd.DataFrame, header: Header, names: Iterable[str]
         if name in columns:
             continue
         series = frame.series(k)
-        column = read_column(name, series, frame.decimals)
+        column = read_column(name, series, frame.verbatim)
         if not frame.private and _may_be_shared(column, series):
             if owner is not None and column.values.flags.c_contiguous:
                 column = BorrowedColumn(column.kind, column.values, name=name)
@@ -196,7 +196,7 @@ def _in_bulk(frame: Frame, positions: Mapping[str, int]) -> dict[str, Column]:
     for dtype, names in groups.items():
         for span in spans(len(names), LARGE_BLOCK // max(len(frame), 1)):
             raw = frame.pandas.iloc[:, [positions[name] for name in names[span]]].to_numpy().T
-            printed = frame.decimals and is_narrow(dtype)
+            printed = is_narrow(dtype) and not frame.verbatim
             block = as_printed(raw) if printed else raw.astype(np.float64, order="C")
             for name, values in zip(names[span], block, strict=True):
                 columns[name] = Column(kinds[dtype.kind], values)

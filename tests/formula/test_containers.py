@@ -31,6 +31,7 @@ def numbers(values, pandas, polars, arrow):
     return [
         values,
         tuple(values),
+        dict(enumerate(values)).values(),
         np.array(values, dtype=object),
         *(pd.Series(values, dtype=dtype) for dtype in pandas),
         *(pl.Series(values, dtype=dtype) for dtype in polars),
@@ -77,7 +78,7 @@ COLUMNS = [
                 ["Int8", "UInt64", "int32[pyarrow]"],
                 [pl.Int8, pl.UInt64, pl.Int64],
                 [pa.int8(), pa.uint64()],
-            )[2:],  # pandas reads a list of integers with a gap as floats
+            )[3:],  # pandas reads a list of integers with a gap as floats
             masked(COUNTS, "i2"),
         ],
     ),
@@ -203,7 +204,7 @@ def test_a_series_is_matched_by_its_index_and_all_else_by_position():
         (DATA.x.set_axis(DATA.index + 1), "w and the data have different indexes"),
         (DATA.x.set_axis([0] * 120), "different indexes"),
         (DATA[["x", "z"]], r"w must have one value.*\(120, 2\)"),
-        (2.5, "w must have one value.*it is 2.5"),
+        (2.5, "w must have one value.*of type float"),
         ("X", "no column 'X'. Did you mean 'x'"),
     ],
 )

@@ -1,12 +1,17 @@
 """A float32 means the decimal that it prints as."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import fit, frame, same_fit
 
-from probitvb import DataError, ProbitVB
+from probitvb import DataError, DataWarning, ProbitVB
+from probitvb.design.spec import learn_spec
 from probitvb.formula.decimals import as_printed
+from probitvb.formula.parse import parse
+from probitvb.formula.table import Header, as_frame, read_table
 
 RNG = np.random.default_rng(0)
 DATA = frame().assign(dose=lambda d: d.k / 10)
@@ -62,3 +67,14 @@ def test_a_ready_matrix_is_only_widened():
     x = DATA[["dose", "x"]].astype("float32")
     for exog in x, x.to_numpy():
         np.testing.assert_array_equal(ProbitVB(DATA.y, exog).exog, x.to_numpy(float))
+
+
+def test_a_model_of_the_first_edition_reads_new_data_as_it_read_its_own():
+    narrow = DATA.astype({"dose": "float32"}).assign(g=np.resize(["\u00fc", "u\u0308"], len(DATA)))
+    header = Header(narrow)
+    parsed = parse("y ~ I(dose > 0.2) + g", header, {}, len(narrow), edition=1)
+    table = read_table(replace(as_frame(narrow), verbatim=True), header, parsed.variables)
+    with pytest.warns(DataWarning, match="separate levels"):
+        spec, rows = learn_spec(parsed, table, standardize=False)
+    np.testing.assert_array_equal(rows.design.dense()[:, 1], DATA.k > 1)
+    np.testing.assert_array_equal(spec.rows(narrow).design.dense(), rows.design.dense())
