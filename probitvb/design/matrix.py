@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -77,10 +77,13 @@ def _unscaled(matrix: Any) -> Stored:
     return stored(matrix, np.zeros(matrix.shape[1]), np.ones(matrix.shape[1]))
 
 
-def _summary(matrix: Any) -> ColumnStatistics:
+def _summary(matrix: Any, counts: Array | None = None) -> ColumnStatistics:
     """One pass over a stored matrix, which must be finite."""
     axis = long_axis(matrix.shape)
-    parts = _unscaled(matrix).map(axis, ColumnStatistics.of)
+    if axis == ROWS and counts is not None:
+        parts = _unscaled(matrix).map(axis, ColumnStatistics.of, counts)
+    else:
+        parts = _unscaled(matrix).map(axis, partial(ColumnStatistics.of, counts=counts))
     with np.errstate(invalid="ignore"):
         found = (
             reduce(ColumnStatistics.above, parts)
@@ -120,7 +123,9 @@ class StoredVariables:
 class MatrixSpec(Spec):
     """Each column of the matrix is a numeric factor, but the first one of all ones."""
 
-    def __init__(self, names: list[str], intercept: int | None, standardize: bool) -> None:
+    def __init__(
+        self, names: list[str], intercept: int | None, standardize: bool, edition: int
+    ) -> None:
         self._names, self._intercept = names, intercept
         factors = [Factor(Source(name)) for k, name in enumerate(names) if k != intercept]
         ids = list(range(1, len(factors) + 1))
@@ -128,7 +133,7 @@ class MatrixSpec(Spec):
             ids.insert(intercept, 0)
         encoder = Encoder(factors, singles(ids), (), "" if intercept is None else names[intercept])
         blank = Column("number", np.empty(0))
-        super().__init__(encoder, {factor.label: blank for factor in factors}, standardize)
+        super().__init__(encoder, {factor.label: blank for factor in factors}, standardize, edition)
 
     def stored_rows(self, matrix: Any, index: pd.Index) -> Rows:
         inputs = self.encoder.index[:, 0]
@@ -187,11 +192,30 @@ def _endog(endog: Any, frame: Frame) -> tuple[str, Column, pd.Index]:
     return "y" if name is None else str(name), read_argument("endog", endog, frame), index
 
 
-def from_matrix(endog: Any, exog: Any, standardize: bool, event: Any, missing: str) -> Training:
+def _frequencies(weights: Array | None, frame: Frame) -> Array | None:
+    if weights is None:
+        return None
+    column = read_argument("weights", weights, frame)
+    if not column.numeric or not np.all(np.isfinite(column.values) & (column.values > 0)):
+        raise DataError("The weights must be positive, finite numbers. Drop the rows of weight 0.")
+    return column.values
+
+
+def from_matrix(
+    endog: Any,
+    exog: Any,
+    standardize: bool,
+    event: Any,
+    missing: str,
+    *,
+    weights: Array | None = None,
+    edition: int = 2,
+) -> Training:
+    """`weights` are frequencies: a positive number for each row, which counts as that many."""
     if isinstance(endog, str):
         raise DataError("For a formula, call ProbitVB.from_formula(formula, data) or probit_vb.")
     if _stays_put(exog):
-        return _from_stored(endog, _checked(exog), standardize, event)
+        return _from_stored(endog, _checked(exog), standardize, event, weights, edition)
     labelled = not _is_array(exog)
     if labelled:
         frame = _frame(exog.to_frame() if isinstance(exog, pd.Series) else exog)
@@ -206,7 +230,8 @@ def from_matrix(endog: Any, exog: Any, standardize: bool, event: Any, missing: s
         raise DataError("exog has no columns.")
     table = read_table(replace(frame, index=index), header, header.names)
     key = name if name not in header else f"{name} (endog)"
-    table, kept = complete_rows(table.replace({key: outcome}), missing)
+    table = table.replace({key: outcome}).counted(_frequencies(weights, frame))
+    table, kept = complete_rows(table, missing)
     response = binary(name, table.columns.pop(key), event)
     for label, column in table.columns.items():
         refuse_disguised(label, column, table.index)
@@ -219,31 +244,36 @@ def from_matrix(endog: Any, exog: Any, standardize: bool, event: Any, missing: s
     intercept = _first(c.values[0] == 1 and np.all(c.values == 1) for c in table.columns.values())
     names = header.names if labelled else _default_names(len(header.names), intercept)
     table = replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
-    spec = MatrixSpec(names, intercept, standardize)
+    spec = MatrixSpec(names, intercept, standardize, edition)
     spec.schema = schema_of(table, list(spec.schema))
     check_missing_codes(spec.encoder.factors, table)
     rows = spec.train(table, spec.encoder.values(table))
-    return Training(spec, rows, response, table, kept, table=table, header=names)
+    return Training(spec, rows, response, table, kept, table.counts, table=table, header=names)
 
 
-def _from_stored(endog: Any, matrix: Any, standardize: bool, event: Any) -> Training:
+def _from_stored(
+    endog: Any, matrix: Any, standardize: bool, event: Any, weights: Array | None, edition: int
+) -> Training:
     n, p = matrix.shape
     if not n or not p:
         raise DataError(f"exog is empty: its shape is {matrix.shape}.")
-    name, column, index = _endog(endog, _own_frame(np.empty((n, 0))))
+    frame = _own_frame(np.empty((n, 0)))
+    (name, column, index), weights = _endog(endog, frame), _frequencies(weights, frame)
     if (gaps := column.gaps()).any():
         raise DataError(
             f"endog is missing in row {row_label(index, int(gaps.argmax()))}. Rows are not "
             "dropped from a memory-mapped, sparse or Dask matrix: remove them first."
         )
     response = binary(name, column, event)
-    found = _summary(matrix)
+    found = _summary(matrix, weights)
     intercept = _first((found.low == 1) & (found.high == 1))
     names = _default_names(p, intercept)
-    spec = MatrixSpec(names, intercept, standardize)
+    spec = MatrixSpec(names, intercept, standardize, edition)
     others = np.flatnonzero(np.arange(p) != (-1 if intercept is None else intercept))
-    ones = replace(ColumnStatistics.of(np.ones((1, 1))), count=n)
+    ones = replace(ColumnStatistics.of(np.ones((1, 1))), count=found.count)
     spec.learn(ColumnStatistics.side_by_side([ones, found.take(others)]))
     variables = StoredVariables(matrix, names, index)
     rows = spec.stored_rows(matrix, index)
-    return Training(spec, rows, response, variables, Kept(np.ones(n, dtype=bool)), header=names)
+    return Training(
+        spec, rows, response, variables, Kept(np.ones(n, dtype=bool)), weights, header=names
+    )

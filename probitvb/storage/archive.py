@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import importlib
 import json
+import math
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
+from functools import cache
 from types import ModuleType
 from typing import Any
 
@@ -15,17 +18,35 @@ import pandas as pd
 
 from .._typing import Array
 from .._version import __version__
-from ..errors import DataError
+from ..errors import DataError, FormulaError, ProbitVBError
 from ..files import replacing
+from ..limits import require_memory
+from . import labels
 
 FORMAT, VERSION = "probitvb", 2
+# What content of the wrong type or size gives rise to.
+FAULTS = LookupError, TypeError, ValueError, AttributeError, ArithmeticError
+
+
+class DeferredModule(ModuleType):
+    """A module that a file names. Importing runs code, so it waits until a formula uses it."""
+
+    def __getattr__(self, attribute: str) -> Any:
+        try:
+            module = importlib.import_module(self.__name__)
+        except ImportError as error:
+            raise FormulaError(
+                f"The saved formula uses the module {self.__name__!r}, which cannot be imported "
+                f"({error}). Install it, or pass it in context= under the formula's name for it."
+            ) from error
+        return getattr(module, attribute)
 
 
 class Archive:
-    """Turns nested values into JSON and back, setting their arrays aside."""
+    """Turns nested values into JSON, setting their arrays aside."""
 
-    def __init__(self, arrays: dict[str, Array] | None = None) -> None:
-        self.arrays = arrays or {}
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
 
     def pack(self, value: Any) -> Any:
         """Raises TypeError for a value that has no place in the format."""
@@ -48,24 +69,29 @@ class Archive:
             return {"@square": self.pack([value.to_numpy(dtype=float), value.columns.tolist()])}
         if isinstance(value, ModuleType):
             return {"@module": value.__name__}
+        if parts := labels.taken_apart(value):
+            return {"@label": self.pack(parts)}
         raise TypeError(f"cannot save a {type(value).__name__}")
 
-    def unpack(self, value: Any) -> Any:
-        if isinstance(value, list):
-            return [self.unpack(item) for item in value]
-        if not isinstance(value, dict):
-            return value
-        tag = next(iter(value), "")
-        if not tag.startswith("@"):
-            return {key: self.unpack(item) for key, item in value.items()}
-        makers: dict[str, Any] = {
-            "@tuple": tuple,
-            "@dict": lambda parts: dict(zip(*parts, strict=True)),
-            "@array": lambda name: self.arrays[name],
-            "@square": lambda parts: pd.DataFrame(parts[0], parts[1], parts[1]),
-            "@module": importlib.import_module,
-        }
-        return makers[tag](self.unpack(value[tag]))
+
+def _unpack(value: Any, array: Callable[[str], Array]) -> Any:
+    """The reverse of `Archive.pack`. `array` fetches an array by its name."""
+    if isinstance(value, list):
+        return [_unpack(item, array) for item in value]
+    if not isinstance(value, dict):
+        return value
+    tag = next(iter(value), "")
+    if not tag.startswith("@"):
+        return {key: _unpack(item, array) for key, item in value.items()}
+    makers: dict[str, Any] = {
+        "@tuple": tuple,
+        "@dict": lambda parts: dict(zip(*parts, strict=True)),
+        "@array": array,
+        "@square": lambda parts: pd.DataFrame(parts[0], parts[1], parts[1]),
+        "@module": DeferredModule,
+        "@label": labels.put_together,
+    }
+    return makers[tag](_unpack(value[tag], array))
 
 
 def write(path: str | os.PathLike, content: dict[str, Any]) -> None:
@@ -87,30 +113,19 @@ def damaged(path: str | os.PathLike, error: Exception) -> DataError:
 
 
 def read(path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
-    """The format's version, and the content."""
+    """The format's version, and the content. A member that the header does not name is not read."""
     with open(os.path.expanduser(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as bundle:
-                header = json.loads(bundle.read("header.json"))
+                members = _Members(bundle, os.fstat(file.fileno()).st_size)
+                header = json.loads(bundle.read(members.checked("header.json")))
                 if header["format"] != FORMAT:
                     raise ValueError("it is in another format")
                 if header["version"] <= VERSION:
-                    arrays = {
-                        name: _array(bundle, name)
-                        for name in bundle.namelist()
-                        if name.endswith(".npy")
-                    }
-                    return header["version"], Archive(arrays).unpack(header["content"])
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            LookupError,
-            ValueError,
-            TypeError,
-            EOFError,
-            OSError,
-            RuntimeError,
-        ) as error:
+                    return header["version"], _unpack(header["content"], cache(members.array))
+        except ProbitVBError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *FAULTS) as error:
             raise damaged(path, error) from error
     raise DataError(
         f"{os.fspath(path)!r} has format version {header['version']}, from a newer probitvb "
@@ -119,9 +134,31 @@ def read(path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
     )
 
 
-def _array(bundle: zipfile.ZipFile, name: str) -> Array:
-    with bundle.open(name) as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        if member.read():  # reading to the end also checks the member's CRC
-            raise ValueError(f"{name} is longer than its header says")
-    return array
+class _Members:
+    """Reads a zip's members, and believes no size that they state until it is checked."""
+
+    def __init__(self, bundle: zipfile.ZipFile, size: int) -> None:
+        self._bundle, self._size, self._unpacked = bundle, size, 0
+
+    def checked(self, name: str) -> zipfile.ZipInfo:
+        info = self._bundle.getinfo(name)
+        if info.compress_type != zipfile.ZIP_STORED:  # someone has zipped the file again
+            self._unpacked += info.file_size
+            require_memory(self._unpacked / 8, "Unpacking the file", "It may be damaged.")
+        elif info.file_size > self._size:
+            raise ValueError(f"{name} is said to be larger than the whole file")
+        return info
+
+    def array(self, name: str) -> Array:
+        info, npy = self.checked(name), np.lib.format
+        with self._bundle.open(info) as member:
+            first = npy.read_magic(member) == (1, 0)
+            shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+                member
+            )
+            if math.prod(shape) * max(dtype.itemsize, 1) != info.file_size - member.tell():
+                raise ValueError(f"{name} does not hold the shape that it states, {shape}")
+            member.seek(0)
+            array = npy.read_array(member, allow_pickle=False)
+            member.read()  # reading to the end checks the member's CRC
+        return array

@@ -8,7 +8,11 @@ import numpy as np
 
 from .._typing import Array
 from ..posterior.problem import Problem
-from .saving import sampled_rows
+
+
+def sampled_rows(n: int) -> slice:
+    """The observations that its fingerprint is of."""
+    return slice(0, n, 1 + n // 1000)
 
 
 def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
@@ -21,7 +25,14 @@ def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
     }
     if posterior["kind"] == "sparse":
         posterior = {**posterior, "arrays": {**posterior["arrays"], "sites": saved["gaussian"]}}
-    return {**saved, "edition": 1, "response": response, "posterior": posterior}
+    return {
+        **saved,
+        "edition": 1,
+        "response": response,
+        "weights": None,
+        "posterior": posterior,
+        "notes": [[message, None] for message in saved["notes"]],
+    }
 
 
 def in_cells(saved: dict[str, Any], problem: Problem) -> tuple[dict[str, Any], Array]:

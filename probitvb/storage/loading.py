@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._typing import Context, FilePath
+from .. import errors
+from .._typing import Context, FilePath, Selection
+from ..design.base import ALL
 from ..design.matrix import from_matrix
 from ..design.training import Training, from_table
 from ..errors import DataError, DataWarning, FormulaError, ProbitVBError
@@ -32,7 +35,7 @@ from ..solvers.base import Evidence, Solution
 from ..solvers.choice import SOLVERS
 from ..solvers.pipeline import Finished
 from . import archive, format1
-from .saving import fingerprint, sampled_rows
+from .saving import fingerprint
 
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (Normal, SpikeSlab, *SOLVERS)}
 
@@ -45,7 +48,18 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
     path : str or path
         The file.
     context : mapping, optional
-        Your own functions that the formula calls, by name.
+        Your own functions that the formula calls, by name. A module given here is used in place
+        of the one that the file names.
+
+    Returns
+    -------
+    ProbitVBResults
+        The fit as it was saved.
+
+    Examples
+    --------
+    >>> res.save("fit.pvb")
+    >>> again = probitvb.load("fit.pvb")
     """
     version, saved = archive.read(path)
     try:
@@ -58,33 +72,54 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
                 f"load(path, context={{{absent[0]!r}: ...}})."
             )
         with collecting(DataWarning):  # given when the model was fitted
-            training = _training(saved, {**(context or {}), **saved["context"]})
+            training = _training(saved, _context(saved["context"], context or {}))
         return _results(saved, training, version)
     except ProbitVBError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except archive.FAULTS as error:
         raise archive.damaged(path, error) from error
 
 
-def _index(saved: dict[str, Any]) -> pd.Index:
+def _context(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The file's constants are those of the fit, so they stand. Its modules are only names."""
+    modules = {name for name, value in stored.items() if isinstance(value, ModuleType)}
+    return {**given, **stored, **{name: given[name] for name in modules if name in given}}
+
+
+def _require(sound: Any, what: str) -> None:
+    """A false size would be allocated, and a false position read, so both are checked first."""
+    if not sound:
+        raise ValueError(f"its {what} do not fit the rest")
+
+
+def _index(saved: dict[str, Any], n: int) -> pd.Index:
     if "levels" in saved:
-        return pd.MultiIndex.from_arrays([_index(level) for level in saved["levels"]])
+        return pd.MultiIndex.from_arrays([_index(level, n) for level in saved["levels"]])
+    _require(
+        len(range(*saved["range"]) if "range" in saved else saved["values"]) == n, "row labels"
+    )
     if "range" in saved:
         return pd.RangeIndex(*saved["range"], name=saved["name"])
     if "period" in saved:
         periods = pd.arrays.PeriodArray(saved["values"], dtype=pd.PeriodDtype(saved["period"]))
         return pd.Index(periods, name=saved["name"])
-    index = pd.Index(saved["values"], name=saved["name"])
+    index = pd.Index(saved["values"], name=saved["name"], tupleize_cols=False)
     return index.tz_localize("UTC").tz_convert(saved["zone"]) if "zone" in saved else index
 
 
-def _table(saved: dict[str, Any]) -> Table:
+def _table(saved: dict[str, Any], n: int) -> Table:
+    _require(saved["values"].shape == (len(saved["names"]), n), "columns")
     parts = zip(saved["names"], saved["kinds"], saved["levels"], saved["values"], strict=True)
     columns = {
         name: Column(kind, values if kind in NUMERIC else values.astype(np.intp), tuple(levels))
         for name, kind, levels, values in parts
     }
-    return Table(columns, _index(saved["index"]))
+    for column in columns.values():
+        known = column.numeric or 0 <= column.values.min() <= column.values.max() < len(
+            column.levels
+        )
+        _require(known, "levels")
+    return Table(columns, _index(saved["index"], n))
 
 
 def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
@@ -93,6 +128,7 @@ def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
         saved["response"],
         Kept(saved["kept"], saved["gaps"]),
     )
+    n = int(np.count_nonzero(kept.mask))
     if formula is not None:
         parsed = parse(
             formula,
@@ -102,19 +138,29 @@ def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
             edition=saved["edition"],
         )
         event = response["levels"][-1] if response["trials"] is None else None
-        table = _table(saved["table"])
+        table = _table(saved["table"], n)
         return from_table(
             formula, parsed, table, kept, saved["header"], saved["standardize"], event
         )
     stored = saved["matrix"] or saved["table"]
-    index = _index(stored["index"])
+    index = _index(stored["index"], n)
     if "sparse" in stored:
+        _require(tuple(stored["shape"]) == (n, len(saved["header"])), "columns")
         exog = sparse.csr_matrix(stored["sparse"], stored["shape"])
+        exog.check_format(full_check=True)
     else:
         values = stored["dense"] if "dense" in stored else stored["values"].T
         exog = pd.DataFrame(values, index, saved["header"], copy=False)
     endog = pd.Series(response["y"], index, name=response["name"])
-    training = from_matrix(endog, exog, saved["standardize"], None, "raise")
+    training = from_matrix(
+        endog,
+        exog,
+        saved["standardize"],
+        None,
+        "raise",
+        weights=saved["weights"],
+        edition=saved["edition"],
+    )
     labelled = replace(training.response, levels=tuple(response["levels"]))
     return replace(training, response=labelled, kept=kept)
 
@@ -123,19 +169,24 @@ def _made(saved: dict[str, Any]) -> Any:
     return _CLASSES[saved["class"]](**saved["settings"])
 
 
+def _note(message: str, category: str | None) -> Note:
+    return Note(message, None if category is None else getattr(errors, category))
+
+
 def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitVBResults:
     stated, gaussian = _made(saved["stated_prior"]), GaussianPrior(*saved["gaussian"])
     same = len(gaussian.mean) == training.rows.design.shape[1]
     if same := same and _same_response(training, saved["response"]):
         problem = replace(make_problem(training, stated), prior=gaussian)
-        some: slice | np.ndarray = sampled_rows(len(training.response.y))
+        some: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
         if version == 1 and training.response.trials is not None:
             saved, some = format1.in_cells(saved, problem)
         kind = POSTERIORS[saved["posterior"]["kind"]]
         posterior = kind.restore(problem, saved["posterior"]["arrays"])
         found, expected = fingerprint(training, posterior.mean, some), saved["fingerprint"]
         same = found.pop("names") == expected["names"] and all(
-            np.allclose(values, expected[key], rtol=1e-6, atol=1e-6)
+            np.shape(expected[key]) == values.shape
+            and np.allclose(values, expected[key], rtol=1e-6, atol=1e-6)
             for key, values in found.items()
         )
     if not same:
@@ -156,7 +207,7 @@ def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitV
         evidence,
         FrozenDict(saved["diagnostics"]),
     )
-    finished = Finished(problem, solution, tuple(map(Note, saved["notes"])))
+    finished = Finished(problem, solution, tuple(_note(*note) for note in saved["notes"]))
     solver, prior = _made(saved["solver"]), _made(saved["prior"])
     fit = Fit(training, solver, stated, prior, finished, None, saved["standardized"])
     return ProbitVBResults(model_of(training, _made(saved["stated_prior"]), None), fit)

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._typing import Array, FilePath
+from ..design.base import ALL
 from ..design.matrix import StoredVariables
 from ..design.stored import is_dask
 from ..design.training import Training
@@ -25,18 +26,13 @@ from ..phrases import listing
 from ..priors import Prior
 from ..results.fit import Fit
 from .archive import Archive, write
-
-
-def _label(value: Any) -> Any:
-    """A level or a row label. One of an unusual type becomes its text, and matches by that."""
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if value is None or isinstance(value, str | bool | int | float) else str(value)
+from .labels import storable
 
 
 def _index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.MultiIndex):
         return {"levels": [_index(index.get_level_values(k)) for k in range(index.nlevels)]}
-    saved = {"name": _label(index.name)}
+    saved = {"name": storable(index.name)}
     if isinstance(index, pd.RangeIndex):
         return {**saved, "range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
@@ -45,7 +41,7 @@ def _index(index: pd.Index) -> dict[str, Any]:
         return {**saved, "values": index.asi8, "period": index.freqstr}
     if isinstance(index.dtype, np.dtype) and not index.dtype.hasobject:
         return {**saved, "values": index.to_numpy()}
-    return {**saved, "values": [_label(value) for value in index.tolist()]}
+    return {**saved, "values": [storable(value) for value in index.tolist()]}
 
 
 def _table(table: Table) -> dict[str, Any]:
@@ -53,7 +49,7 @@ def _table(table: Table) -> dict[str, Any]:
     return {
         "names": list(table.columns),
         "kinds": [column.kind for column in columns],
-        "levels": [[_label(level) for level in column.levels] for column in columns],
+        "levels": [[storable(level) for level in column.levels] for column in columns],
         "values": np.array([column.values for column in columns], dtype=float),
         "index": _index(table.index),
     }
@@ -89,19 +85,20 @@ def _context(training: Training) -> tuple[dict[str, Any], list[str]]:
     return stored, needed
 
 
-def sampled_rows(n: int) -> slice:
-    return slice(0, n, 1 + n // 1000)
-
-
-def fingerprint(training: Training, mean: Array, some: slice | Array) -> dict[str, Any]:
-    """Numbers that change if the design's names, values, scaling or offset do."""
+def fingerprint(training: Training, mean: Array, some: slice | Array = ALL) -> dict[str, Any]:
+    """Numbers that change if the design's names, values, scaling or offset do, in these rows."""
     rows, spec = training.rows, training.spec
-    return {
+    design = rows.design if some is ALL else rows.design.take(some)
+    found = {
         "names": zlib.crc32("\n".join(spec.encoder.names).encode(errors="replace")),
-        "linear": rows.design.take(some).matvec(mean[: rows.design.shape[1]]) + rows.offset[some],
+        "linear": design.matvec(mean[: design.shape[1]]) + rows.offset[some],
         "centre": spec.standardization.centre / spec.standardization.spread,
         "spread": np.log(spec.standardization.spread),
     }
+    for k, (term, (_, inputs)) in enumerate(zip(spec.groups, rows.groups, strict=True)):
+        mix = np.sqrt(2 + np.arange(inputs.shape[1]))  # any that is unlikely to cancel
+        found[f"group {k}"] = np.concatenate([inputs @ mix, term.transform @ mix])
+    return found
 
 
 def _content(fit: Fit) -> dict[str, Any]:
@@ -123,16 +120,17 @@ def _content(fit: Fit) -> dict[str, Any]:
         "gaps": training.kept.gaps,
         "response": {
             "name": response.name,
-            "y": response.y.astype(np.uint8),
-            "levels": [_label(level) for level in response.levels],
+            "y": response.y.astype(np.min_scalar_type(len(response.levels))),
+            "levels": [storable(level) for level in response.levels],
             "trials": response.trials,
         },
+        "weights": training.weights,
         "context": context,
         "needed": needed,
         "standardize": training.spec.standardization.standardize,
         "standardized": fit.standardized,
         "edition": training.spec.edition,
-        "fingerprint": fingerprint(training, posterior.mean, sampled_rows(len(response.y))),
+        "fingerprint": fingerprint(training, posterior.mean),
         "stated_prior": _prior(fit.stated_prior),
         "prior": _prior(fit.prior),
         "solver": {"class": type(fit.solver).__name__, "settings": asdict(fit.solver)},
@@ -143,7 +141,7 @@ def _content(fit: Fit) -> dict[str, Any]:
         "elbo_trace": solution.elbo_trace,
         "evidence": solution.evidence and list(solution.evidence),
         "diagnostics": solution.diagnostics,
-        "notes": [note.message for note in fit.notes],
+        "notes": [[message, category and category.__name__] for message, category in fit.notes],
     }
 
 

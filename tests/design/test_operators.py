@@ -2,6 +2,7 @@
 
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import dask
 import dask.array as da
@@ -14,7 +15,9 @@ from scipy import sparse
 
 from probitvb import DataError, Exact, Normal, ProbitVB, SpikeSlab, limits
 from probitvb.design import base, products
+from probitvb.design.matrix import from_matrix
 from probitvb.design.products import Products
+from probitvb.model import model_of
 
 
 def wide_frame(n=30, d=16, seed=0):
@@ -235,3 +238,25 @@ def test_a_matrix_with_gaps_and_new_matrices():
         res.predict(x[:, 1:])
     with pytest.raises(DataError, match="intercept"):
         res.predict(x[:, ::-1])
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix, partial(da.from_array, chunks=7)])
+@pytest.mark.parametrize("n, p", [(30, 4), (12, 20)])
+def test_a_weighted_matrix_is_its_rows_repeated(kind, n, p, monkeypatch):
+    monkeypatch.setattr(base, "CACHED_BLOCK", 32)
+    monkeypatch.setattr(base, "LARGE_BLOCK", 32)
+    (y, x), counts = problem(n, p), 1 + np.arange(n) % 4
+    with dask.config.set(scheduler="sync"):
+        training = from_matrix(y, kind(x), True, None, "drop", weights=counts)
+        res = model_of(training, Normal(), False).fit("ep")
+        same_fit(res, fit_matrix(y.repeat(counts), x.repeat(counts, axis=0), "ep", True), 1e-3)
+
+
+def test_the_weights_of_a_matrix_follow_its_dropped_rows():
+    y, x = problem(6, 2)
+    x[3, 1], weights = np.nan, np.arange(1.0, 7)
+    training = from_matrix(y, x, True, None, "drop", weights=weights)
+    assert training.weights.tolist() == [1, 2, 3, 5, 6]
+    for bad, pattern in (weights[1:], "each of the 6 rows"), (weights - 1, "positive"):
+        with pytest.raises(DataError, match=pattern):
+            from_matrix(y, x, True, None, "drop", weights=bad)
