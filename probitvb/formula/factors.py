@@ -148,7 +148,7 @@ class Factor:
 
     def depends_on_other_rows(self, table: Table, values: Array) -> bool:
         """Whether a row's value changes with the rows around it, as an inline statistic's does."""
-        n = len(table)
+        n, table = len(table), table.only(self.source.variables)
         for rows in (slice(n // 3, n // 3 + 1), slice(0, 2), slice(max(n // 2, n - 50), n)):
             expected = values[..., rows]
             try:

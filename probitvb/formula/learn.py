@@ -76,7 +76,8 @@ def learn_encoder(
                 f"every row has its own value. Leave it out with '. - {spelt(factor.label)}'.",
                 DataWarning,
             )
-        if source.expression and factor.depends_on_other_rows(table, value):
+        doubtful = source.expression and not source.expression.rowwise
+        if doubtful and factor.depends_on_other_rows(table, value):
             factor.inline_statistic = True
             warn(
                 f"{factor.label} computes a statistic of the rows at hand, so new data would "

@@ -111,6 +111,10 @@ class Table:
         counts = None if self.counts is None else self.counts[rows]
         return Table(columns, self.index[rows], self._owner, counts)
 
+    def only(self, names: Iterable[str]) -> Table:
+        columns = {name: self.columns[name] for name in names}
+        return Table(columns, self.index, self._owner, self.counts)
+
     def replace(self, columns: Mapping[str, Column]) -> Table:
         return Table({**self.columns, **columns}, self.index, self._owner, self.counts)
 
