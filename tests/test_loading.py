@@ -11,7 +11,16 @@ import pytest
 from helpers import METHODS, fit, fit_matrix, frame, problem
 from scipy import sparse
 
-from probitvb import DataError, FormulaError, Normal, ProbitVBWarning, SpikeSlab, load
+from probitvb import (
+    ApproximationWarning,
+    DataError,
+    FormulaError,
+    Normal,
+    ProbitVBWarning,
+    SpikeSlab,
+    load,
+    probit_vb,
+)
 
 DATA = frame(90).assign(
     x=lambda d: d.x.where(d.index != 3), band=lambda d: pd.cut(d.z, [0, 4.5, 9])
@@ -158,3 +167,20 @@ def test_files_of_format_1_open_whole(name):
     np.testing.assert_allclose(res.summary_frame(), expected[name]["table"], atol=1e-6)
     np.testing.assert_allclose(res.predict(expected["new"]), expected[name]["predicted"], atol=1e-6)
     assert res.loo().elpd == pytest.approx(expected[name]["elpd"], abs=1e-3)
+
+
+@pytest.mark.parametrize("formula", ["y ~ over(z)", "y ~ x + offset(over(z))"])
+def test_a_function_whose_global_has_changed_is_refused_at_saving(formula, tmp_path):
+    settings = {"limit": 4}
+    res = fit(formula, DATA, context={"over": lambda z: 1.0 * (z > settings["limit"])})
+    settings["limit"] = 5
+    with pytest.raises(FormulaError, match="over"):
+        res.save(tmp_path / "fit.pvb")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_notes_keep_their_categories(tmp_path):
+    with pytest.warns(ApproximationWarning):
+        res = probit_vb("y ~ x + z", frame(400), "mf")
+    notes = reopened(res, tmp_path)._fit.notes
+    assert notes == res._fit.notes and notes[0].category is ApproximationWarning

@@ -25,6 +25,9 @@ def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
     }
     if posterior["kind"] == "sparse":
         posterior = {**posterior, "arrays": {**posterior["arrays"], "sites": saved["gaussian"]}}
+    if posterior["kind"] == "sampled":
+        chains = saved["diagnostics"]["chains"]
+        posterior = {**posterior, "arrays": {**posterior["arrays"], "chains": chains}}
     return {
         **saved,
         "edition": 1,

@@ -146,4 +146,8 @@ def _content(fit: Fit) -> dict[str, Any]:
 
 
 def save(fit: Fit, path: FilePath) -> None:
+    spec = fit.training.spec
+    for factor in [*spec.factors, *spec.encoder.offsets]:
+        if factor.source.expression:  # else the file would not load
+            factor.source.expression.require_unchanged()
     write(path, _content(fit))
