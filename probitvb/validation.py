@@ -9,12 +9,12 @@ import pandas as pd
 
 from ._typing import Array, Context, Data, Level, Seed, Vector
 from .arguments import generator, require_count
-from .design.training import Training, from_formula, from_table
+from .design.options import DataOptions
+from .design.training import Training, from_formula, rebuilt
 from .errors import DataError, DataWarning, OptionError, ProbitVBWarning
 from .facade import ProbitVBResults, fit_of
 from .fitting import fit_training
-from .formula.parse import parse
-from .formula.table import Header, as_frame
+from .formula.table import as_frame
 from .model import DEFAULT_PRIOR, check_options, formula_context
 from .notes import collecting, warn
 from .priors import Prior
@@ -81,14 +81,12 @@ def cross_validate(
     """
     check_options(prior, standardize, missing, progress)
     choose_solver(method)
-    whole = from_formula(formula, data, formula_context(context), standardize, event, missing)
+    options = DataOptions(standardize, event)
+    whole = from_formula(formula, data, formula_context(context), options, missing)
     table, response = whole.table, whole.response
     assert table is not None
-    header = Header(pd.DataFrame(columns=whole.header))
     labels = _fold_labels(folds, seed, whole, as_frame(data).index)
     owners = np.arange(len(table)) if response.rows is None else response.rows
-    levels = whole.spec.levels
-    chosen = response.event if response.rows is None else None
     log_signs, count = np.empty((len(owners), 2)), labels.max() + 1
     due: dict[type[ProbitVBWarning], str] = {}
     with showing(progress), collecting(DataWarning):
@@ -100,11 +98,7 @@ def cross_validate(
                     f"Without fold {fold + 1} of {count}, only one outcome is left to train on. "
                     "Each outcome must occur in two folds at least."
                 )
-            parsed = parse(formula, header, whole.context, len(whole.kept.mask))
-            part = table.take(labels != fold)
-            training = from_table(
-                formula, parsed, part, whole.kept, whole.header, standardize, chosen, levels
-            )
+            training = rebuilt(whole, labels != fold)
             fit = fit_training(training, prior, method, False)
             due.update({category: message for message, category in fit.notes if category})
             log_signs[held] = log_outcomes(fit, training.spec.encoded(table.take(owners[held])))

@@ -124,7 +124,7 @@ def _check_levels(term: GroupTerm, codes: Array, trials: Array | None) -> None:
             f"The grouping {term.factor} has the one level {term.levels[0]!r} in the rows used, so "
             "there is no variation between groups to estimate. Remove its group term."
         )
-    if np.bincount(codes, trials).max() <= 1:
+    if len(term.levels) == len(codes) and (trials is None or trials.max() <= 1):
         raise DataError(
             f"The grouping {term.factor} has a level for every row ({len(term.levels):,} of them). "
             "With one outcome in each group, a group effect cannot be told from the probit "

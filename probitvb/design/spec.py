@@ -18,7 +18,7 @@ from ..formula.learn import learn_encoder
 from ..formula.parse import Parsed
 from ..formula.table import Header, Table, read_table
 from .base import Dense, Design
-from .groups import GroupTerm, Membership, check_groups, learn_groups
+from .groups import GroupTerm, Membership, learn_groups
 from .labels import read_labels
 from .predictors import Predictors
 
@@ -159,15 +159,13 @@ def learn_spec(
 ) -> tuple[Spec, Rows]:
     """Everything that is learnt from the training rows, and those rows encoded.
 
-    For a part of some data, `levels` is `Spec.levels` of the whole, whose checks then stand.
+    For a part of some data, `levels` is `Spec.levels` of the whole.
     """
     encoder, values = learn_encoder(parsed, table, levels or {})
     spec = Spec(encoder, schema_of(table, parsed.variables), standardize, parsed.edition)
     rows = spec.train(table, values)
     spec.groups, memberships = learn_groups(parsed.groups, table, standardize, levels or {})
     spec.groupings = groupings_of(parsed)
-    if levels is None:
-        check_groups(spec.groups, memberships, table.counts)
     return spec, replace(rows, groups=memberships)
 
 

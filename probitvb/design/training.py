@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,14 +11,20 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Selection
+from ..formula import terms as algebra
 from ..formula.columns import Column
-from ..formula.learn import Kept, complete_rows
+from ..formula.learn import Kept
 from ..formula.parse import Parsed, parse
 from ..formula.response import Response, read_response
 from ..formula.table import Header, Table, as_frame
 from ..limits import require_memory
 from .coefficients import Coefficients
+from .groups import check_groups
+from .options import DataOptions
 from .spec import Rows, Spec, groupings_of, learn_spec, read_variables
+from .weights import Weighting, cell_clusters, cell_weights, usable_rows
+
+_UNWEIGHTED = Weighting()
 
 
 class Variables(Protocol):
@@ -37,9 +43,9 @@ class Training:
     variables: Variables
     kept: Kept
     weights: Array | None = None  # of each cell: frequencies, or sampling weights of mean 1
-    sampled: bool = False  # whether they are sampling weights
     clusters: Array | None = None  # of each cell, numbered from 0
     # The rest is enough to make this again, from the file of a saved fit.
+    options: DataOptions = field(default_factory=DataOptions)
     formula: str | None = None
     table: Table | None = None  # the used columns and kept rows, before counts are split into cells
     header: list[str] = field(default_factory=list)  # the names of all the input's columns
@@ -47,15 +53,18 @@ class Training:
 
     @property
     def dropped(self) -> int:
-        return int(np.sum(~self.kept.mask))
+        """How many rows were dropped for a gap."""
+        return int(np.sum(~self.kept.mask)) - self.options.weightless
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the weights are sampling weights."""
+        return self.options.sampled
 
     @cached_property
     def counts(self) -> Array | None:
         """How many observations each cell stands for in the likelihood; None if each is one."""
-        trials = self.response.trials
-        if trials is None or self.weights is None:
-            return self.weights if trials is None else trials
-        return trials * self.weights
+        return _product(self.response.trials, self.weights)
 
     @property
     def observations(self) -> float:
@@ -94,40 +103,90 @@ def from_formula(
     formula: str,
     data: Any,
     context: Mapping[str, Any],
-    standardize: bool,
-    event: Any,
-    missing: str,
+    options: DataOptions,
+    missing: str = "drop",
+    weighting: Weighting = _UNWEIGHTED,
 ) -> Training:
-    frame = as_frame(data) if isinstance(formula, str) else pd.DataFrame()
+    """From the caller's data. `weighting` fills in the options' weights and cluster."""
+    frame = as_frame(data if isinstance(formula, str) else pd.DataFrame())
     header = Header(frame)
-    parsed = parse(formula, header, context, len(frame))
+    options, columns = weighting.read(frame, header, options)
+    parsed = parse(formula, header, context, len(frame), options.edition, options.columns)
     names = dict.fromkeys([*parsed.response.variables, *parsed.variables])
-    table, kept = complete_rows(read_variables(frame, header, names, groupings_of(parsed)), missing)
-    return from_table(formula, parsed, table, kept, header.names, standardize, event)
+    table = read_variables(frame, header, names, groupings_of(parsed))
+    table = table.replace({name: column for name, column in columns.items() if name not in names})
+    table, kept, options = usable_rows(table, options, missing)
+    return _learnt(formula, parsed, table, kept, header.names, options)
 
 
 def from_table(
+    formula: str,
+    table: Table,
+    kept: Kept,
+    header: list[str],
+    context: Mapping[str, Any],
+    options: DataOptions,
+    whole: Training | None = None,
+) -> Training:
+    """From the fields of these names that a `Training` had; or from some rows of `whole`'s."""
+    columns = Header(pd.DataFrame(columns=header))
+    parsed = parse(formula, columns, context, len(kept.mask), options.edition, options.columns)
+    return _learnt(formula, parsed, table, kept, header, options, whole)
+
+
+def rebuilt(whole: Training, rows: Selection) -> Training:
+    """From some rows of `whole.table`, with everything learnt again but the lists of levels."""
+    assert whole.formula is not None and whole.table is not None
+    mask = np.zeros_like(whole.kept.mask)
+    mask[np.flatnonzero(whole.kept.mask)[rows]] = True
+    table, kept = whole.table.take(rows), whole.kept._replace(mask=mask)
+    return from_table(whole.formula, table, kept, whole.header, whole.context, whole.options, whole)
+
+
+def _learnt(
     formula: str,
     parsed: Parsed,
     table: Table,
     kept: Kept,
     header: list[str],
-    standardize: bool,
-    event: Any,
-    levels: Mapping[str, Sequence[Hashable]] | None = None,
+    options: DataOptions,
+    whole: Training | None = None,
 ) -> Training:
-    """From the gapless table of the columns that a parsed formula uses."""
-    response = read_response(parsed.response, table, event)
-    cells = table if response.rows is None else table.take(response.rows).counted(response.trials)
-    spec, rows = learn_spec(parsed, cells, standardize, levels)
+    counted = table.counted(cell_weights(table, None, options))  # for a cut() at quantiles
+    response = read_response(parsed.response, counted, options.event, options.ordered, bool(whole))
+    if options.ordered:  # the cutpoints are intercepts, whether or not the formula has one
+        parsed = replace(parsed, terms=algebra.union(algebra.INTERCEPT, parsed.terms))
+    cells = table if response.rows is None else table.take(response.rows)
+    weights, clusters = cell_weights(cells, response.trials, options), cell_clusters(cells, options)
+    cells = cells.counted(_product(response.trials, weights))
+    levels = None if whole is None else whole.spec.levels
+    spec, rows = learn_spec(parsed, cells, options.standardize, levels)
+    if whole is None:
+        check_groups(spec.groups, rows.groups, response.trials if options.sampled else cells.counts)
     return Training(
         spec,
         rows,
         response,
         cells,
         kept,
-        formula=formula,
-        table=table,
-        header=header,
-        context=parsed.context,
+        weights,
+        clusters,
+        settled(options, response),
+        formula,
+        table,
+        header,
+        parsed.context,
     )
+
+
+def settled(options: DataOptions, response: Response) -> DataOptions:
+    """The options with the event, or the levels, that the response was read with."""
+    if options.ordered:
+        return replace(options, event=None, ordered=response.levels)
+    return replace(options, event=response.event if response.trials is None else None)
+
+
+def _product(first: Array | None, second: Array | None) -> Array | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return first * second

@@ -1,4 +1,4 @@
-"""The response: which of its two values is the event, or how many of each a row counts."""
+"""The response: which of two values is the event, the order of several, or counts of two."""
 
 from __future__ import annotations
 
@@ -12,8 +12,11 @@ from .._typing import Array
 from ..errors import DataError, DataWarning
 from ..notes import warn
 from ..phrases import listing, suggestion
-from .columns import Column, look_alikes, match_levels, row_label
+from .answers import is_negative, missing_advice, no_answers
+from .columns import Column, look_alikes, match_levels, row_label, spelt
+from .disguises import UNITS_ADVICE
 from .factors import Block, Categorical, Source, declared_levels
+from .ranks import Order, has_order, ranked
 from .table import Table
 from .transforms import Categories
 
@@ -37,36 +40,87 @@ class Response:
         return len(self.levels) > 2
 
 
-def read_response(source: Source, table: Table, event: Any) -> Response:
+def read_response(
+    source: Source, table: Table, event: Any, ordered: Order = False, part: bool = False
+) -> Response:
+    """From a gapless table. A `part` of some data keeps the `ordered` levels that it lacks."""
     value = source.evaluate(table)
     if isinstance(value, Block):
+        if ordered:
+            raise DataError(
+                f"ordered= needs one column of categories, not {source.label}. For a table of "
+                "counts, give each category a row (DataFrame.melt), and pass freq_weights=."
+            )
         return _counts(source.label, value, table, event)
     if isinstance(value, Categories):
+        declared = value.levels is not None or value.values.kind == "ordered"
         factor = Categorical(source, value, declared_levels(source.label, value))
-        value = Column("category", factor.codes(value.values, table), factor.levels)
-    return binary(source.label, value, event)
+        codes = factor.codes(value.values, table)
+        value = Column("ordered" if declared else "category", codes, factor.levels)
+    return categories(source.label, value, event, ordered, part)
+
+
+def categories(
+    name: str, column: Column, event: Any, ordered: Order, part: bool = False
+) -> Response:
+    """A gapless column of two values, or of more if they are `ordered`."""
+    if not ordered:
+        return binary(name, column, event)
+    labels = _varied(name, column)
+    if ordered is True and len(labels.levels) == 2 and not has_order(column):
+        return binary(name, column, event)
+    ranks = ranked(name, column, ordered, part)
+    if len(ranks.levels) == 2:
+        return binary(name, ranks, ranks.levels[1] if event is None else event)
+    if event is not None:
+        raise DataError(
+            f"event= does not apply to the ordered response {name!r}, which has "
+            f"{len(ranks.levels)} levels. To turn their order round, list them in ordered=; to "
+            f"model one against the rest, write I({spelt(name)} == {event!r}) without ordered=."
+        )
+    return Response(name, ranks.values.astype(float), ranks.levels)
+
+
+def _varied(name: str, column: Column) -> Column:
+    labels = column.labelled()
+    if len(labels.levels) == 1:
+        raise DataError(
+            f"The response {name!r} has only one value, {labels.levels[0]!r}, in the rows used. A "
+            "probit model needs both outcomes; check the filter that chose these rows, and their "
+            "gaps."
+        )
+    return labels
+
+
+def _advice(name: str, column: Column, levels: tuple) -> str:
+    """What to do about a response of more than two values."""
+    if not column.numeric and (alike := look_alikes(levels)):
+        return (
+            f"Some differ only in case or spaces, or otherwise look alike: {alike}. Tidy them, as "
+            "with .str.strip().str.lower()."
+        )
+    lone = np.count_nonzero(column.values == column.values[0]) == 1
+    if column.kind == "text" and len(levels) == 3 and lone:
+        return f"Only the first row has {column.cell(0)!r}.{UNITS_ADVICE}"
+    codes = no_answers(levels)
+    answers = [level for level in levels if level not in codes]
+    if len(answers) == 2:
+        return missing_advice(name, codes)
+    return (
+        "If they are grades, pass ordered=True, or the levels from lowest to highest as "
+        f"ordered=[...]. Otherwise recode it, or model a condition such as I({name} == "
+        f"{answers[-1]!r}); for counts write cbind(successes, failures)."
+    )
 
 
 def binary(name: str, column: Column, event: Any) -> Response:
     """A gapless column of two values."""
-    labels = column.labelled()
+    labels = _varied(name, column)
     levels = labels.levels
-    if len(levels) == 1:
-        raise DataError(
-            f"The response {name!r} has only one value, {levels[0]!r}, in the rows used. A probit "
-            "model needs both outcomes; check the filter that chose these rows, and their gaps."
-        )
     if len(levels) > 2:
-        alike = "" if column.numeric else look_alikes(levels)
-        advice = (
-            f"Some differ only in case or spaces: {alike}. Tidy them with .str.strip().str.lower()."
-            if alike
-            else f"Recode it, or model a condition such as I({name} == {levels[-1]!r}); for counts "
-            "write cbind(successes, failures)."
-        )
         raise DataError(
             f"The response {name!r} must have two values, but has {len(levels):,}: "
-            f"{listing(levels)}. {advice}"
+            f"{listing(levels)}. {_advice(name, column, levels)}"
         )
     if event is None:
         _check_default(name, column, levels)
@@ -94,10 +148,18 @@ def _check_default(name: str, column: Column, levels: tuple) -> None:
         )
     if alike := look_alikes(levels):
         raise DataError(
-            f"The two values of the response {name!r} differ only in case or spaces: {alike}. If "
-            "they really are two outcomes, name one with event=."
+            f"The two values of the response {name!r} differ only in case or spaces, or otherwise "
+            f"look alike: {alike}. If they really are two outcomes, name one with event=."
         )
-    if column.kind == "text" and texts[0].strip().casefold() > texts[1].strip().casefold():
+    if is_negative(levels[1], levels[0]):
+        warn(
+            f"The event is {levels[1]!r}, because it comes last among the values of {name!r}, but "
+            f"it reads as the absence of {levels[0]!r}. If you mean to model {levels[0]!r}, every "
+            f"sign is reversed. Say which you mean, with event={levels[0]!r} or "
+            f"event={levels[1]!r}.",
+            DataWarning,
+        )
+    elif column.kind == "text" and texts[0].strip().casefold() > texts[1].strip().casefold():
         warn(
             f"The event is {levels[1]!r}, which sorts after {levels[0]!r} only by case or spaces. "
             "Say which you mean with event=.",

@@ -15,14 +15,14 @@ from .. import errors
 from .._typing import Context, FilePath, Selection
 from ..design.base import ALL
 from ..design.matrix import from_matrix
+from ..design.options import DataOptions
 from ..design.training import Training, from_table
 from ..errors import DataError, DataWarning, FormulaError, ProbitVBError
 from ..facade import ProbitVBResults
 from ..fitting import make_problem
 from ..formula.columns import NUMERIC, Column
 from ..formula.learn import Kept
-from ..formula.parse import parse
-from ..formula.table import Header, Table
+from ..formula.table import Table
 from ..frozen import FrozenDict
 from ..model import model_of
 from ..notes import Note, collecting
@@ -130,18 +130,14 @@ def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
     )
     n = int(np.count_nonzero(kept.mask))
     if formula is not None:
-        parsed = parse(
-            formula,
-            Header(pd.DataFrame(columns=saved["header"])),
-            context,
-            len(kept.mask),
-            edition=saved["edition"],
-        )
         event = response["levels"][-1] if response["trials"] is None else None
+        options = DataOptions(saved["standardize"], event, edition=saved["edition"])
+        if found := saved.get("options"):
+            ordered = tuple(response["levels"]) if found["ordered"] else False
+            options = replace(options, **{**found, "ordered": ordered})
+            options = replace(options, event=None) if ordered else options
         table = _table(saved["table"], n)
-        return from_table(
-            formula, parsed, table, kept, saved["header"], saved["standardize"], event
-        )
+        return from_table(formula, table, kept, saved["header"], context, options)
     stored = saved["matrix"] or saved["table"]
     index = _index(stored["index"], n)
     if "sparse" in stored:

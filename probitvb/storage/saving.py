@@ -125,6 +125,13 @@ def _content(fit: Fit) -> dict[str, Any]:
             "trials": response.trials,
         },
         "weights": training.weights,
+        "options": {
+            **{
+                k: getattr(training.options, k)
+                for k in ("weights", "sampled", "cluster", "weightless")
+            },
+            "ordered": bool(training.options.ordered),
+        },
         "context": context,
         "needed": needed,
         "standardize": training.spec.standardization.standardize,

@@ -8,6 +8,7 @@ import pytest
 from helpers import frame
 
 from probitvb import DataError, DataWarning
+from probitvb.design.groups import check_groups
 from probitvb.design.spec import groupings_of, learn_spec, read_variables
 from probitvb.formula.parse import parse
 from probitvb.formula.table import Header
@@ -15,11 +16,13 @@ from probitvb.formula.table import Header
 DATA = frame().assign(id=np.arange(120) // 4 * 10)
 
 
-def learn(right, data=DATA, standardize=True, counts=None, levels=None):
+def learn(right, data=DATA, standardize=True, counts=None):
     header = Header(data)
     parsed = parse(f"y ~ {right}", header, {}, len(data))
     table = read_variables(data, header, parsed.variables, groupings_of(parsed))
-    return learn_spec(parsed, table.counted(counts), standardize, levels)
+    spec, rows = learn_spec(parsed, table.counted(counts), standardize)
+    check_groups(spec.groups, rows.groups, counts)
+    return spec, rows
 
 
 @pytest.mark.parametrize("standardize", [True, False])
@@ -76,6 +79,7 @@ DAYS = pd.date_range("2020-01-01", periods=3)
         (["001", "002", "010"], [10, 3], [2, 3]),
         (["001", "002", "010"], ["10", "010"], [3, 2]),
         (["01", "1", "001"], [1], [2]),
+        (["Bern", "Chur", "Z\u00fcrich"], ["Zu\u0308rich"], [2]),
         ([0.5, 1.0, 2.0], [2, "0.50"], [2, 0]),
         ([BIG, BIG + 1, BIG + 2], [BIG + 2, BIG + 3, BIG], [2, 3, 0]),
         ([BIG, BIG + 1, BIG + 2], [str(BIG + 1)], [1]),
@@ -137,7 +141,6 @@ def test_terms_that_the_data_cannot_inform(right, message):
     )  # fmt: skip
     with pytest.raises(DataError, match=message):
         learn(f"x + {right}", data)
-    assert learn(f"x + {right}", data, levels={})[0].groups  # a fold is not checked again
 
 
 def test_terms_that_only_resemble_those():

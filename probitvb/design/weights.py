@@ -1,0 +1,165 @@
+"""Weights and clusters: from the caller's arguments to columns of the table, and on to cells."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array, ColumnOrValues, Vector
+from ..errors import DataError, DataWarning, OptionError
+from ..formula.columns import Column, row_label
+from ..formula.containers import Frame, as_series
+from ..formula.learn import Kept, complete_rows
+from ..formula.table import Header, Table, read_argument
+from ..notes import warn
+from .labels import occurring, read_labels
+from .options import DataOptions
+
+_MOST = 2.0**53  # observations, beyond which a float cannot count them
+_Reader = Callable[[str, ColumnOrValues, Frame], Column]
+
+
+class Weighting(NamedTuple):
+    """The caller's arguments, each None, a column's name, or a value for each row."""
+
+    freq_weights: ColumnOrValues = None
+    sampling_weights: ColumnOrValues = None
+    cluster: ColumnOrValues = None
+
+    def read(
+        self, frame: Frame, header: Header, options: DataOptions
+    ) -> tuple[DataOptions, dict[str, Column]]:
+        """The options with these filled in, and the columns that they name, over all rows."""
+        if self.freq_weights is not None and self.sampling_weights is not None:
+            raise OptionError(
+                "Give freq_weights or sampling_weights, not both. If a row stands for several "
+                "people who were sampled, count them with cbind(successes, failures), or repeat "
+                "the row, and give each one's sampling weight."
+            )
+        columns, sampled = {}, self.sampling_weights is not None
+        if self.cluster is not None:
+            name, columns[name] = _named("cluster", self.cluster, _labels, frame, header)
+            options = replace(options, cluster=name)
+        argument = "sampling_weights" if sampled else "freq_weights"
+        if (given := getattr(self, argument)) is not None:
+            name, weights = _named(argument, given, read_argument, frame, header)
+            columns[name] = _checked(argument, weights, frame)
+            options = replace(options, weights=name, sampled=sampled)
+        return options, columns
+
+
+def _labels(argument: str, given: ColumnOrValues, frame: Frame) -> Column:
+    """As `read_argument`, for labels of any dtype."""
+    if isinstance(given, str):
+        return read_labels(given, frame.series(Header(frame).position(given)))
+    short = isinstance(given, list | tuple) and 0 < len(given) < len(frame)
+    if short and all(isinstance(name, str) and name in frame.columns for name in given):
+        raise DataError(
+            f"{argument} takes one column's name, not the list {given!r}. If one grouping lies "
+            "within another, name the outer one; crossed ones need group terms."
+        )
+    series = as_series(argument, given)
+    rows: Vector = np.arange(len(series))
+    if isinstance(given, pd.Series | pd.DataFrame):
+        rows = pd.Series(rows, series.index)
+    aligned = read_argument(argument, rows, frame).values.astype(np.intp)
+    return read_labels(argument, series).take(aligned)
+
+
+def _named(
+    argument: str, given: ColumnOrValues, read: _Reader, frame: Frame, header: Header
+) -> tuple[str, Column]:
+    """An argument's values under their column's name, if given as "w" or data["w"]."""
+    own = given if isinstance(given, str) else getattr(given, "name", None)
+    name = unicodedata.normalize("NFC", str(own))
+    if isinstance(given, str):
+        return name, read(argument, name, frame)
+    column = read(argument, given, frame)
+    if own is not None and header.names.count(name) == 1:
+        with suppress(DataError):  # a column that cannot be read is not the one that was
+            namesake = read(argument, name, frame)
+            if np.array_equal(namesake.values, column.values, equal_nan=True):
+                return name, column
+    while argument in header:
+        argument += "="
+    return argument, column
+
+
+def _checked(argument: str, weights: Column, frame: Frame) -> Column:
+    if not weights.numeric:
+        row = int(np.argmax(weights.values))
+        raise DataError(
+            f"{argument} must be numbers, but row {row_label(frame.index, row)} holds the label "
+            f"{weights.cell(row)!r}. Convert them with pd.to_numeric."
+        )
+    if (bad := (weights.values < 0) | np.isinf(weights.values)).any():
+        row = int(bad.argmax())
+        raise DataError(
+            f"{argument} must be finite and not negative, but row {row_label(frame.index, row)} "
+            f"has {weights.values[row]:g}. Correct it, or give the row a weight of 0 to drop it."
+        )
+    return weights
+
+
+def usable_rows(
+    table: Table, options: DataOptions, missing: str
+) -> tuple[Table, Kept, DataOptions]:
+    """The rows that have some weight, and no gap."""
+    if options.weights is None:
+        return *complete_rows(table, missing), options
+    mask = table.column(options.weights).values != 0
+    if len(table) and not mask.any():
+        raise DataError(f"No rows are left: every weight in {options.weights!r} is 0.")
+    options = replace(options, weightless=int(np.sum(~mask)))
+    table, kept = complete_rows(table.take(mask) if options.weightless else table, missing)
+    mask[mask] = kept.mask
+    if not options.sampled:
+        _check_frequencies(table.column(str(options.weights)).values, table)
+    return table, kept._replace(mask=mask), options
+
+
+def _check_frequencies(weights: Array, table: Table) -> None:
+    if np.minimum(weights, _MOST).sum() >= _MOST:
+        raise DataError(
+            f"freq_weights reach {weights.max():g}, which is no count of observations. If they "
+            "are relative weights, pass them as sampling_weights."
+        )
+    if (broken := np.abs(weights - np.round(weights)) > 1e-8 * weights).any():
+        row = int(broken.argmax())
+        warn(
+            f"freq_weights are not whole numbers: row {row_label(table.index, row)} has "
+            f"{weights[row]:g}. They are taken as counts, so the intervals are those of "
+            f"{weights.sum():,.6g} observations. For survey or inverse-probability weights, use "
+            "sampling_weights.",
+            DataWarning,
+        )
+
+
+def cell_weights(cells: Table, trials: Array | None, options: DataOptions) -> Array | None:
+    """Frequencies as given, or sampling weights whose mean over the observations is 1."""
+    if options.weights is None:
+        return None
+    weights = cells.column(options.weights).values.copy()
+    if options.sampled:
+        weights /= weights.max()  # so that their sum cannot overflow
+        weights /= np.average(weights, weights=trials)
+    return weights
+
+
+def cell_clusters(cells: Table, options: DataOptions) -> Array | None:
+    """Each cell's cluster, numbered from 0."""
+    if options.cluster is None:
+        return None
+    labels = occurring(cells.column(options.cluster))
+    if len(labels.levels) == 1:
+        raise DataError(
+            f"All the rows used are in one cluster, {labels.levels[0]!r} of {options.cluster!r}. "
+            "Clustered intervals come from the differences between clusters, so they need many."
+        )
+    return labels.values

@@ -1,0 +1,59 @@
+"""Arguments that people bring from R and statsmodels, and what to write here instead."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable
+
+from .errors import OptionError
+from .phrases import suggestion
+
+# They ask statsmodels for more or less printing and output, and change no number.
+HARMLESS_IN_FIT = ("disp", "full_output", "retall", "skip_hessian", "warn_convergence")
+
+_WAYS = {
+    "weights weight var_weights sample_weight pweights fweights": (
+        "Weights are of two kinds, which give different intervals. Pass freq_weights= if a row "
+        "stands for that many identical observations, or sampling_weights= for survey or "
+        "inverse-probability weights. For a share of some trials, write "
+        "cbind(successes, failures) as the response."
+    ),
+    "seed random_state random_seed": (
+        "Only the exact method draws at random while it fits: pass method=Exact(seed=1). Whatever "
+        "draws from a fit, such as sample(), has a seed= of its own."
+    ),
+    "subset": "Choose the rows first, as in data[data['age'] > 40] or data.query('age > 40').",
+    "family link": (
+        "The model is always a probit one, so leave it out. For counts write "
+        "cbind(successes, failures), and for grades pass ordered=True."
+    ),
+    "offset exposure": "Put it in the formula, as in 'y ~ x + offset(log(time))'.",
+    "groups re_formula random": (
+        "For group effects, put (1 | g) in the formula. For intervals that allow for clusters, "
+        "pass cluster='g' with the data."
+    ),
+    "cov_type cov_kwds robust": (
+        "For sandwich intervals, pass cluster= or sampling_weights= with the data."
+    ),
+    "maxiter max_iter tol": "Configure the method, as in method=PFM(max_iter=500, tol=1e-6).",
+    "draws chains iter": "To sample the posterior, pass method=Exact(draws=4000).",
+    "start_params start": "No method needs starting values, so leave it out.",
+    "na_action": "Pass missing='drop' or missing='raise'.",
+    "eval_env": "Pass your own functions and constants as context={'name': ...}.",
+    "alpha": "Give it where the intervals are made, as in summary(alpha=0.1).",
+}
+
+
+class UnknownArgumentError(OptionError, TypeError):
+    """A function was given a keyword that it does not have."""
+
+
+def refuse_unknown(function: Callable, given: Iterable[str]) -> None:
+    """Refuse the keywords that fell to a function's `**unknown`, and name the way."""
+    for name in given:
+        parameters = inspect.signature(function).parameters.values()
+        known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD and p.name != "self"]
+        way = next((f" {way}" for names, way in _WAYS.items() if name in names.split()), "")
+        way = way or suggestion(name, known) or f" Its arguments are {', '.join(known)}."
+        title = function.__qualname__.removesuffix(".__init__")
+        raise UnknownArgumentError(f"{title}() got an unexpected keyword argument {name!r}.{way}")

@@ -1,0 +1,140 @@
+"""Weights and clusters, as they are read."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import fit, frame, same_fit
+
+from probitvb import DataError, DataWarning, OptionError, ProbitVB, probit_vb
+from probitvb.design.training import rebuilt
+
+DATA = frame()[["y", "x", "g", "k"]].set_axis(100 + np.arange(120)).assign(id=np.arange(120) // 6)
+
+
+def training(formula="y ~ x", data=DATA, **options):
+    return ProbitVB.from_formula(formula, data, **options)._training
+
+
+def with_weight(value):
+    return DATA.assign(k=DATA.k.astype(float).mask(DATA.index == 107, value))
+
+
+@pytest.mark.parametrize("method", ["pfm", "mf", "ep"])
+def test_frequencies_give_the_fit_of_the_repeated_rows(method):
+    data, formula = DATA.assign(k=DATA.k - 1), "y ~ x + I(x^2) + g"
+    weighted = fit(formula, data, method, freq_weights="k")
+    same_fit(weighted, fit(formula, data.loc[data.index.repeat(data.k)], method), 1e-4)
+    assert weighted.predict().index.equals(data.index[data.k > 0])
+
+
+def test_weights_by_name_or_by_value_and_what_the_dot_leaves_out():
+    for weights, cluster in ("k", "id"), (DATA.k[::-1], DATA.id[::-1]):
+        found = training("y ~ .", freq_weights=weights, cluster=cluster)
+        assert found.coefficients.names == ["Intercept", "x", "g[T.b]", "g[T.c]"]
+        assert found.weights.tolist() == DATA.k.tolist()
+        assert found.clusters.tolist() == DATA.id.tolist()
+    found = training("y ~ . - id", DATA.assign(freq_weights=DATA.x**2), freq_weights=2 * DATA.k)
+    assert found.coefficients.names[-2:] == ["k", "freq_weights"]
+    assert found.weights.tolist() == (2 * DATA.k).tolist()
+    assert "k" in training("y ~ x + k", freq_weights="k").coefficients.names
+
+
+def test_sampling_weights_have_a_mean_of_one_over_the_observations():
+    found = training(sampling_weights=1e307 * DATA.k.to_numpy())
+    assert found.sampled
+    np.testing.assert_allclose(found.weights, DATA.k / DATA.k.mean())
+    found = training("cbind(y + id, 3) ~ x", sampling_weights="k")
+    assert found.observations == pytest.approx((DATA.y + DATA.id + 3).sum())
+    assert np.ptp(found.weights / DATA.k.to_numpy()[found.response.rows]) < 1e-12
+
+
+def test_a_zero_drops_its_row_and_a_gap_is_a_gap():
+    data = with_weight(0).assign(x=DATA.x.mask(DATA.index == 107))
+    zero = training(data=data, freq_weights="k", missing="raise")
+    gap = training(data=with_weight(np.nan), freq_weights="k")
+    assert (
+        np.flatnonzero(~zero.kept.mask).tolist() == np.flatnonzero(~gap.kept.mask).tolist() == [7]
+    )
+    assert (zero.dropped, zero.options.weightless, gap.dropped) == (0, 1, 1)
+    for option in "freq_weights", "sampling_weights", "cluster":
+        with pytest.raises(DataError, match="'k' has missing values.*row 107"):
+            training(data=with_weight(np.nan), missing="raise", **{option: "k"})
+
+
+@pytest.mark.parametrize(
+    "labels", [2**62 + DATA.id, pd.to_datetime(DATA.id, unit="D"), "c" + (DATA.id + 10).astype(str)]
+)
+def test_clusters_are_labels_of_any_type(labels):
+    for options in {"data": DATA.assign(id=labels), "cluster": "id"}, {"cluster": list(labels)}:
+        assert training(**options).clusters.tolist() == DATA.id.tolist()
+
+
+@pytest.mark.parametrize(
+    "data, options, error, message",
+    [
+        (with_weight(-1), {"freq_weights": "k"}, DataError, "not negative, but row 107 has -1"),
+        (with_weight(np.inf), {"sampling_weights": "k"}, DataError, "row 107 has inf"),
+        (with_weight(1e300), {"freq_weights": "k"}, DataError, "no count of observations"),
+        (DATA.assign(k=0), {"freq_weights": "k"}, DataError, "every weight in 'k' is 0"),
+        (DATA, {"freq_weights": "g"}, DataError, "must be numbers"),
+        (DATA, {"freq_weights": "kk"}, DataError, "no column 'kk'"),
+        (DATA, {"cluster": [1, 2]}, DataError, "each of the 120 rows"),
+        (DATA, {"cluster": ["id", "g"]}, DataError, "one column"),
+        (DATA.assign(id=3), {"cluster": "id"}, DataError, "one cluster"),
+        (DATA, {"freq_weights": "k", "sampling_weights": "k"}, OptionError, "not both"),
+        (DATA, {"freq_weights": DATA.y}, DataError, "only one value"),
+    ],
+)
+def test_refusals(data, options, error, message):
+    with pytest.raises(error, match=message):
+        training(data=data, **options)
+
+
+def test_fractional_frequencies_point_to_sampling_weights():
+    with pytest.warns(DataWarning, match="row 107 has 0.5.*sampling_weights"):
+        assert training(data=with_weight(0.5), freq_weights="k").weights[7] == 0.5
+
+
+def test_a_level_for_every_row_needs_several_outcomes_in_a_row():
+    data, formula = DATA.assign(row=DATA.index), "y ~ x + (1 | row)"
+    with pytest.raises(DataError, match="a level for every row"):
+        training(formula, data, sampling_weights="k")
+    assert training("cbind(y, k) ~ x + (1 | row)", data).spec.groups
+
+
+def test_a_part_is_learnt_afresh_but_keeps_the_levels():
+    whole = training("y ~ x + g + (1 | id)", with_weight(0), sampling_weights="k", cluster="id")
+    rows = (whole.table.column("g").values < 2) & (whole.table.column("id").values == 19)
+    rows[0] = True
+    part = rebuilt(whole, rows | (np.arange(119) > 60))
+    assert part.coefficients.names == whole.coefficients.names
+    assert part.weights.mean() == pytest.approx(1)
+    assert part.rows.index.equals(DATA.index[part.kept.mask])
+    assert part.rows.design.dense()[:, 1] @ part.weights == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "name, way",
+    [
+        ("weights", "freq_weights= if a row.*sampling_weights="),
+        ("seed", r"Exact\(seed=1\)"),
+        ("subset", "Choose the rows first"),
+        ("family", "always a probit"),
+        ("offset", r"offset\(log"),
+        ("groups", r"\(1 \| g\).*cluster="),
+        ("standardise", "Did you mean 'standardize'"),
+    ],
+)
+def test_arguments_of_other_packages(name, way):
+    calls = (probit_vb, "y ~ x", DATA), (ProbitVB.from_formula, "y ~ x", DATA)
+    for function, *arguments in [*calls, (ProbitVB, DATA.y, DATA.x)]:
+        with pytest.raises(OptionError, match=way) as caught:
+            function(*arguments, **{name: 1})
+        assert isinstance(caught.value, TypeError)
+
+
+def test_arguments_of_statsmodels_fit():
+    model = ProbitVB.from_formula("y ~ x", DATA)
+    same_fit(model.fit("ep", disp=0), model.fit("ep"))
+    with pytest.raises(OptionError, match=r"PFM\(max_iter="):
+        model.fit(maxiter=100)
