@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from functools import cached_property
@@ -58,7 +59,7 @@ def occurring(column: Column) -> Column:
 
 def _reading(label: Hashable) -> Hashable:
     """What stays of a label when it is written to a text file and read again."""
-    text = str(label)
+    text = unicodedata.normalize("NFC", str(label))
     return Decimal(text) if PLAIN_NUMBER.fullmatch(text) else text.removesuffix(" 00:00:00")
 
 
@@ -80,8 +81,9 @@ class Levels:
         """1 is "1" or "01", and a date is its text; but "1" and "01" are two labels."""
         k = self._by_value.get(label, -1)
         if k < 0 and (k := self._by_value.get(str(label), -1)) < 0:
-            k = self._by_reading.get(_reading(label), -1)
-            if k >= 0 and isinstance(label, str) and isinstance(self.labels[k], str):
+            k = self._by_reading.get(reading := _reading(label), -1)
+            texts = isinstance(label, str) and isinstance(self.labels[k], str)
+            if texts and isinstance(reading, Decimal):
                 return -1
         return k
 
