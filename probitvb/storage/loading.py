@@ -28,11 +28,11 @@ from ..model import model_of
 from ..notes import Note, collecting
 from ..phrases import listing
 from ..posterior.core import GaussianPrior
-from ..posterior.kinds import POSTERIORS
 from ..priors import Normal, SpikeSlab
 from ..results.fit import Fit
 from ..solvers.base import Evidence, Solution
 from ..solvers.choice import SOLVERS
+from ..solvers.kinds import POSTERIORS
 from ..solvers.pipeline import Finished
 from . import archive, format1
 from .saving import fingerprint

@@ -1,10 +1,10 @@
 """Every kind of posterior, by the name that a saved file gives it."""
 
-from .base import Posterior
-from .gaussian import GaussianPosterior
-from .sampled import SampledPosterior
-from .spike_slab import SpikeSlabPosterior
-from .sun import SUNPosterior
+from ..posterior.base import Posterior
+from ..posterior.gaussian import GaussianPosterior
+from ..posterior.sampled import SampledPosterior
+from ..posterior.spike_slab import SpikeSlabPosterior
+from ..posterior.sun import SUNPosterior
 
 _KINDS: list[type[Posterior]] = [
     GaussianPosterior,
