@@ -67,10 +67,15 @@ class Centring:
         centred, bases = candidates.copy(), self._identities.bases
         rows = np.flatnonzero(centred.sum(axis=1) > 1)
         for fallback in self._absorbed, np.zeros_like(self._absorbed):
-            terms = Sums.of(written[rows]).multiplied_out(centred[rows], np.ones(len(bases)))
-            owners, subtracted, _ = terms.take(slice(len(rows), None))
-            rows = rows[~all_of(owners, self._span.has(subtracted), len(rows))]
+            # The lowest term is the likeliest to be lacking, and then the others need not be made.
+            spanned = self._span.has(np.where(centred[rows], 0, written[rows]))
+            some = rows[spanned]
+            terms = Sums.of(written[some]).multiplied_out(centred[some], np.ones(len(bases)))
+            owners, subtracted, _ = terms.take(slice(len(some), None))
+            spanned[spanned] = all_of(owners, self._span.has(subtracted), len(some))
+            rows = rows[~spanned]
             centred[rows] &= fallback[bases[written[rows]]]
+            rows = rows[centred[rows].any(axis=1)]
         return centred
 
     def _refold(self, index: Array, columns: Array) -> None:

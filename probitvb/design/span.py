@@ -17,6 +17,11 @@ from .._typing import Array
 from ..formula import terms as algebra
 from .identities import Identities, Sum
 
+# Crossed dummies multiply out to exponentially many terms. Past both of these limits, which keep
+# the work near a second, their sums are not looked into, and so fewer inputs are centred.
+_MOST_ENTRIES = 2**22
+_MOST_GROWTH = 16
+
 
 class Sums(NamedTuple):
     """Several sums of products: sum `owners[k]` has the term `weights[k]` × Π `ids[k]`."""
@@ -81,6 +86,13 @@ class Sums(NamedTuple):
         return terms
 
 
+def _affordable(products: Array, sums: Mapping[int, Sum]) -> bool:
+    sizes = np.ones(max([int(products.max(initial=0)), *sums]) + 1)
+    sizes[list(sums)] = [len(ids) for ids, _ in sums.values()]
+    terms = np.prod([sizes[ids] for ids in products.T], axis=0).sum()
+    return bool(terms * products.shape[1] <= _MOST_ENTRIES or terms <= _MOST_GROWTH * len(products))
+
+
 def all_of(owners: Array, holds: Array, count: int) -> Array:
     """For each of `count` sums, whether something holds of all its terms."""
     return np.bincount(owners[~holds], minlength=count) == 0
@@ -99,6 +111,7 @@ class Span:
         self._index, self._identities = index, identities
         self.columns, self._constants = identities.unfolded(index)
         self._related = bool(identities.wholes or identities.shifted or identities.remade)
+        self._related = self._related and _affordable(self.columns, identities.enters)
 
     @cached_property
     def _lookup(self) -> algebra.Lookup:
@@ -115,8 +128,9 @@ class Span:
     def has(self, products: Array) -> Array:
         products = self._unfolded(products)[0]
         found = self._lookup.find(products) >= 0
-        if self._related and not found.all():
-            found[~found] = self._derive(products[~found])[0]
+        rest = products[~found]
+        if self._related and len(rest) and _affordable(rest, self._identities.reduced):
+            found[~found] = self._derive(rest)[0]
         return found
 
     def matrix(self, sums: Sums) -> tuple[Array, Array, Array]:

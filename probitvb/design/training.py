@@ -13,6 +13,7 @@ import pandas as pd
 from .._typing import Array, Selection
 from ..formula import terms as algebra
 from ..formula.columns import Column
+from ..formula.expression import Expression
 from ..formula.learn import Kept
 from ..formula.parse import Parsed, parse
 from ..formula.response import Response, read_response
@@ -50,6 +51,7 @@ class Training:
     table: Table | None = None  # the used columns and kept rows, before counts are split into cells
     header: list[str] = field(default_factory=list)  # the names of all the input's columns
     context: dict[str, Any] = field(default_factory=dict)  # the caller's objects in the formula
+    expressions: tuple[Expression, ...] = ()  # all of the formula's, the response's included
 
     @property
     def dropped(self) -> int:
@@ -134,12 +136,20 @@ def from_table(
     return _learnt(formula, parsed, table, kept, header, options, whole)
 
 
-def rebuilt(whole: Training, rows: Selection) -> Training:
-    """From some rows of `whole.table`, with everything learnt again but the lists of levels."""
+def rebuilt(whole: Training, rows: Selection, frequencies: Array | None = None) -> Training:
+    """From some rows of `whole.table`, with everything learnt again but the lists of levels.
+
+    `frequencies`, one for each row of that table, replace its weights. A 0 drops its row.
+    """
     assert whole.formula is not None and whole.table is not None
+    table, rows = whole.table, np.arange(len(whole.table))[rows]
+    if frequencies is not None:
+        assert whole.options.weights is not None
+        table = table.replace({whole.options.weights: Column("number", frequencies.astype(float))})
+        rows = rows[frequencies[rows] > 0]
     mask = np.zeros_like(whole.kept.mask)
     mask[np.flatnonzero(whole.kept.mask)[rows]] = True
-    table, kept = whole.table.take(rows), whole.kept._replace(mask=mask)
+    table, kept = table.take(rows), whole.kept._replace(mask=mask)
     return from_table(whole.formula, table, kept, whole.header, whole.context, whole.options, whole)
 
 
@@ -176,6 +186,7 @@ def _learnt(
         table,
         header,
         parsed.context,
+        tuple(parsed.expressions),
     )
 
 

@@ -11,9 +11,12 @@ from itertools import product
 import numpy as np
 
 from .._typing import Array
+from ..errors import FormulaError
 from . import terms as algebra
 
-Piece = tuple[tuple[int, bool], ...]  # factor ids, each with whether it is reduced
+Piece = tuple[int, ...]  # ids 2·factor + reduced
+
+_MOST_CROSSED = 16  # such a term is coded from all 2^k parts of it, which then takes a second
 
 
 def code_terms(terms: Array, spans: Array) -> tuple[Array, Array]:
@@ -34,17 +37,23 @@ def code_terms(terms: Array, spans: Array) -> tuple[Array, Array]:
         irregular[rows] |= lookup.find(margins) < 0
     if not irregular.any():
         return pieces, owners
+    if (most := int(spanning[irregular].sum(axis=1).max())) > _MOST_CROSSED:
+        raise FormulaError(
+            f"The model is too large: a term crosses {most} categorical factors without their "
+            f"lower-order terms, which takes up to {2**most:,} coefficients even if each has two "
+            f"levels. Cross at most {_MOST_CROSSED}, or make one column of the combinations."
+        )
     count = int(np.flatnonzero(irregular)[-1]) + 1
-    spanned: set[frozenset] = set()
+    spanned: set[frozenset[int]] = set()
     rows_found, owners_found = [], []
-    for owner, term in enumerate(terms[:count].tolist()):
-        options = [((k, True), None) if spans[k] else ((k, False),) for k in term if k]
-        span = [tuple(part for part in parts if part) for parts in product(*options)]
+    for owner, row in enumerate(pieces[:count].tolist()):
+        ids = [k for k in row if k]
+        options = [(k, 0) if k % 2 and irregular[owner] else (k,) for k in ids]
+        span = [tuple(filter(None, parts)) for parts in product(*options)]
         new = [piece for piece in span if frozenset(piece) not in spanned]
         spanned.update(map(frozenset, new))
-        for piece in _merged(new):
-            ids = [2 * k + reduced for k, reduced in piece]
-            rows_found.append(ids + [0] * (terms.shape[1] - len(ids)))
+        for piece in _merged(new, ids):
+            rows_found.append([*piece, *[0] * (terms.shape[1] - len(piece))])
             owners_found.append(owner)
     return (
         np.concatenate([np.array(rows_found, dtype=pieces.dtype), pieces[count:]]),
@@ -52,19 +61,24 @@ def code_terms(terms: Array, spans: Array) -> tuple[Array, Array]:
     )
 
 
-def _merged(pieces: list[Piece]) -> list[Piece]:
-    """Join a piece with one that lacks just one reduced factor, by coding that factor in full."""
-    result: list[Piece] = []
-    for piece in sorted(pieces, key=len):
-        for other in result:
-            extra = set(piece) - set(other)
-            if len(piece) == len(other) + 1 and len(extra) == 1 and (lacking := extra.pop())[1]:
-                full = tuple((k, reduced and k != lacking[0]) for k, reduced in piece)
-                result = _merged([kept for kept in result if kept is not other] + [full])
-                break
-        else:
-            result.append(piece)
-    return result
+def _merged(pieces: list[Piece], ids: list[int]) -> list[Piece]:
+    """Join a piece with the first that lacks just one reduced factor, by coding that in full.
+
+    The pieces are parts of the term `ids`. Each is looked up by a key with a bit for each id.
+    """
+    if len(pieces) < 2:
+        return pieces
+    bits = {k - full: 1 << (2 * at + full) for at, k in enumerate(ids) for full in range(1 + k % 2)}
+    kept: dict[int, tuple[int, Piece]] = {}  # each with its turn
+    for turn, piece in enumerate(sorted(pieces, key=len)):
+        key = sum(map(bits.__getitem__, piece))
+        while found := [(kept[key - bits[k]], k) for k in piece if k % 2 and key - bits[k] in kept]:
+            lacking = min(found)[1]
+            del kept[key - bits[lacking]]
+            key += bits[lacking - 1] - bits[lacking]
+            piece = tuple(k - (k == lacking) for k in piece)
+        kept[key] = turn, piece
+    return [piece for _, piece in kept.values()]
 
 
 def expand_pieces(pieces: Array, widths: Array, starts: Array) -> tuple[Array, Array]:
