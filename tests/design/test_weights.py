@@ -113,6 +113,14 @@ def test_a_part_is_learnt_afresh_but_keeps_the_levels():
     assert part.rows.design.dense()[:, 1] @ part.weights == pytest.approx(0, abs=1e-9)
 
 
+def test_a_part_with_other_frequencies():
+    left = DATA.k.to_numpy() - 1
+    part = rebuilt(training(freq_weights="k"), slice(60), left)
+    expected = training(data=DATA.assign(k=left)[:60], freq_weights="k")
+    np.testing.assert_array_equal(part.counts, expected.counts)
+    np.testing.assert_allclose(part.rows.design.dense(), expected.rows.design.dense())
+
+
 @pytest.mark.parametrize(
     "name, way",
     [
