@@ -184,3 +184,31 @@ def test_the_notes_keep_their_categories(tmp_path):
         res = probit_vb("y ~ x + z", frame(400), "mf")
     notes = reopened(res, tmp_path)._fit.notes
     assert notes == res._fit.notes and notes[0].category is ApproximationWarning
+
+
+WEIGHTS = np.arange(len(DATA)) % 4
+
+
+@pytest.mark.parametrize("formula", ["y ~ . - band", "cbind(k, y) ~ scale(x)"])
+@pytest.mark.parametrize("weights", ["w", WEIGHTS], ids=["name", "values"])
+def test_frequency_weights(formula, weights, tmp_path):
+    data = DATA.assign(w=WEIGHTS) if isinstance(weights, str) else DATA
+    res = fit(formula, data, "ep", freq_weights=weights)
+    assert_identical(reopened(res, tmp_path), res, DATA[:3])
+
+
+@pytest.mark.parametrize("kind, least", [(np.asarray, 0), (sparse.csr_matrix, 1)])
+def test_a_weighted_matrix(kind, least, tmp_path):
+    y, x = problem(len(DATA), 3)
+    res = fit_matrix(y, kind(x), "ep", True, freq_weights=WEIGHTS + least, event=0)
+    assert_identical(reopened(res, tmp_path), res, x[:4])
+
+
+@pytest.mark.parametrize("name", ["square", "no_intercept", "counts_ep", "matrix"])
+def test_a_file_of_format_1_keeps_its_rules_when_saved_again(name, tmp_path):
+    old = load(FILES.with_name("release") / f"{name}.pvb")
+    again = reopened(old, tmp_path)
+    pd.testing.assert_frame_equal(
+        again.standardized.summary_frame(), old.standardized.summary_frame()
+    )
+    pd.testing.assert_series_equal(again.predict(), old.predict())

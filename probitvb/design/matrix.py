@@ -10,24 +10,25 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._typing import Array, Selection
+from .._typing import Array, Selection, Vector
 from ..errors import DataError
 from ..formula.columns import Column, row_label
 from ..formula.containers import Frame, as_frame, as_series, is_frame
 from ..formula.disguises import refuse_disguised, value_label_advice
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, Source
-from ..formula.learn import Kept, complete_rows
 from ..formula.missing_codes import check_missing_codes
 from ..formula.response import binary
 from ..formula.table import Header, Table, read_argument, read_table
 from ..formula.terms import singles
 from ..phrases import listing
 from .base import ALL, ROWS
+from .options import DataOptions
 from .spec import Rows, Spec, schema_of
 from .standardization import ColumnStatistics
 from .stored import Stored, is_dask, long_axis, stored
-from .training import Training
+from .training import Training, settled
+from .weights import Weighting, cell_weights, usable_rows
 
 
 def _stays_put(matrix: Any) -> bool:
@@ -123,9 +124,7 @@ class StoredVariables:
 class MatrixSpec(Spec):
     """Each column of the matrix is a numeric factor, but the first one of all ones."""
 
-    def __init__(
-        self, names: list[str], intercept: int | None, standardize: bool, edition: int
-    ) -> None:
+    def __init__(self, names: list[str], intercept: int | None, options: DataOptions) -> None:
         self._names, self._intercept = names, intercept
         factors = [Factor(Source(name)) for k, name in enumerate(names) if k != intercept]
         ids = list(range(1, len(factors) + 1))
@@ -133,7 +132,12 @@ class MatrixSpec(Spec):
             ids.insert(intercept, 0)
         encoder = Encoder(factors, singles(ids), (), "" if intercept is None else names[intercept])
         blank = Column("number", np.empty(0))
-        super().__init__(encoder, {factor.label: blank for factor in factors}, standardize, edition)
+        super().__init__(
+            encoder,
+            {factor.label: blank for factor in factors},
+            options.standardize,
+            options.edition,
+        )
 
     def stored_rows(self, matrix: Any, index: pd.Index) -> Rows:
         inputs = self.encoder.index[:, 0]
@@ -192,13 +196,15 @@ def _endog(endog: Any, frame: Frame) -> tuple[str, Column, pd.Index]:
     return "y" if name is None else str(name), read_argument("endog", endog, frame), index
 
 
-def _frequencies(weights: Array | None, frame: Frame) -> Array | None:
-    if weights is None:
-        return None
-    column = read_argument("weights", weights, frame)
-    if not column.numeric or not np.all(np.isfinite(column.values) & (column.values > 0)):
-        raise DataError("The weights must be positive, finite numbers. Drop the rows of weight 0.")
-    return column.values
+def _weighted(
+    weights: Vector, frame: Frame, options: DataOptions
+) -> tuple[DataOptions, dict[str, Column]]:
+    """As `Weighting.read`. Every column of exog is a predictor, so none is the weights' own."""
+    if isinstance(weights, str):
+        raise DataError(
+            f"With a ready matrix, freq_weights must be the values, not the name {weights!r}."
+        )
+    return Weighting(weights).read(frame, Header(frame), options)
 
 
 def from_matrix(
@@ -208,14 +214,15 @@ def from_matrix(
     event: Any,
     missing: str,
     *,
-    weights: Array | None = None,
+    weights: Vector = None,
     edition: int = 2,
 ) -> Training:
-    """`weights` are frequencies: a positive number for each row, which counts as that many."""
+    """`weights` are frequencies: each row counts as that many."""
     if isinstance(endog, str):
         raise DataError("For a formula, call ProbitVB.from_formula(formula, data) or probit_vb.")
+    options = DataOptions(standardize, event, edition=edition)
     if _stays_put(exog):
-        return _from_stored(endog, _checked(exog), standardize, event, weights, edition)
+        return _from_stored(endog, _checked(exog), options, weights)
     labelled = not _is_array(exog)
     if labelled:
         frame = _frame(exog.to_frame() if isinstance(exog, pd.Series) else exog)
@@ -228,11 +235,13 @@ def from_matrix(
     header = Header(frame)
     if not header.names:
         raise DataError("exog has no columns.")
+    options, extra = _weighted(weights, frame, options)
+    key = name if name not in header and name not in extra else f"{name} (endog)"
     table = read_table(replace(frame, index=index), header, header.names)
-    key = name if name not in header else f"{name} (endog)"
-    table = table.replace({key: outcome}).counted(_frequencies(weights, frame))
-    table, kept = complete_rows(table, missing)
-    response = binary(name, table.columns.pop(key), event)
+    table = table.replace({key: outcome, **{k: v for k, v in extra.items() if k not in header}})
+    table, kept, options = usable_rows(table, options, missing)
+    response, counts = binary(name, table.column(key), event), cell_weights(table, None, options)
+    table = table.only(header.names).counted(counts)
     for label, column in table.columns.items():
         refuse_disguised(label, column, table.index)
         if not column.numeric:
@@ -244,36 +253,41 @@ def from_matrix(
     intercept = _first(c.values[0] == 1 and np.all(c.values == 1) for c in table.columns.values())
     names = header.names if labelled else _default_names(len(header.names), intercept)
     table = replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
-    spec = MatrixSpec(names, intercept, standardize, edition)
+    spec = MatrixSpec(names, intercept, options)
     spec.schema = schema_of(table, list(spec.schema))
     check_missing_codes(spec.encoder.factors, table)
     rows = spec.train(table, spec.encoder.values(table))
-    return Training(spec, rows, response, table, kept, table.counts, table=table, header=names)
+    options = settled(options, response)
+    return Training(
+        spec, rows, response, table, kept, counts, options=options, table=table, header=names
+    )
 
 
-def _from_stored(
-    endog: Any, matrix: Any, standardize: bool, event: Any, weights: Array | None, edition: int
-) -> Training:
+def _from_stored(endog: Any, matrix: Any, options: DataOptions, weights: Vector) -> Training:
     n, p = matrix.shape
     if not n or not p:
         raise DataError(f"exog is empty: its shape is {matrix.shape}.")
     frame = _own_frame(np.empty((n, 0)))
-    (name, column, index), weights = _endog(endog, frame), _frequencies(weights, frame)
-    if (gaps := column.gaps()).any():
-        raise DataError(
-            f"endog is missing in row {row_label(index, int(gaps.argmax()))}. Rows are not "
-            "dropped from a memory-mapped, sparse or Dask matrix: remove them first."
-        )
-    response = binary(name, column, event)
-    found = _summary(matrix, weights)
+    name, outcome, index = _endog(endog, frame)
+    options, extra = _weighted(weights, frame, options)
+    unusable = {"endog is missing": outcome.gaps()}
+    for column in extra.values():
+        unusable["freq_weights is missing or 0"] = ~(column.values > 0)
+    for fault, where in unusable.items():
+        if where.any():
+            raise DataError(
+                f"{fault} in row {row_label(index, int(where.argmax()))}. Rows are not dropped "
+                "from a memory-mapped, sparse or Dask matrix: remove them first."
+            )
+    table, kept, options = usable_rows(Table(extra, index), options, "raise")
+    response, counts = binary(name, outcome, options.event), cell_weights(table, None, options)
+    found = _summary(matrix, counts)
     intercept = _first((found.low == 1) & (found.high == 1))
     names = _default_names(p, intercept)
-    spec = MatrixSpec(names, intercept, standardize, edition)
+    spec = MatrixSpec(names, intercept, options)
     others = np.flatnonzero(np.arange(p) != (-1 if intercept is None else intercept))
     ones = replace(ColumnStatistics.of(np.ones((1, 1))), count=found.count)
     spec.learn(ColumnStatistics.side_by_side([ones, found.take(others)]))
     variables = StoredVariables(matrix, names, index)
-    rows = spec.stored_rows(matrix, index)
-    return Training(
-        spec, rows, response, variables, Kept(np.ones(n, dtype=bool)), weights, header=names
-    )
+    rows, options = spec.stored_rows(matrix, index), settled(options, response)
+    return Training(spec, rows, response, variables, kept, counts, options=options, header=names)

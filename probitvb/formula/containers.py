@@ -18,6 +18,8 @@ from narwhals import dependencies
 from ..errors import DataError
 from ..phrases import listing
 
+_INTEGERS = nw.Int8, nw.Int16, nw.Int32, nw.Int64, nw.UInt8, nw.UInt16, nw.UInt32, nw.UInt64
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -209,7 +211,7 @@ def _from_narwhals(series: Any) -> pd.Series:
     if dtype == nw.Enum:
         levels = native.dtype.categories.to_list()
         return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True))
-    if dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128):
+    if dtype in _INTEGERS:
         if not series.null_count():
             return pd.Series(series.to_numpy(), copy=False)
         gaps = series.is_null().to_numpy()

@@ -18,6 +18,7 @@ def sampled_rows(n: int) -> slice:
 def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
     """The content under today's keys. Its formula and standardization keep their old meaning."""
     old, posterior = saved["response"], saved["posterior"]
+    event = None if old["counts"] else old["event"]
     response = {
         **old,
         "levels": [old["other"], old["event"]],
@@ -30,7 +31,7 @@ def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
         posterior = {**posterior, "arrays": {**posterior["arrays"], "chains": chains}}
     return {
         **saved,
-        "edition": 1,
+        "options": {"standardize": saved["standardize"], "event": event, "edition": 1},
         "response": response,
         "weights": None,
         "posterior": posterior,

@@ -115,27 +115,19 @@ def _table(saved: dict[str, Any], n: int) -> Table:
         for name, kind, levels, values in parts
     }
     for column in columns.values():
-        known = column.numeric or 0 <= column.values.min() <= column.values.max() < len(
-            column.levels
-        )
-        _require(known, "levels")
+        if not column.numeric:
+            _require(0 <= column.values.min() <= column.values.max() < len(column.levels), "levels")
     return Table(columns, _index(saved["index"], n))
 
 
 def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
-    formula, response, kept = (
+    formula, response, options = (
         saved["formula"],
         saved["response"],
-        Kept(saved["kept"], saved["gaps"]),
+        DataOptions(**saved["options"]),
     )
-    n = int(np.count_nonzero(kept.mask))
+    kept, n = Kept(saved["kept"], saved["gaps"]), int(np.count_nonzero(saved["kept"]))
     if formula is not None:
-        event = response["levels"][-1] if response["trials"] is None else None
-        options = DataOptions(saved["standardize"], event, edition=saved["edition"])
-        if found := saved.get("options"):
-            ordered = tuple(response["levels"]) if found["ordered"] else False
-            options = replace(options, **{**found, "ordered": ordered})
-            options = replace(options, event=None) if ordered else options
         table = _table(saved["table"], n)
         return from_table(formula, table, kept, saved["header"], context, options)
     stored = saved["matrix"] or saved["table"]
@@ -151,14 +143,14 @@ def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
     training = from_matrix(
         endog,
         exog,
-        saved["standardize"],
+        options.standardize,
         None,
         "raise",
         weights=saved["weights"],
-        edition=saved["edition"],
+        edition=options.edition,
     )
     labelled = replace(training.response, levels=tuple(response["levels"]))
-    return replace(training, response=labelled, kept=kept)
+    return replace(training, response=labelled, kept=kept, options=options)
 
 
 def _made(saved: dict[str, Any]) -> Any:

@@ -124,19 +124,11 @@ def _content(fit: Fit) -> dict[str, Any]:
             "levels": [storable(level) for level in response.levels],
             "trials": response.trials,
         },
-        "weights": training.weights,
-        "options": {
-            **{
-                k: getattr(training.options, k)
-                for k in ("weights", "sampled", "cluster", "weightless")
-            },
-            "ordered": bool(training.options.ordered),
-        },
+        "weights": training.weights if training.formula is None else None,  # else in the table
+        "options": {name: storable(value) for name, value in vars(training.options).items()},
         "context": context,
         "needed": needed,
-        "standardize": training.spec.standardization.standardize,
         "standardized": fit.standardized,
-        "edition": training.spec.edition,
         "fingerprint": fingerprint(training, posterior.mean),
         "stated_prior": _prior(fit.stated_prior),
         "prior": _prior(fit.prior),

@@ -15,9 +15,7 @@ from scipy import sparse
 
 from probitvb import DataError, Exact, Normal, ProbitVB, SpikeSlab, limits
 from probitvb.design import base, products
-from probitvb.design.matrix import from_matrix
 from probitvb.design.products import Products
-from probitvb.model import model_of
 
 
 def wide_frame(n=30, d=16, seed=0):
@@ -247,16 +245,30 @@ def test_a_weighted_matrix_is_its_rows_repeated(kind, n, p, monkeypatch):
     monkeypatch.setattr(base, "LARGE_BLOCK", 32)
     (y, x), counts = problem(n, p), 1 + np.arange(n) % 4
     with dask.config.set(scheduler="sync"):
-        training = from_matrix(y, kind(x), True, None, "drop", weights=counts)
-        res = model_of(training, Normal(), False).fit("ep")
+        res = fit_matrix(y, kind(x), "ep", True, freq_weights=counts)
         same_fit(res, fit_matrix(y.repeat(counts), x.repeat(counts, axis=0), "ep", True), 1e-3)
 
 
-def test_the_weights_of_a_matrix_follow_its_dropped_rows():
-    y, x = problem(6, 2)
-    x[3, 1], weights = np.nan, np.arange(1.0, 7)
-    training = from_matrix(y, x, True, None, "drop", weights=weights)
-    assert training.weights.tolist() == [1, 2, 3, 5, 6]
-    for bad, pattern in (weights[1:], "each of the 6 rows"), (weights - 1, "positive"):
-        with pytest.raises(DataError, match=pattern):
-            from_matrix(y, x, True, None, "drop", weights=bad)
+def test_a_row_of_a_matrix_with_a_gap_or_no_weight_is_dropped():
+    y, x = problem(8, 2)
+    x[3, 1], weights = np.nan, np.array([1, 2, 3, 4, 0, 6, np.nan, 8])
+    rows = np.repeat([0, 1, 2, 5, 7], [1, 2, 3, 6, 8])
+    res = fit_matrix(y, x, "ep", True, freq_weights=weights)
+    same_fit(res, fit_matrix(y[rows], x[rows], "ep", True), 1e-3)
+    assert list(res.predict().index) == [0, 1, 2, 5, 7]
+
+
+@pytest.mark.parametrize(
+    "kind, weights, pattern",
+    [
+        (np.asarray, [1, 2], "freq_weights must have one value for each of the 3 rows"),
+        (np.asarray, [1, -2, 1], "row 1 has -2"),
+        (pd.DataFrame, "1", "values, not the name"),
+        (sparse.csr_matrix, [1, 2, 0], "freq_weights is missing or 0 in row 2"),
+        (sparse.csr_matrix, [1, None, 1], "freq_weights is missing or 0 in row 1"),
+    ],
+)
+def test_bad_weights_of_a_matrix(kind, weights, pattern):
+    y, x = problem(3, 2)
+    with pytest.raises(DataError, match=pattern):
+        ProbitVB(y, kind(x), freq_weights=weights)

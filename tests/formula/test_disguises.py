@@ -112,7 +112,7 @@ def test_the_two_encodings_of_an_accent_are_one_level(dtype):
 
 
 @pytest.mark.parametrize(
-    "twin", ["Ｂｅｒｎ", "Bern.", "Bern。", "Be\u200brn", "\ufeffBern", "bern\xa0", "Bern\0"]
+    "twin", ["Ｂｅｒｎ", "Bern.", "Bern。", "Be\u200brn", "\ufeffBern", "bern\xa0", "Bern\a"]
 )
 def test_levels_that_look_alike(twin):
     with pytest.warns(DataWarning, match=re.escape(repr(twin))):
