@@ -4,42 +4,116 @@ from __future__ import annotations
 
 import copy
 
+import numpy as np
+
+from ._typing import Array
 from .design.coefficients import Coefficients
 from .design.training import Training
+from .errors import OptionError
 from .posterior.core import GaussianPrior
-from .posterior.likelihood import Binary
-from .posterior.problem import Problem, Slab
-from .priors import Normal, Prior, SpikeSlab
+from .posterior.likelihood import Binary, Likelihood
+from .posterior.ordered import Ordered
+from .posterior.problem import Feature, Problem, Slab
+from .posterior.structure import GroupEffects
+from .priors import GroupPrior, Normal, Prior, SpikeSlab
 from .progress import showing
 from .results.fit import Fit
 from .solvers.choice import choose_solver
 from .solvers.pipeline import solve
 
+DEFAULT_GROUP_PRIOR = GroupPrior()
 
-def make_problem(training: Training, prior: Prior) -> Problem:
+
+def make_problem(
+    training: Training, prior: Prior, group_prior: GroupPrior = DEFAULT_GROUP_PRIOR
+) -> Problem:
+    _refuse_mixtures(training, prior)
     rows, coefficients, slab = training.rows, training.coefficients, None
     assert isinstance(prior, Normal | SpikeSlab)
+    stated = prior.stated(coefficients)
     if isinstance(prior, SpikeSlab):
         slab = Slab(*prior.moments(coefficients))
         gaussian = GaussianPrior(0 * slab.rates, slab.rates * slab.variances)
     else:
         gaussian = GaussianPrior(*prior.moments(coefficients))
+        if training.response.ordered:
+            gaussian, stated = (
+                _with_cutpoint(gaussian, prior.cutpoint_scale),
+                np.append(False, stated),
+            )
+    groups = tuple(
+        GroupEffects(term.factor, len(term.levels), *membership)
+        for term, membership in zip(training.spec.groups, rows.groups, strict=True)
+    )
     return Problem(
         rows.design,
-        Binary(2 * training.response.y - 1, training.counts),
+        _likelihood(training),
         rows.offset,
         gaussian,
         Coefficients(training.spec),
-        prior.stated(coefficients),
+        stated,
         slab,
         training.response.rows,
+        groups,
+        group_prior,
+        _clusters(training),
     )
 
 
-def fit_training(training: Training, prior: Prior, method: object, progress: bool | None) -> Fit:
+def _likelihood(training: Training) -> Likelihood:
+    response = training.response
+    if not response.ordered:
+        return Binary(2 * response.y - 1, training.counts)
+    cuts = np.arange(len(response.levels) - 1.0)  # each θ has its own
+    return Ordered(response.y.astype(np.intp), cuts, training.counts)
+
+
+def _with_cutpoint(prior: GaussianPrior, scale: float) -> GaussianPrior:
+    """With the intercept, which is minus the first cutpoint, put before the coefficients."""
+    variance = np.pad(prior.variance, (1, 0))
+    variance.flat[0] = scale**2
+    return GaussianPrior(np.pad(prior.mean, (1, 0)), variance)
+
+
+def _clusters(training: Training) -> Array | None:
+    """Under sampling weights alone, each row of the frame is a cluster."""
+    if training.clusters is not None or not training.sampled:
+        return training.clusters
+    rows = training.response.rows
+    return (
+        np.arange(len(training.response.y))
+        if rows is None
+        else np.unique(rows, return_inverse=True)[1]
+    )
+
+
+def _refuse_mixtures(training: Training, prior: Prior) -> None:
+    """Refuse features that no method covers together."""
+    sandwich, groups = training.sampled or training.clusters is not None, bool(training.spec.groups)
+    if sandwich and groups:
+        raise OptionError(
+            "Group terms cannot be combined with sampling_weights= or cluster=. A group term "
+            "models the dependence within groups, and a sandwich allows for it without a model: "
+            "use (1 | g) or cluster='g'. For repeated rows, use freq_weights=."
+        )
+    if isinstance(prior, SpikeSlab) and (sandwich or groups or training.response.ordered):
+        what = Feature.SANDWICH if sandwich else Feature.GROUPS if groups else Feature.ORDERED
+        raise OptionError(
+            f"SpikeSlab() does not cover {what.value}. To shrink many coefficients, use "
+            "Normal(scale='auto')."
+        )
+
+
+def fit_training(
+    training: Training,
+    prior: Prior,
+    method: object,
+    progress: bool | None,
+    group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
+) -> Fit:
     """The fit, whose notes are the warnings that are due."""
     stated = used = copy.deepcopy(prior)  # a labelled covariance could still be written to
-    problem = make_problem(training, stated)
+    problem = make_problem(training, stated, group_prior)
     solver = choose_solver(method, problem.features)
     with showing(progress):
         finished = solve(problem, solver)

@@ -212,6 +212,14 @@ class Normal(Prior):
         values = np.asarray(cov, dtype=float)
         return (values + values.T) / 2
 
+    @property
+    def cutpoint_scale(self) -> float:
+        """The prior sd of an ordered outcome's cutpoints: 5, or a wider scale given for all."""
+        scale = self.scale
+        if isinstance(scale, dict):
+            scale = scale.get("default", scale.get("..."))
+        return max(scale, WIDE) if isinstance(scale, float) else WIDE
+
     def stated(self, model: Coefficients) -> Array:
         """A mask of the coefficients whose prior is neither the default one nor learnt."""
         mean, variance = self.moments(model)
@@ -314,3 +322,27 @@ class SpikeSlab(Prior):
         stated = {model.orders[where[0]] for rank, where in meanings if rank == 1}
         rates = {k: rate for k, rate in self._default_rates(model).items() if k not in stated}
         return SpikeSlab(self.scale, {**_by_order(rates), **given})
+
+
+@dataclass(frozen=True)
+class GroupPrior:
+    """The prior on the covariance of each group term's effects, which are on standardized inputs.
+
+    Parameters
+    ----------
+    scale : float
+        Each standard deviation is exponential with this mean.
+    lkj : float
+        The correlations are LKJ with this shape: 1 is uniform, and more draws them toward zero.
+    """
+
+    scale: float = 1.0
+    lkj: float = 2.0
+
+    def __post_init__(self) -> None:
+        for name in "scale", "lkj":
+            require_number(name, getattr(self, name))
+            object.__setattr__(self, name, float(getattr(self, name)))
+
+    def __str__(self) -> str:
+        return f"GroupPrior(scale={self.scale:g}, lkj={self.lkj:g})"

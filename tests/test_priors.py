@@ -252,5 +252,6 @@ def test_nothing_changes_a_prior_after_the_fit():
     assert str(res.summary()) == before
     cov = pd.DataFrame(np.eye(2), ["Intercept", "x"], ["Intercept", "x"])
     res = fit("y ~ x", frame(), prior=Normal(cov=cov))
-    res.prior.cov.iloc[0, 0] = res.model.prior.cov.iloc[1, 1] = 9
+    for held in res.prior.cov, res.model.prior.cov:
+        held.iloc[0, 0] = 9
     assert res.prior == Normal(cov=cov)

@@ -84,6 +84,15 @@ class Posterior(Covariance):
         """A fixed, equally weighted sample of the unknowns from `Unknowns.gaussian` on."""
         return np.empty((0, 1))
 
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether its mean and covariance say all that matters of it."""
+        return False
+
+    def draws_of(self, functionals: Design, size: int, rng: np.random.Generator) -> Array:
+        """Joint draws of L β alone, (k, size)."""
+        return np.hstack([functionals.matvec(block) for block in self.draws(size, rng)])
+
     def chains(self, functionals: Design) -> Array | None:
         """Where a Markov chain was run, its own draws of L β, as (k, chains, steps)."""
         return None

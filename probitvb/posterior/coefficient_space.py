@@ -30,12 +30,7 @@ class CoefficientSpace(DenseSpace):
         self, design: Design, likelihood: Likelihood, offset: Array, prior: GaussianPrior
     ) -> None:
         super().__init__(design, likelihood, offset, prior)
-        if prior.variance.ndim == 1:
-            self.precision = np.diag(1 / prior.variance)
-            self.prior_log_det = float(np.log(prior.variance).sum())
-        else:
-            factor, self.prior_log_det = inverse_root(prior.variance)
-            self.precision = factor.T @ factor
+        self.precision, self.prior_log_det = prior.inverse()
 
     @property
     def rank(self) -> int:

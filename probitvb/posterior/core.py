@@ -17,6 +17,7 @@ import numpy as np
 from .._typing import Array
 from ..design.base import Design
 from .likelihood import Likelihood
+from .linalg import inverse_root
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,13 @@ class GaussianPrior:
 
     mean: Array
     variance: Array
+
+    def inverse(self) -> tuple[Array, float]:
+        """S⁻¹ as a matrix, and log det S."""
+        if self.variance.ndim == 1:
+            return np.diag(1 / self.variance), float(np.log(self.variance).sum())
+        factor, log_det = inverse_root(self.variance)
+        return factor.T @ factor, log_det
 
 
 class Reaction(NamedTuple):

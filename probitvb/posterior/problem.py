@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,10 +13,13 @@ from scipy import sparse
 from .._typing import Array
 from ..design.base import Design
 from ..design.unknowns import Unknowns
+from ..priors import GroupPrior
 from .core import GaussianPrior
 from .dense import DenseSpace
 from .likelihood import Likelihood
+from .ordered import Ordered
 from .spaces import make_space
+from .structure import GroupEffects, Structure
 
 
 class Feature(Enum):
@@ -59,19 +63,35 @@ class Problem:
     stated: Array  # a mask of the coefficients whose prior the user chose
     slab: Slab | None = None
     owners: Array | None = None  # rows with one owner are the outcomes of one row of counts
+    groups: tuple[GroupEffects, ...] = ()
+    group_prior: GroupPrior = GroupPrior()
+    clusters: Array | None = None  # for a sandwich: each row's cluster, numbered from 0
+
+    @cached_property
+    def structure(self) -> Structure | None:
+        """The hyperparameters to integrate over, if there are group terms or cutpoints."""
+        if not self.groups and not isinstance(self.likelihood, Ordered):
+            return None
+        return Structure(
+            self.design, self.likelihood, self.offset, self.prior, self.groups, self.group_prior
+        )
 
     @property
     def unknowns(self) -> Unknowns:
-        return Unknowns(self.design.shape[1])
+        return self.structure.unknowns if self.structure else Unknowns(self.design.shape[1])
 
     @property
     def features(self) -> frozenset[Feature]:
         counts = self.likelihood.counts
         present = {
             Feature.SPIKE_SLAB: self.slab is not None,
-            Feature.FRACTIONS: counts is not None and bool(np.any(counts % 1)),
+            Feature.FRACTIONS: self.clusters is None and counts is not None and np.any(counts % 1),
+            Feature.SANDWICH: self.clusters is not None,
+            Feature.GROUPS: self.groups,
+            Feature.ORDERED: isinstance(self.likelihood, Ordered),
         }
         return frozenset(feature for feature, found in present.items() if found)
 
     def space(self) -> DenseSpace:
+        """The space of a problem that has no `structure`."""
         return make_space(self.design, self.likelihood, self.offset, self.prior)

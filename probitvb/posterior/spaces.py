@@ -13,15 +13,16 @@ from .observation_space import ObservationSpace
 _CHEAP = 1000
 
 
-def is_wide(design: Design, likelihood: Likelihood, prior: GaussianPrior) -> bool:
-    """Whether to work with the rows. A full prior covariance is p × p already."""
-    p = design.shape[1]
-    return design.wide and prior.variance.ndim == 1 and (p >= likelihood.size or p > _CHEAP)
+def is_wide(p: int, likelihood: Likelihood, prior: GaussianPrior) -> bool:
+    """Whether to work with the rows, given p coefficients. A full prior is p × p already."""
+    return (
+        p >= len(likelihood) and prior.variance.ndim == 1 and (p >= likelihood.size or p > _CHEAP)
+    )
 
 
 def make_space(
     design: Design, likelihood: Likelihood, offset: Array, prior: GaussianPrior
 ) -> DenseSpace:
     """The dense space whose matrices are the smaller."""
-    kind = ObservationSpace if is_wide(design, likelihood, prior) else CoefficientSpace
+    kind = ObservationSpace if is_wide(design.shape[1], likelihood, prior) else CoefficientSpace
     return kind(design, likelihood, offset, prior)

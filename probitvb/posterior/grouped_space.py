@@ -1,0 +1,216 @@
+"""The Gaussian core with the largest grouping factor eliminated.
+
+Every effect has a standard normal prior here: its term's covariance root is in the design. The
+precision of the inner unknowns (see `elimination`) has one q × q block D for each level. With
+UᵀU = D⁻¹, G = U ZᵀW A for the outer columns A, and T = (S⁻¹ + AᵀWA − GᵀG)⁻¹:
+
+    outer γ ~ N(·, T),    inner v = Uᵀ(e − Gγ),    e ~ N(·, I), independent of γ.
+
+For m outer unknowns, a factorization costs O(m³) and is otherwise linear in rows and levels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from ..blocks import LARGE_BLOCK, spans
+from ..design.base import ALL, Design
+from ..design.unknowns import Joined, split
+from .core import Core, GaussianPrior, Space
+from .elimination import Elimination, Packed, Run
+from .likelihood import Likelihood
+from .linalg import inverse_root
+
+_FILLED = 0.1  # from this share of non-zeros on, dense products are the quicker
+
+
+def with_unit_effects(prior: GaussianPrior, size: int) -> GaussianPrior:
+    """The population's prior means and variances, and then those of standard normal effects."""
+    extra = size - len(prior.mean)
+    variance = prior.variance if prior.variance.ndim == 1 else np.diag(prior.variance)
+    return GaussianPrior(np.pad(prior.mean, (0, extra)), np.append(variance, np.ones(extra)))
+
+
+class GroupedSpace(Space):
+    """A state is δ itself."""
+
+    def __init__(
+        self,
+        design: Joined,
+        likelihood: Likelihood,
+        offset: Array,
+        prior: GaussianPrior,
+        plan: Elimination,
+        packed: Packed,
+        runs: list[Run],
+    ) -> None:
+        """`prior` is the population's; `packed` and `runs` are the design's rows."""
+        super().__init__(design, likelihood, offset, with_unit_effects(prior, design.shape[1]))
+        self.plan, self.packed, self.runs = plan, packed, runs
+        self.precision, self.prior_log_det = prior.inverse()
+        n, r = packed.columns.shape
+        parts = packed.values.ravel(), packed.columns.ravel(), np.arange(n + 1) * r
+        self.others = sparse.csr_matrix(parts, (n, plan.others)) if r else None
+
+    @property
+    def rank(self) -> int:
+        return self.design.shape[1]
+
+    def core(self, weights: Array | None) -> GroupedCore:
+        return GroupedCore(self, weights)
+
+    def shift(self, state: Array) -> Array:
+        return state
+
+    def predictor(self, state: Array) -> Array:
+        return self.design.matvec(state)
+
+    def penalty(self, state: Array) -> float:
+        population, effects = np.split(state, [self.plan.p])
+        return float(population @ self.precision @ population + effects @ effects)
+
+
+def _apply(blocks: Array, values: Array) -> Array:
+    """Each q × q block times its own vector or matrix."""
+    return np.einsum("jab,jb...->ja...", blocks, values)
+
+
+def _dense(matrix: Array | sparse.spmatrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+class GroupedCore(Core):
+    space: GroupedSpace
+
+    def __init__(self, space: GroupedSpace, weights: Array | None) -> None:
+        self.space, self.weights, self._plan = space, weights, space.plan
+        (codes, z, _, _), p, q = space.packed, space.plan.p, space.plan.q
+        w = np.ones(len(codes)) if weights is None else weights
+        blocks = np.tile(np.eye(q), (space.plan.levels, 1, 1))
+        for a, b in np.transpose(np.tril_indices(q)).tolist():
+            blocks[:, a, b] += np.bincount(codes, w * z[:, a] * z[:, b], len(blocks))
+        lower = np.sqrt(blocks) if q == 1 else np.linalg.cholesky(blocks)
+        self._u = 1 / lower if q == 1 else np.linalg.inv(lower)
+        loads = _apply(np.take(self._u, codes, axis=0), z) * w[:, None]  # wᵢ U zᵢ
+
+        schur = np.eye(len(space.plan.outer))
+        schur[:p, :p] = space.precision
+        left = np.zeros((len(blocks), q, p))
+        for run in space.runs:
+            x, own = run.population, np.take(loads, run.rows, axis=0)
+            weighted = x * w[run.rows, None]
+            schur[:p, :p] += x.T @ weighted
+            for a in range(q):
+                left[run.levels, a] += run.totals @ (x * own[:, a, None])
+            if space.others is not None:
+                schur[p:, :p] += space.others[run.rows].T @ weighted
+        self._left = left.reshape(-1, p)  # G, in the population's columns
+        self._right = np.empty((len(self._left), 0))  # and in the others
+        schur[:p, :p] -= self._left.T @ self._left
+        if space.others is not None:
+            self._join_others(space.others, w, loads, schur)
+        self._factor, log_det = inverse_root(schur)
+        inner = 2 * np.log(np.einsum("jaa->ja", lower)).sum()
+        self.log_det = log_det + space.prior_log_det + float(inner)
+
+    def _join_others(self, others: sparse.csr_matrix, w: Array, loads: Array, schur: Array) -> None:
+        (n, q), p, codes = loads.shape, self._plan.p, self.space.packed.codes
+        where = (q * codes[:, None] + np.arange(q)).ravel()
+        parts = loads.ravel(), where, np.arange(n + 1) * q
+        right = sparse.csc_matrix(parts, (len(self._left), n)).tocsr() @ others
+        self._right = right.toarray() if right.nnz > _FILLED * np.prod(right.shape) else right
+        weighted = others.copy()
+        weighted.data *= np.repeat(w, others.nnz // n)
+        schur[p:, p:] += (others.T @ weighted).toarray() - _dense(self._right.T @ self._right)
+        schur[p:, :p] -= self._right.T @ self._left
+        schur[:p, p:] = schur[p:, :p].T
+
+    @cached_property
+    def _t(self) -> Array:
+        return self._factor.T @ self._factor
+
+    def _assembled(self, outer: Array, e: Array) -> Array:
+        """All the unknowns, from γ and e."""
+        plan = self._plan
+        e = e - self._left @ outer[: plan.p] - self._right @ outer[plan.p :]
+        result = np.empty((self.space.rank, *outer.shape[1:]))
+        result[plan.outer] = outer
+        by_level = e.reshape(plan.inner.shape + outer.shape[1:])
+        result[plan.inner] = _apply(self._u.swapaxes(1, 2), by_level)
+        return result
+
+    def _times(self, values: Array) -> Array:
+        """V times a vector or a matrix."""
+        e = _apply(self._u, values[self._plan.inner]).reshape(len(self._left), *values.shape[1:])
+        outer = values[self._plan.outer] - np.concatenate([self._left.T @ e, self._right.T @ e])
+        return self._assembled(self._factor.T @ (self._factor @ outer), e)
+
+    def solve(self, r: Array) -> Array:
+        return self._times(self.space.design.rmatvec(r))
+
+    def draw(self, states: Array, rng: np.random.Generator) -> Array:
+        outer = self._factor.T @ rng.standard_normal((len(self._factor), states.shape[1]))
+        e = rng.standard_normal((len(self._left), states.shape[1]))
+        return states + self._assembled(outer, e)
+
+    def _forms(self, packed: Packed, runs: Iterable[Run]) -> tuple[Array, Array]:
+        """Each functional's variance, and its covariance with its own level's e − Gγ.
+
+        With y = U z and H = G T, the variance is |y|² + (a − Gᵀy)ᵀ T (a − Gᵀy). It is multiplied
+        out, so that T and H are only gathered from where the sparse a has entries.
+        """
+        t, p, q = self._t, self._plan.p, self._plan.q
+        variances, with_level = np.empty(len(packed.codes)), np.empty(packed.inner.shape)
+        for run in runs:
+            codes, z, columns, values = packed.take(run.rows)
+            x, own = run.population, (q * run.levels[:, None] + np.arange(q)).ravel()
+            left, right = self._left[own], self._right[own]
+            h = (left @ t[:p] + right @ t[p:]).reshape(len(run.levels), q, -1)
+            blocks = np.einsum("jam,jbm->jab", h, np.hstack([left, _dense(right)]).reshape(h.shape))
+            h_a = np.einsum("kap,kp->ka", np.take(h[:, :, :p], run.local, axis=0), x)
+            t_a, form = x @ t[:p, :p], np.zeros(len(x))
+            for column, value in zip(columns.T + p, values.T, strict=True):
+                h_a += h[run.local, :, column] * value[:, None]
+                t_a += 2 * value[:, None] * t[column, :p]
+                form += value * np.einsum("kr,kr->k", t[column[:, None], columns + p], values)
+            y = _apply(np.take(self._u, codes, axis=0), z)
+            with_level[run.rows] = found = y + _apply(np.take(blocks, run.local, axis=0), y) - h_a
+            form += np.einsum("kp,kp->k", t_a, x) + np.einsum("ka,ka->k", y, found - h_a)
+            variances[run.rows] = form
+        return np.maximum(variances, 0.0), with_level
+
+    @property
+    def leverage(self) -> Array:
+        return self._of_rows[0]
+
+    @cached_property
+    def _of_rows(self) -> tuple[Array, Array]:
+        return self._forms(self.space.packed, self.space.runs)
+
+    def with_level_sums(self) -> Array:
+        """Cov(fᵢ, Σ wₖ zₖ fₖ over the rows of i's level), (n, q): by V XᵀWX = I − V S⁻¹."""
+        codes, z, _, _ = self.space.packed
+        return z - _apply(np.take(self._u, codes, axis=0).swapaxes(1, 2), self._of_rows[1])
+
+    def _columns(self, functionals: Design) -> Iterator[tuple[slice, Array]]:
+        """V Lᵀ, for a few functionals at a time."""
+        for rows in spans(functionals.shape[0], LARGE_BLOCK // self.space.rank):
+            yield rows, self._times(functionals.block(rows, ALL).T)
+
+    def variance(self, functionals: Design) -> Array:
+        population, effects = split(functionals, self._plan.p)
+        if (packed := self._plan.pack(effects)) is not None:
+            return self._forms(packed, self._plan.runs(population, packed.codes))[0]
+        parts = (functionals.take(rows).matvec(v) for rows, v in self._columns(functionals))
+        return np.concatenate([np.diag(part) for part in parts])
+
+    def covariance(self, functionals: Design) -> Array:
+        return np.hstack([functionals.matvec(v) for _, v in self._columns(functionals)])
+
+    def with_rows(self, functionals: Design) -> Array:
+        return np.vstack([self.space.design.matvec(v).T for _, v in self._columns(functionals)])
