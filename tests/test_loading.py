@@ -169,7 +169,7 @@ def test_files_of_format_1_open_whole(name):
     assert res.loo().elpd == pytest.approx(expected[name]["elpd"], abs=1e-3)
 
 
-@pytest.mark.parametrize("formula", ["y ~ over(z)", "y ~ x + offset(over(z))"])
+@pytest.mark.parametrize("formula", ["y ~ over(z)", "over(z) ~ x", "y ~ x + offset(over(z))"])
 def test_a_function_whose_global_has_changed_is_refused_at_saving(formula, tmp_path):
     settings = {"limit": 4}
     res = fit(formula, DATA, context={"over": lambda z: 1.0 * (z > settings["limit"])})

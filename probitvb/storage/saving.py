@@ -145,8 +145,6 @@ def _content(fit: Fit) -> dict[str, Any]:
 
 
 def save(fit: Fit, path: FilePath) -> None:
-    spec = fit.training.spec
-    for factor in [*spec.factors, *spec.encoder.offsets]:
-        if factor.source.expression:  # else the file would not load
-            factor.source.expression.require_unchanged()
+    for expression in fit.training.expressions:
+        expression.require_unchanged()  # else the file would not load
     write(path, _content(fit))

@@ -117,7 +117,7 @@ def test_a_module_that_is_not_installed(tmp_path):
 
 def test_a_function_that_differs_in_one_row_of_many(tmp_path):
     data = frame(3000)
-    first, second = data.x[1], data.x[4]
+    first, second = data.x[1], data.x[2]
 
     def swapped(x):
         return x.replace({first: second, second: first})
