@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Hashable, Sequence
+from typing import cast
 
 from ..phrases import listing
 
@@ -13,7 +14,7 @@ _DENIALS |= {"absent", "absence", "negative", "neg", "control", "controls", "ctr
 _INITIALS = {("n", "y"), ("f", "t")}  # these deny only as a pair: F is also female
 # Surveys write 7, 8 and 9, or 77, 97, 997 and the like, or a negative, for kinds of no answer.
 _CODE = re.compile(r"9*[789]|7+|8+|-(9*\d|7+|8+)")
-_CODE_GAP = 3  # how far such a number lies from the answers; 1 to 7 and then 9 may well be counts
+_CODE_GAP = 3  # how far such a number lies from the answers, at least
 _NO_ANSWER = re.compile(
     r"|n a|na|nan|null|dk|don t know|do not know|refused|missing|unknown|no answer|not applicable"
 )
@@ -37,19 +38,24 @@ def is_negative(level: Hashable, other: Hashable) -> bool:
     return ours[0] in _DENIALS or joined in _INITIALS or prefixed
 
 
+def is_whole(level: Hashable) -> bool:
+    return isinstance(level, numbers.Real) and float(level).is_integer()
+
+
 def no_answers(levels: Sequence[Hashable]) -> list[Hashable]:
     """The levels that look like codes for missing, beside two answers or more."""
-    whole = [int(v) for v in levels if isinstance(v, numbers.Real) and float(v).is_integer()]  # type: ignore[call-overload]
-    if len(whole) < len(levels):
-        codes = [
-            v for v in levels if isinstance(v, str) and _NO_ANSWER.fullmatch(" ".join(_words(v)))
-        ]
-        return [*codes] if len(levels) - len(codes) >= 2 else []
-    answers = sorted(v for v in whole if not _CODE.fullmatch(str(v)))
+    if not all(map(is_whole, levels)):
+        codes = [level for level in levels if _NO_ANSWER.fullmatch(" ".join(_words(level)))]
+        return codes if len(levels) - len(codes) >= 2 else []
+    whole = {level: int(cast(float, level)) for level in levels}
+    codes = [level for level, number in whole.items() if _CODE.fullmatch(str(number))]
+    answers = sorted(number for level, number in whole.items() if level not in codes)
     if len(answers) < 2 or answers[-1] - answers[0] != len(answers) - 1:
         return []
-    near = [v for v in whole if answers[0] - _CODE_GAP < v < answers[-1] + _CODE_GAP]
-    return [v for v in levels if v not in answers] if len(near) == len(answers) else []
+    low, high = answers[0] - _CODE_GAP, answers[-1] + _CODE_GAP
+    if len(answers) > 2 and (answers[0] == 0 or 9 not in whole.values()):
+        high = max(high, 10)  # a count with a long tail, such as 0 to 5 and 8
+    return [] if any(low < whole[code] < high for code in codes) else codes
 
 
 def missing_advice(name: str, codes: Sequence[Hashable]) -> str:

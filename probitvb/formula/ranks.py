@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Hashable, Mapping, Set
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from ..errors import DataError, DataWarning, OptionError
 from ..notes import warn
 from ..phrases import listing, suggestion
-from .answers import missing_advice, no_answers
+from .answers import is_whole, missing_advice, no_answers
 from .columns import PLAIN_NUMBER, Column, match_levels
 
 Order = bool | tuple[Hashable, ...]
@@ -35,14 +34,12 @@ def read_order(ordered: Any) -> Order:
     return tuple(levels)
 
 
-def _whole(level: Hashable) -> bool:
-    return isinstance(level, numbers.Real) and float(level).is_integer()
-
-
 def has_order(column: Column) -> bool:
     """Whether its levels were declared to be ordered, or are whole numbers that rise."""
     levels: Any = column.labelled().levels
-    return column.kind == "ordered" or (all(map(_whole, levels)) and list(levels) == sorted(levels))
+    return column.kind == "ordered" or (
+        all(map(is_whole, levels)) and list(levels) == sorted(levels)
+    )
 
 
 def ranked(name: str, column: Column, ordered: Order, keep_empty: bool) -> Column:

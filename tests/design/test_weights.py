@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import fit, frame, same_fit
 
-from probitvb import DataError, DataWarning, OptionError, ProbitVB, probit_vb
+from probitvb import DataError, DataWarning, OptionError, ProbitVB, load, probit_vb
 from probitvb.design.training import rebuilt
 
 DATA = frame()[["y", "x", "g", "k"]].set_axis(100 + np.arange(120)).assign(id=np.arange(120) // 6)
@@ -111,6 +111,14 @@ def test_a_part_is_learnt_afresh_but_keeps_the_levels():
     assert part.weights.mean() == pytest.approx(1)
     assert part.rows.index.equals(DATA.index[part.kept.mask])
     assert part.rows.design.dense()[:, 1] @ part.weights == pytest.approx(0, abs=1e-9)
+
+
+def test_a_saved_fit_keeps_its_weights(tmp_path):
+    res = fit("y ~ . - id + I(x^2)", with_weight(0), "ep", freq_weights="k")
+    res.save(tmp_path / "fit.pvb")
+    again = load(tmp_path / "fit.pvb")
+    same_fit(again, res)
+    assert again.model._training.options == res.model._training.options
 
 
 def test_a_part_with_other_frequencies():

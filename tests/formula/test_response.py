@@ -100,7 +100,7 @@ def test_a_level_with_no_rows_is_dropped_but_not_from_a_fold():
 def test_a_code_for_missing_among_grades():
     with pytest.warns(DataWarning, match="9 looks like a code for missing"):
         training(np.resize([1, 2, 3, 4, 5, 9], 120), ordered=True)
-    for grades in range(1, 10), [1, 2, 3, 4, 5, 6, 7, 9], [0, 3, 6, 9]:
+    for grades in range(1, 10), [1, 2, 3, 4, 5, 6, 7, 9], [0, 3, 6, 9], [0, 1, 2, 3, 4, 5, 8]:
         training(np.resize(grades, 120), ordered=True)
 
 
