@@ -15,12 +15,12 @@ from .design.training import Training, from_formula
 from .design.weights import Weighting
 from .errors import OptionError
 from .facade import ProbitVBResults
-from .fitting import fit_training
+from .fitting import DEFAULT_GROUP_PRIOR, fit_training
 from .formula.ranks import read_order
 from .habits import HARMLESS_IN_FIT, refuse_unknown
 from .limits import require_memory
 from .notes import caller, warn
-from .priors import Normal, Prior, SpikeSlab
+from .priors import GroupPrior, Normal, Prior, SpikeSlab
 from .progress import showing
 from .solvers.base import Solver
 from .solvers.choice import choose_solver
@@ -28,9 +28,20 @@ from .solvers.choice import choose_solver
 DEFAULT_PRIOR = Normal()
 
 
-def check_options(prior: Any, standardize: Any, missing: Any, progress: Any) -> None:
+def check_options(
+    prior: Any,
+    standardize: Any,
+    missing: Any,
+    progress: Any,
+    group_prior: Any = DEFAULT_GROUP_PRIOR,
+) -> None:
     if not isinstance(prior, Normal | SpikeSlab):
-        raise OptionError(f"prior must be Normal(...) or SpikeSlab(...), not {prior!r}.")
+        hint = " Pass that as group_prior=." * isinstance(prior, GroupPrior)
+        raise OptionError(f"prior must be Normal(...) or SpikeSlab(...), not {prior!r}.{hint}")
+    if not isinstance(group_prior, GroupPrior):
+        raise OptionError(
+            f"group_prior must be GroupPrior(scale=..., lkj=...), not {group_prior!r}."
+        )
     require_choice("standardize", standardize, (True, False))
     require_choice("missing", missing, ("drop", "raise"))
     require_choice("progress", progress, (None, True, False))
@@ -78,7 +89,7 @@ class ProbitVB:
             self._training = from_matrix(
                 endog, exog, standardize, event, missing, weights=freq_weights
             )
-        self.prior, self._progress = prior, progress
+        self.prior, self.group_prior, self._progress = prior, DEFAULT_GROUP_PRIOR, progress
 
     @classmethod
     def from_formula(
@@ -96,17 +107,18 @@ class ProbitVB:
         sampling_weights: ColumnOrValues = None,
         cluster: ColumnOrValues = None,
         ordered: bool | Sequence[Level] = False,
+        group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
         **unknown: object,
     ) -> ProbitVB:
         """The model of a formula. The arguments are those of `probit_vb`."""
         refuse_unknown(cls.from_formula, unknown)
-        check_options(prior, standardize, missing, progress)
+        check_options(prior, standardize, missing, progress, group_prior)
         options = DataOptions(standardize, event, read_order(ordered))
         weighting = Weighting(freq_weights, sampling_weights, cluster)
         training = from_formula(
             formula, data, formula_context(context), options, missing, weighting
         )
-        return model_of(training, prior, progress)
+        return model_of(training, prior, progress, group_prior)
 
     def __repr__(self) -> str:
         n, p = self._training.observations, len(self._training.coefficients)
@@ -159,17 +171,23 @@ class ProbitVB:
         refuse_unknown(self.fit, [name for name in unknown if name not in HARMLESS_IN_FIT])
         require_choice("progress", progress, (None, True, False))
         progress = self._progress if progress is None else progress
-        fit = fit_training(self._training, self.prior, method, progress)
+        fit = fit_training(self._training, self.prior, method, progress, self.group_prior)
         for message, category in fit.notes:
             if category is not None:
                 warn(message, category)
         return ProbitVBResults(self, fit)
 
 
-def model_of(training: Training, prior: Prior, progress: bool | None) -> ProbitVB:
+def model_of(
+    training: Training,
+    prior: Prior,
+    progress: bool | None,
+    group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
+) -> ProbitVB:
     """The model of training data that have been read already."""
     model = ProbitVB.__new__(ProbitVB)
     model._training, model.prior, model._progress = training, prior, progress
+    model.group_prior = group_prior
     return model
 
 
@@ -188,6 +206,7 @@ def probit_vb(
     sampling_weights: ColumnOrValues = None,
     cluster: ColumnOrValues = None,
     ordered: bool | Sequence[Level] = False,
+    group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
     **unknown: object,
 ) -> ProbitVBResults:
     """Fit a Bayesian probit regression.
@@ -195,12 +214,13 @@ def probit_vb(
     Parameters
     ----------
     formula : str
-        Such as `"y ~ age * sex + bs(income, df=4)"` or `"y ~ .^2"`.
+        Such as `"y ~ age * sex + bs(income, df=4)"`, `"y ~ .^2"` or `"y ~ x + (1 | clinic)"`.
     data : pandas or polars frame, or dict of columns
         It is never changed.
     method : {"pfm", "mf", "ep", "exact"} or a configured solver
         PFM is nearly exact when predictors far outnumber rows, and warns when it is not. EP is
-        accurate at any size.
+        accurate at any size. "pfm" falls to EP for what PFM does not cover: group terms, ordered
+        outcomes, sampling weights, clusters and `SpikeSlab`.
     prior : Normal or SpikeSlab
         By default independent normals with sd 5 on the standardized coefficients.
     standardize : bool
@@ -226,6 +246,8 @@ def probit_vb(
     ordered : bool or sequence
         For a response of grades: their levels from lowest to highest, or True for an ordered
         categorical or whole numbers. Cutpoints take the place of the intercept.
+    group_prior : GroupPrior
+        The prior on the sds and correlations of group terms such as `(1 + x | g)`.
 
     Returns
     -------
@@ -252,5 +274,6 @@ def probit_vb(
         sampling_weights=sampling_weights,
         cluster=cluster,
         ordered=ordered,
+        group_prior=group_prior,
     )
     return model.fit(method)

@@ -7,6 +7,7 @@ from helpers import fit, frame, same_fit
 
 from probitvb import DataError, DataWarning, OptionError, ProbitVB, load, probit_vb
 from probitvb.design.training import rebuilt
+from probitvb.priors import GroupPrior
 
 DATA = frame()[["y", "x", "g", "k"]].set_axis(100 + np.arange(120)).assign(id=np.arange(120) // 6)
 
@@ -147,6 +148,15 @@ def test_arguments_of_other_packages(name, way):
         with pytest.raises(OptionError, match=way) as caught:
             function(*arguments, **{name: 1})
         assert isinstance(caught.value, TypeError)
+
+
+def test_the_group_prior_reaches_the_model():
+    prior = GroupPrior(scale=0.5)
+    assert ProbitVB.from_formula("y ~ (1 | id)", DATA, group_prior=prior).group_prior == prior
+    with pytest.raises(OptionError, match="Pass that as group_prior="):
+        probit_vb("y ~ (1 | id)", DATA, prior=prior)
+    with pytest.raises(OptionError, match="group_prior must be GroupPrior"):
+        probit_vb("y ~ (1 | id)", DATA, group_prior=0.5)
 
 
 def test_arguments_of_statsmodels_fit():
