@@ -34,6 +34,7 @@ def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
         "options": {"standardize": saved["standardize"], "event": event, "edition": 1},
         "response": response,
         "weights": None,
+        "group_prior": {},
         "posterior": posterior,
         "notes": [[message, None] for message in saved["notes"]],
     }

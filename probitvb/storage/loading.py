@@ -28,7 +28,7 @@ from ..model import model_of
 from ..notes import Note, collecting
 from ..phrases import listing
 from ..posterior.core import GaussianPrior
-from ..priors import Normal, SpikeSlab
+from ..priors import GroupPrior, Normal, SpikeSlab
 from ..results.fit import Fit
 from ..solvers.base import Evidence, Solution
 from ..solvers.choice import SOLVERS
@@ -163,9 +163,10 @@ def _note(message: str, category: str | None) -> Note:
 
 def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitVBResults:
     stated, gaussian = _made(saved["stated_prior"]), GaussianPrior(*saved["gaussian"])
+    group_prior = GroupPrior(**saved["group_prior"])
     same = len(gaussian.mean) == training.rows.design.shape[1]
     if same := same and _same_response(training, saved["response"]):
-        problem = replace(make_problem(training, stated), prior=gaussian)
+        problem = replace(make_problem(training, stated, group_prior), prior=gaussian)
         some: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
         if version == 1 and training.response.trials is not None:
             saved, some = format1.in_cells(saved, problem)

@@ -132,6 +132,7 @@ def _content(fit: Fit) -> dict[str, Any]:
         "fingerprint": fingerprint(training, posterior.mean),
         "stated_prior": _prior(fit.stated_prior),
         "prior": _prior(fit.prior),
+        "group_prior": asdict(fit.finished.problem.group_prior),
         "solver": {"class": type(fit.solver).__name__, "settings": asdict(fit.solver)},
         "gaussian": [fit.finished.problem.prior.mean, fit.finished.problem.prior.variance],
         "posterior": {"kind": posterior.kind, "arrays": posterior.arrays()},

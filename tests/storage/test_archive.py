@@ -124,6 +124,7 @@ def test_a_function_that_differs_in_one_row_of_many(tmp_path):
 
     with pytest.warns(ProbitVBWarning, match="context="):
         fit("y ~ f(x)", data, context={"f": lambda x: x}).save(tmp_path / "fit.pvb")
+    assert load(tmp_path / "fit.pvb", context={"f": lambda x: x}).nobs == 3000
     with pytest.raises(DataError, match="'f'.*same"):
         load(tmp_path / "fit.pvb", context={"f": swapped})
 
