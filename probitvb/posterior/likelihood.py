@@ -57,6 +57,10 @@ class Likelihood(ABC):
     def draw(self, mean: Array, uniform: Array) -> Array:
         """The latent of unit spread between its bounds, from uniforms in (0, 1]."""
 
+    def log_mass_and_ratio(self, mean: Array, spread: Array | float = 1.0) -> tuple[Array, Array]:
+        """`log_mass` and `moments().ratio`, for less than the price of both where that can be."""
+        return self.log_mass(mean, spread), self.moments(mean, spread).ratio
+
     def slope(self, mean: Array) -> Array:
         """The derivative of `log_mass` at unit spread."""
         return self.moments(mean).ratio
@@ -120,6 +124,11 @@ class Binary(Likelihood):
         for odd in found.ratio, found.mean:
             odd *= signs
         return found
+
+    def log_mass_and_ratio(self, mean: Array, spread: Array | float = 1.0) -> tuple[Array, Array]:
+        signs, x = self._folded(mean, spread)
+        log_mass = log_ndtr(x)
+        return log_mass, signs / math.sqrt(2 * math.pi) * np.exp(-0.5 * x * x - log_mass)
 
     def slope(self, mean: Array) -> Array:
         signs, x = self._folded(mean, 1.0)

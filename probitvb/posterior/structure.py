@@ -23,6 +23,8 @@ from .._typing import Array
 from ..design.base import Design
 from ..design.combinations import Combinations
 from ..design.unknowns import Joined, Unknowns, split
+from ..errors import DataError
+from ..phrases import listing
 from ..priors import GroupPrior
 from . import covariances
 from .core import GaussianPrior, Space
@@ -34,6 +36,8 @@ from .observation_space import ObservationSpace
 from .ordered import Ordered
 from .spaces import is_wide, make_space
 
+# Outside the largest factor. A sweep then takes some seconds, and each node keeps 0.4 GB.
+MOST_OTHER_EFFECTS = 5000
 _TYPICAL_SD = 0.6  # where the search for a group sd starts; it bears on time alone
 _TYPICAL_WEIGHT = 0.5  # the information in one observation, which is 2/π at most
 _STEP = 1e-5  # of central differences, in θ
@@ -122,6 +126,17 @@ class Structure(Hyperparameters):
         largest = max(sizes, key=lambda factor: sizes[factor], default=None)
         return [k for k, term in enumerate(self.groups) if term.factor == largest]
 
+    @cached_property
+    def level_order(self) -> Array:
+        """The rows, sorted by their level of that factor."""
+        return np.argsort(self.groups[self.eliminated[0]].codes, kind="stable")
+
+    @cached_property
+    def is_correlation(self) -> Array:
+        """A mask over θ."""
+        terms = [np.arange(covariances.count(q)) >= q for _, q in self.unknowns.groups]
+        return np.concatenate([*terms, np.zeros(self.unknowns.cutpoints - 1, dtype=bool)])
+
     def positions(self, term: int) -> Array:
         """Of a term's effects among the unknowns, as (levels + 1, q)."""
         part = self.unknowns.effects(term)
@@ -137,6 +152,17 @@ class Structure(Hyperparameters):
         """Whether the rows are fewer than the unknowns that would be left after elimination."""
         left = len(self.plan.outer) if self.groups else self.unknowns.p
         return is_wide(left, self.likelihood, self.prior)
+
+    def require_size(self) -> None:
+        """Refuse, before any work, effects that would need too large a dense matrix."""
+        if self.groups and min(self.plan.others, len(self.likelihood)) > MOST_OTHER_EFFECTS:
+            largest = self.groups[self.eliminated[0]].factor
+            others = dict.fromkeys(term.factor for term in self.groups if term.factor != largest)
+            raise DataError(
+                f"The group terms are too large: besides those of {largest}, which has the most, "
+                f"there are {self.plan.others:,} effects (levels × terms of {listing(others)}), "
+                f"and the limit is {MOST_OTHER_EFFECTS:,}. Drop a slope or a factor."
+            )
 
     @cached_property
     def _effects(self) -> sparse.csr_matrix:

@@ -1,13 +1,17 @@
 """Every kind of posterior, by the name that a saved file gives it."""
 
 from ..posterior.base import Posterior
+from ..posterior.explicit import NormalPosterior
 from ..posterior.gaussian import GaussianPosterior
+from ..posterior.mixture import MixturePosterior
 from ..posterior.sampled import SampledPosterior
 from ..posterior.spike_slab import SpikeSlabPosterior
 from ..posterior.sun import SUNPosterior
 
 _KINDS: list[type[Posterior]] = [
     GaussianPosterior,
+    MixturePosterior,
+    NormalPosterior,
     SampledPosterior,
     SpikeSlabPosterior,
     SUNPosterior,

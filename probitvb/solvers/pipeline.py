@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,7 +15,12 @@ from ..notes import Note, warn
 from ..posterior.problem import Problem
 from .base import Evidence, Findings, Solution, Solver
 from .ep import EP
-from .learnt_scales import learn_scales
+from .integration import find_peak
+from .learnt_scales import Scales, learn_scales
+from .sandwich import require_sandwich, sandwich
+
+_MOST_TURNS = 6  # of learning the scales and the other hyperparameters, each given the others
+_SAME_THETA = 0.05  # a change in every log sd and log gap below this ends the turns
 
 
 @dataclass(frozen=True)
@@ -39,22 +44,43 @@ class Finished:
         return by_ep.evidence
 
 
-def solve(problem: Problem, solver: Solver) -> Finished:
-    """Learn any scales, run the solver, and audit its answer. It gives no warning itself."""
+def _require_size(problem: Problem) -> None:
     n, p = problem.design.shape
+    if problem.structure is not None:
+        problem.structure.require_size()
     require_memory(
         8.0 * min(n, p) ** 2, f"A model of {n:,} rows × {p:,} coefficients", "Use fewer terms."
     )
+
+
+def _learnt(problem: Problem) -> Scales:
+    """The scales of the greatest evidence, with any other hyperparameters at their mode."""
+    prior, orders, structure = problem.prior, problem.labels.orders, problem.structure
+    if structure is None:
+        return learn_scales(lambda given: replace(problem, prior=given).space(), prior, orders)
+    theta = structure.start
+    for _ in range(_MOST_TURNS):
+        scales = learn_scales(partial(structure.space, theta), prior, orders)
+        last, theta = theta, find_peak(replace(structure, prior=scales.prior)).theta
+        if np.abs(theta - last).max() < _SAME_THETA:
+            break
+    return scales
+
+
+def solve(problem: Problem, solver: Solver) -> Finished:
+    """Learn any scales, run the solver, and audit its answer. It gives no warning itself."""
+    _require_size(problem)
+    if problem.clusters is not None:
+        require_sandwich(problem)
     findings, scales = [], None
     if np.isnan(problem.prior.variance).any():
-        given = problem
-        scales = learn_scales(
-            lambda prior: replace(given, prior=prior).space(), given.prior, given.labels.orders
-        )
+        scales = _learnt(problem)
         problem = replace(problem, prior=scales.prior)
         at_bound = {"scales_at_bound": sorted(scales.at_lower + scales.at_upper)}
         findings.append(Findings(at_bound, tuple(scales.notes())))
     solution = solver.run(problem)
+    if problem.clusters is not None:
+        solution = sandwich(problem, solution)
     if solution.converged and scales is not None and not scales.converged:
         trouble = "The search for the prior scales did not converge. Set them yourself."
         solution = replace(solution, converged=False, trouble=trouble)

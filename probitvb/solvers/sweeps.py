@@ -149,6 +149,14 @@ def first_sites(space: Space) -> Sites:
     return Sites(*mode.laplace_sites(space, space.predictor(state)))
 
 
+class Settings(NamedTuple):
+    """The last arguments of `iterate`."""
+
+    tol: float = 1e-5
+    max_iter: int = 500
+    damping: float | None = None
+
+
 class Run(NamedTuple):
     sweep: Sweep  # the last one
     n_iter: int

@@ -1,0 +1,124 @@
+"""Sandwich intervals, for sampling weights and clusters.
+
+The weighted likelihood gives the estimate, and a covariance V that would be right if the rows were
+independent and the weights were counts. The covariance that holds without that is V (B + S⁻¹) V,
+where B is G/(G − 1) times the sum of the outer products of the G clusters' weighted scores.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from ..blocks import LARGE_BLOCK, spans
+from ..design.base import ALL
+from ..design.combinations import Combinations
+from ..errors import ApproximationWarning, OptionError
+from ..notes import Note
+from ..posterior.explicit import NormalPosterior
+from ..posterior.likelihood import Likelihood
+from ..posterior.ordered import Ordered
+from ..posterior.problem import Problem
+from .base import Audit, Findings, Solution
+
+_FEW = 30  # with 30 clusters a 95% interval covers about 93%, and it falls quickly from there
+_FEW_FOR_ONE = 4.0  # effective clusters behind one coefficient; its sd is then often half too small
+_SKEWED = 0.5  # a skewness that moves a 95% bound by a quarter of an sd
+
+
+def require_sandwich(problem: Problem) -> None:
+    n, p = problem.design.shape
+    if p >= n:
+        raise OptionError(
+            f"sampling_weights= and cluster= need more rows than coefficients, but the model has "
+            f"{p:,} for {n:,} rows: a sandwich is estimated from residuals, and it has none to "
+            "spare. Use fewer terms, or model the clusters with (1 | g)."
+        )
+
+
+def _prior_precision(problem: Problem) -> Array:
+    """Of the unknowns. Each cutpoint, its offset less the intercept, has the intercept's prior."""
+    p, size = problem.unknowns.p, problem.unknowns.size
+    precision = np.pad(problem.prior.inverse()[0], (0, size - p))
+    later = np.eye(size)[p:]
+    later[:, 0] = -1
+    return precision + later.T @ later * precision[0, 0]
+
+
+def _cut_scores(likelihood: Likelihood, linear: Array, clusters: Array) -> Array:
+    """Each cluster's score for each cutpoint after the first."""
+    if not isinstance(likelihood, Ordered):
+        return np.empty((clusters.max() + 1, 0))
+    cells, shape = (clusters, likelihood.categories), (clusters.max() + 1, len(likelihood.cuts) + 1)
+    lower, upper = (
+        sparse.coo_matrix((likelihood.weighted(slopes), cells), shape).toarray()
+        for slopes in likelihood.bound_slopes(linear)
+    )
+    return (lower[:, 1:] + upper[:, :-1])[:, 1:]
+
+
+def sandwich(problem: Problem, solution: Solution) -> Solution:
+    """The solution, with a normal posterior that has its mean and the sandwich covariance."""
+    assert problem.clusters is not None
+    clusters = np.unique(problem.clusters, return_inverse=True)[1]
+    (n, p), size, count = problem.design.shape, problem.unknowns.size, clusters.max() + 1
+    mean, likelihood = solution.posterior.mean, problem.likelihood
+    bread = solution.posterior.covariance(Combinations.selecting(np.arange(size), size))
+    if isinstance(likelihood, Ordered):
+        likelihood = replace(likelihood, cuts=np.append(0.0, mean[p:]))
+    linear = problem.design.matvec(mean[:p]) + problem.offset
+    slope, _, curvature, _ = likelihood.moments(linear)
+    slope, curvature = likelihood.weighted(slope), likelihood.weighted(curvature)
+    members = sparse.csc_matrix((np.ones(n), clusters, np.arange(n + 1)))
+    scores, shares = np.zeros((2, count, p))
+    reported = problem.labels.transform @ bread[:p, :p]
+    for rows in spans(n, LARGE_BLOCK // p):
+        x = problem.design.block(rows, ALL)
+        scores += members[:, rows] @ (x * slope[rows, None])
+        shares += members[:, rows] @ ((x @ reported.T) ** 2 * curvature[rows, None])
+    scores = np.hstack([scores, _cut_scores(likelihood, linear, clusters)])
+    meat = scores.T @ scores * (count / max(count - 1, 1)) + _prior_precision(problem)
+    # A coefficient that only the prior informs, as that of a constant, rests on no cluster.
+    informed = (
+        shares.sum(axis=0) > 0.1 * (problem.labels.transform.multiply(reported)).sum(axis=1).A1
+    )
+    effective = shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
+    audit = SandwichAudit(solution.audit, int(count), np.where(informed, effective, count))
+    posterior = NormalPosterior(problem, mean, bread @ meat @ bread)
+    return replace(solution, posterior=posterior, audit=audit)
+
+
+@dataclass(frozen=True)
+class SandwichAudit:
+    inner: Audit | None  # of the weighted fit
+    clusters: int
+    effective: Array  # for each coefficient, how many equal clusters would inform it as evenly
+
+    def __call__(self, problem: Problem) -> Findings:
+        found = dict(self.inner(problem).diagnostics) if self.inner else {}
+        found = {key: value for key, value in found.items() if not key.startswith("bound_")}
+        found["clusters"], worst = self.clusters, np.argsort(self.effective)[:1]
+        rows = len(problem.offset) if problem.owners is None else len(np.unique(problem.owners))
+        units, messages = "rows" if self.clusters == rows else "clusters", []
+        if self.clusters < _FEW:
+            messages.append(
+                f"There are only {self.clusters} {units}, and a sandwich needs {_FEW} or more: its "
+                "intervals are too narrow. Model few clusters with a group term, as in (1 | g)."
+            )
+        elif self.effective[worst[0]] < _FEW_FOR_ONE:
+            messages.append(
+                f"The coefficient {problem.labels.names_of(worst)[0]} rests on about "
+                f"{self.effective[worst[0]]:.0f} of the {self.clusters:,} {units}, too few for a "
+                "sandwich: its interval may be much too narrow. Merge rare levels, and give the "
+                "clusters no coefficients of their own."
+            )
+        elif found.get("skewness", 0) > _SKEWED:
+            messages.append(
+                f"The data say little about {found['skewness_term']} in one direction, as when a "
+                "level has very few events. Sandwich intervals are symmetric, and its own is too "
+                "short on that side. Merge rare levels, or use a narrower prior."
+            )
+        return Findings(found, tuple(Note(message, ApproximationWarning) for message in messages))
