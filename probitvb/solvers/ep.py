@@ -11,8 +11,9 @@ from ..posterior.gaussian import GaussianPosterior
 from ..posterior.problem import Feature, Problem
 from .audit import SkewnessAudit
 from .base import Solution, Solver, out_of_iterations
+from .integration import integrate
 from .spike_slab import solve_spike_slab
-from .sweeps import Run, Sites, iterate
+from .sweeps import Run, Settings, Sites, iterate
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class EP(Solver):
     def run(self, problem: Problem) -> Solution:
         if problem.slab is not None:
             return solve_spike_slab(problem, self.tol, self.max_iter, self.damping)
+        if problem.structure is not None:
+            return integrate(problem, Settings(self.tol, self.max_iter, self.damping))
         return self.solve(problem.space(), problem.owners)
 
     def solve(self, space: Space, owners: Array | None = None) -> Solution:
