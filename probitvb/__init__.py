@@ -19,7 +19,9 @@ from .errors import (
 from .facade import ProbitVBResults
 from .model import ProbitVB, probit_vb
 from .posterior.base import SUNParameters
-from .priors import Normal, Prior, SpikeSlab
+from .priors import GroupPrior, Normal, Prior, SpikeSlab
+from .results.goodness import GoodnessOfFit
+from .results.hypotheses import Contrasts, WaldTest
 from .results.marginal import Marginal
 from .results.predictions import Prediction
 from .results.scores import Scores
@@ -36,12 +38,15 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ApproximationWarning",
+    "Contrasts",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "EP",
     "Exact",
     "FormulaError",
+    "GoodnessOfFit",
+    "GroupPrior",
     "Marginal",
     "MarginalEffects",
     "MeanField",
@@ -61,6 +66,7 @@ __all__ = [
     "Solver",
     "SpikeSlab",
     "Summary",
+    "WaldTest",
     "__version__",
     "compare",
     "cross_validate",

@@ -25,6 +25,7 @@ Context: TypeAlias = Mapping[str, Any]  # the user's functions and constants, by
 Level: TypeAlias = Hashable
 Columns: TypeAlias = str | int | Sequence[str | int] | Array  # names, positions or a mask
 Combination: TypeAlias = str | Mapping[str, float] | Sequence[float] | Array
+Hypotheses: TypeAlias = Any  # text such as "a = b, c = 0", a matrix R, or a tuple (R, q)
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 Top: TypeAlias = int | EllipsisType | None
 FilePath: TypeAlias = str | os.PathLike

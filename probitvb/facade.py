@@ -12,7 +12,19 @@ from .display import effects, plots, summaries
 from .display.report import report
 from .errors import OptionError
 from .progress import showing
-from .results import coefficients, facts, predictions
+from .results import (
+    coefficients,
+    draws,
+    exports,
+    facts,
+    goodness,
+    groups,
+    hypotheses,
+    leave_out,
+    likelihood,
+    predictions,
+    residuals,
+)
 from .results.fit import Fit
 
 if TYPE_CHECKING:
@@ -100,17 +112,36 @@ class ProbitVBResults:
     marginal = _method(coefficients.marginal)
     sun_params = _method(coefficients.sun_params)
     sample = _method(coefficients.sample)
-    to_arviz = _method(coefficients.to_arviz)
+    to_arviz = _method(exports.to_arviz)
+
+    group_params = _attribute(groups.group_params)
+    random_effects = _attribute(groups.random_effects)
+    cutpoints = _attribute(groups.cutpoints)
+
+    t_test = _method(hypotheses.t_test)
+    wald_test = _method(hypotheses.wald_test)
+    wald_test_terms = _method(hypotheses.wald_test_terms)
+    llf = _attribute(likelihood.llf)
+    llnull = _attribute(likelihood.llnull)
+    llr = _attribute(likelihood.llr)
+    prsquared = _attribute(likelihood.prsquared)
+    df_model = _attribute(likelihood.df_model)
+    df_resid = _attribute(likelihood.df_resid)
+    aic = _attribute(likelihood.aic)
+    bic = _attribute(likelihood.bic)
+    llr_pvalue = _attribute(likelihood.llr_pvalue)
 
     predict = _method(predictions.predict)
     get_prediction = _method(predictions.get_prediction)
-    posterior_predict = _method(predictions.posterior_predict)
-    loo = _method(predictions.loo)
-    pred_table = _method(predictions.pred_table)
+    posterior_epred = _method(draws.posterior_epred)
+    posterior_predict = _method(draws.posterior_predict)
+    loo = _method(leave_out.loo)
+    goodness_of_fit = _method(goodness.goodness_of_fit)
+    pred_table = _method(residuals.pred_table)
     fittedvalues = _attribute(predictions.fittedvalues)
-    resid_response = _attribute(predictions.resid_response)
-    resid_pearson = _attribute(predictions.resid_pearson)
-    resid_dev = _attribute(predictions.resid_dev)
+    resid_response = _attribute(residuals.resid_response)
+    resid_pearson = _attribute(residuals.resid_pearson)
+    resid_dev = _attribute(residuals.resid_dev)
 
     get_margeff = _method(effects.get_margeff)
 

@@ -2,54 +2,69 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ._typing import Array, Context, Data, Level, Seed, Vector
-from .arguments import generator, require_count
+from ._typing import Array, ColumnOrValues, Context, Data, Level, Seed
 from .design.options import DataOptions
+from .design.spec import Rows
 from .design.training import Training, from_formula, rebuilt
+from .design.weights import Weighting
 from .errors import DataError, DataWarning, OptionError, ProbitVBWarning
 from .facade import ProbitVBResults, fit_of
-from .fitting import fit_training
-from .formula.table import as_frame
+from .fitting import DEFAULT_GROUP_PRIOR, fit_training
+from .formula.ranks import read_order
+from .habits import refuse_unknown
 from .model import DEFAULT_PRIOR, check_options, formula_context
 from .notes import collecting, warn
-from .priors import Prior
+from .priors import GroupPrior, Prior
 from .progress import showing, track
+from .results.binomial import log_sequence
+from .results.categories import log_outcomes, own_outcome
 from .results.comparison import ranking
-from .results.predictions import log_outcomes
-from .results.scores import Scores
+from .results.fit import Fit
+from .results.folds import Folds
+from .results.leave_out import whole_rows
+from .results.scores import HeldOut, Scores
+from .results.units import FrameRows
 from .solvers.base import Solver
 from .solvers.choice import choose_solver
 
 
-def compare(fits: Mapping[str, ProbitVBResults]) -> pd.DataFrame:
+def compare(fits: Mapping[str, ProbitVBResults], unit: str = "trial") -> pd.DataFrame:
     """Rank fits of the same rows by leave-one-out log score, best first.
 
     Parameters
     ----------
     fits : mapping
         Results by name, such as `{"small": res1, "large": res2}`.
+    unit : {"trial", "row"}
+        What is left out of `cbind` counts, as in `loo`. The table's corner says which it was.
 
     Returns
     -------
     DataFrame
         `elpd` and its `se`; `elpd_diff`, the gap to the best fit, and `se_diff`, its standard
         error from the paired rows; `deviance`; and `log_evidence`, which unlike the others
-        falls steeply as a prior widens. All come from EP, whatever the method of a fit.
+        falls steeply as a prior widens, and is NaN under sampling weights or clusters. All come
+        from EP, whatever the method of a fit.
+
+    Examples
+    --------
+    >>> probitvb.compare({"all": res, "age": probit_vb("lfp ~ age", mroz, "ep")})
     """
     if not isinstance(fits, Mapping) or not fits:
         raise OptionError("compare takes results by name, as in compare({'a': res1, 'b': res2}).")
-    return ranking({name: fit_of(results, repr(name)) for name, results in fits.items()})
+    return ranking({name: fit_of(results, repr(name)) for name, results in fits.items()}, unit)
 
 
 def cross_validate(
     formula: str,
     data: Data,
-    folds: int | Vector = 5,
+    folds: int | ColumnOrValues = 5,
     seed: Seed = 0,
     *,
     method: str | Solver = "pfm",
@@ -59,6 +74,13 @@ def cross_validate(
     missing: str = "drop",
     progress: bool | None = None,
     context: Context | None = None,
+    freq_weights: ColumnOrValues = None,
+    sampling_weights: ColumnOrValues = None,
+    cluster: ColumnOrValues = None,
+    ordered: bool | Sequence[Level] = False,
+    group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
+    unit: str = "trial",
+    **unknown: object,
 ) -> Scores:
     """Predict each row from a fit to the other folds.
 
@@ -69,72 +91,76 @@ def cross_validate(
     ----------
     formula, data, method, prior, standardize, event, missing, progress, context
         As in `probit_vb`.
-    folds : int or sequence
-        The number of folds, stratified by the outcome; or a fold label for each row of `data`.
+    folds : int, str or sequence
+        The number of folds, stratified by the outcome; or a fold label for each row of `data`,
+        as values or a column's name. So `folds="site"` leaves out one site at a time.
     seed : int
-        Seeds the stratified folds.
+        Seeds the random folds.
+    freq_weights, sampling_weights : str or array-like, optional
+        As in `probit_vb`; they weight the scores too. Random folds share out the copies of a row
+        with a frequency weight, as they would repeated rows.
+    cluster : str or array-like, optional
+        Labels of rows that stay in one fold, and count as one for the standard error. With a
+        group term, its grouping here scores predictions for new groups.
+    ordered, group_prior
+        As in `probit_vb`.
+    unit : {"trial", "row"}
+        A row of `cbind` counts is always held out whole. This says whether its trials are scored
+        one by one, or together as `loo(unit="row")` scores them.
 
     Returns
     -------
     Scores
         With `log_loss`, `deviance`, `auc` and `probabilities`.
+
+    Examples
+    --------
+    >>> probitvb.cross_validate("lfp ~ k5 + age", mroz, folds=10, method="ep").deviance
     """
-    check_options(prior, standardize, missing, progress)
+    refuse_unknown(cross_validate, unknown)
+    check_options(prior, standardize, missing, progress, group_prior)
     choose_solver(method)
-    options = DataOptions(standardize, event)
-    whole = from_formula(formula, data, formula_context(context), options, missing)
-    table, response = whole.table, whole.response
-    assert table is not None
-    labels = _fold_labels(folds, seed, whole, as_frame(data).index)
-    owners = np.arange(len(table)) if response.rows is None else response.rows
-    log_signs, count = np.empty((len(owners), 2)), labels.max() + 1
+    options = DataOptions(standardize, event, read_order(ordered))
+    weighting = Weighting(freq_weights, sampling_weights, cluster)
+    whole = from_formula(formula, data, formula_context(context), options, missing, weighting)
+    if cluster is not None and isinstance(method, str) and method.lower() == "pfm":
+        method = "ep"  # as in probit_vb
+    by_row, dealt, y = whole_rows(whole, unit), Folds(folds, seed, whole, data), whole.response.y
+    logs, own = np.full((len(y), len(whole.response.levels)), -np.inf), np.zeros(len(y))
     due: dict[type[ProbitVBWarning], str] = {}
     with showing(progress), collecting(DataWarning):
         # The whole data have had their warnings. A fold's own, such as a constant, mean nothing.
-        for fold in track(range(count), "folds", count):
-            held = labels[owners] == fold
-            if len(np.unique(response.y[~held])) < 2:
-                raise DataError(
-                    f"Without fold {fold + 1} of {count}, only one outcome is left to train on. "
-                    "Each outcome must occur in two folds at least."
-                )
-            training = rebuilt(whole, labels != fold)
-            fit = fit_training(training, prior, method, False)
+        for fold in track(range(dealt.count), "folds", dealt.count):
+            share = dealt.share(fold)[dealt.owners]
+            if not (held := share > 0).any():
+                continue
+            fit = fit_training(_without(whole, dealt, fold), prior, method, False, group_prior)
             due.update({category: message for message, category in fit.notes if category})
-            log_signs[held] = log_outcomes(fit, training.spec.encoded(table.take(owners[held])))
+            assert whole.table is not None
+            rows = fit.training.spec.encoded(whole.table.take(dealt.owners[held]))
+            found = log_outcomes(fit, rows)
+            logs[held] = np.logaddexp(logs[held], found + np.log(share[held, None]))
+            scores = _together(fit, rows, whole, held) if by_row else own_outcome(y[held], found)
+            own[held] += share[held] * scores
     for category, message in due.items():
-        warn(f"In some of the {count} folds: {message}", category)
-    return Scores(whole, log_signs, f"{count}-fold cross-validation")
+        warn(f"In some of the {dealt.count} folds: {message}", category)
+    return Scores(HeldOut(whole, logs, own, by_row), f"{dealt.count}-fold cross-validation")
 
 
-def _fold_labels(folds: int | Vector, seed: Seed, whole: Training, index: pd.Index) -> Array:
-    """A fold number from 0 for each kept row. The trials of one row of counts stay together."""
-    response, n = whole.response, int(whole.kept.mask.sum())
-    if isinstance(folds, list | tuple) and any(isinstance(f, list | tuple) for f in folds):
-        raise OptionError("folds must be a number or one label for each row, not a list of splits.")
-    if np.ndim(folds) == 0:
-        require_count("folds", folds, 2)
-        if folds > n:
-            raise OptionError(f"folds={folds} is more than the {n:,} rows.")
-        strata = response.y
-        if response.rows is not None:
-            strata = np.bincount(response.rows, response.y, n) > 0
-        order = np.lexsort((generator(seed).random(n), strata))
-        return np.argsort(order) % folds
-    if isinstance(folds, pd.DataFrame) and folds.shape[1] == 1:
-        folds = folds.iloc[:, 0]
-    if np.shape(folds) != whole.kept.mask.shape:
-        raise OptionError(
-            f"folds must be a number, or one label for each of the {len(index):,} rows; its "
-            f"shape is {np.shape(folds)}."
+def _without(whole: Training, dealt: Folds, fold: int) -> Training:
+    """What is left to train on. Clusters would only widen its intervals, which are not scored."""
+    left = dealt.share(fold) < 1
+    if len(np.unique(whole.response.y[left[dealt.owners]])) < 2:
+        raise DataError(
+            f"Without fold {fold + 1} of {dealt.count}, only one outcome is left to train on. "
+            "Each outcome must occur in two folds at least."
         )
-    if isinstance(folds, pd.Series) and not folds.index.equals(index):
-        if not (folds.index.is_unique and index.isin(folds.index).all()):
-            raise OptionError(
-                "folds and data have different indexes. Pass folds.to_numpy() to match by position."
-            )
-        folds = folds.loc[index]
-    labels = pd.factorize(pd.Series(folds)[whole.kept.mask])[0]
-    if labels.min() < 0 or labels.max() < 1:
-        raise OptionError("folds must have no missing label, and two different labels at least.")
-    return labels
+    return replace(rebuilt(whole, left, dealt.frequencies(fold)), clusters=None)
+
+
+def _together(fit: Fit, rows: Rows, whole: Training, held: Array) -> Array:
+    """For each held cell, the log probability of its whole row of counts, over its trials."""
+    frame, linear = FrameRows(whole), fit.linear(rows)
+    outcomes, mean = frame.outcomes()[frame.owners[held]], linear.matvec(fit.posterior.mean)
+    score = log_sequence(mean + rows.offset, fit.posterior.variance(linear), outcomes)
+    return score / outcomes.sum(axis=1)

@@ -4,7 +4,7 @@ import pytest
 from helpers import fit, frame
 
 from probitvb import DataError, Normal, ProbitVBError, compare, cross_validate
-from probitvb.validation import _fold_labels
+from probitvb.results.folds import Folds
 
 DATA = frame()
 FOLDS = np.array(list("abc") * 40)
@@ -26,7 +26,7 @@ def test_each_fold_is_a_fit_of_its_own(prior):
 
 def test_folds_are_stratified_and_seeded():
     training = fit("y ~ x", DATA)._fit.training
-    labels = _fold_labels(5, 0, training, DATA.index)
+    labels = np.argmax([Folds(5, 0, training, DATA).share(k) for k in range(5)], axis=0)
     assert np.ptp(pd.crosstab(labels, DATA.y).to_numpy(), axis=0).max() <= 1
     first, again, other = (
         cross_validate("y ~ x", DATA, seed=s, method="ep").log_loss for s in (1, 1, 2)

@@ -19,8 +19,10 @@ from ..formula.columns import Column
 from ..results.coefficients import clearest, interval_table, marginal
 from ..results.facts import elbo_trace
 from ..results.fit import Fit
-from ..results.predictions import Prediction, Targets, loo
+from ..results.leave_out import loo
+from ..results.predictions import Prediction
 from ..results.selection import positions
+from ..results.targets import Targets
 from .escaping import for_plot
 
 if TYPE_CHECKING:

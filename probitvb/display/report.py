@@ -20,7 +20,7 @@ from ..errors import NotAvailableError
 from ..extras import optional
 from ..files import replacing
 from ..priors import SpikeSlab
-from ..results import facts, predictions
+from ..results import facts, leave_out
 from ..results.fit import Fit
 from ..solvers.audit import SKEWED, TRUSTED
 from . import summaries
@@ -146,7 +146,7 @@ def _effects(fit: Fit, alpha: float) -> list[str]:
 
 
 def _performance(fit: Fit) -> list[str]:
-    loo, y = predictions.loo(fit), fit.training.per_trial(fit.training.response.y)
+    loo, y = leave_out.loo(fit), fit.training.per_trial(fit.training.response.y)
     p, events = loo.probabilities.to_numpy(), y.sum()
     rest = len(y) - events
     # Each row's own outcome, at its rate among the other rows with half a count added to each side.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,11 @@ from .._typing import Array, Columns, Combination, Seed
 from ..arguments import generator, require_count, require_number
 from ..design.combinations import Combinations
 from ..errors import NotAvailableError
-from ..extras import optional
 from ..limits import require_memory
 from ..posterior.base import SUNParameters
 from .fit import Fit
 from .marginal import Marginal
 from .selection import combination, positions
-
-if TYPE_CHECKING:
-    from arviz import InferenceData
 
 
 def tail_points(alpha: float) -> Array:
@@ -41,7 +37,8 @@ def _series(fit: Fit, values: Array) -> pd.Series:
     return pd.Series(values, index=_index(fit).copy(), copy=True)
 
 
-def _chosen(fit: Fit, column: Any) -> tuple[Combinations, pd.Index]:
+def chosen_functionals(fit: Fit, column: Any) -> tuple[Combinations, pd.Index]:
+    """The coefficients that a `column=` argument names, and their names."""
     if column is None:
         return fit.functionals, _index(fit).copy()
     where = positions(fit.training.coefficients, column)
@@ -87,10 +84,15 @@ def pvalues(fit: Fit) -> pd.Series:
 
     It is below alpha exactly when `conf_int(alpha)` excludes zero.
     """
-    smaller = _signs(fit).min(axis=1)
+    return _series(fit, two_sided(fit, _signs(fit)))
+
+
+def two_sided(fit: Fit, tails: Array) -> Array:
+    """Twice the smaller of (k, 2) open tails, each with any point mass that lies between them."""
+    smaller = tails.min(axis=1)
     if fit.posterior.inclusion is not None:
-        smaller = smaller + np.maximum(1 - _signs(fit).sum(axis=1), 0.0)
-    return _series(fit, np.minimum(2 * smaller, 1.0))
+        smaller = smaller + np.maximum(1 - tails.sum(axis=1), 0.0)
+    return np.minimum(2 * smaller, 1.0)
 
 
 def inclusion_probs(fit: Fit) -> pd.Series:
@@ -104,7 +106,17 @@ def inclusion_probs(fit: Fit) -> pd.Series:
 
 
 def conf_int(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
-    """Equal-tailed credible intervals of the true marginals, in columns 0 and 1."""
+    """Equal-tailed credible intervals of the true marginals, which hold 1 − alpha.
+
+    Returns
+    -------
+    DataFrame
+        A row for each coefficient, with the bounds in columns 0 and 1.
+
+    Examples
+    --------
+    >>> res.conf_int(alpha=0.1)
+    """
     q = tail_points(alpha)
     bounds = fit.posterior.evaluate(fit.functionals, lambda m: m.ppf(q))
     return pd.DataFrame(bounds, index=_index(fit).copy())
@@ -137,7 +149,17 @@ def clearest(fit: Fit, alpha: float, top: int) -> tuple[Array, Array]:
 
 
 def summary_frame(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
-    """`mean`, `sd`, `ci_lower`, `ci_upper` and `prob_positive` of every coefficient."""
+    """Every population coefficient, with intervals that hold 1 − alpha.
+
+    Returns
+    -------
+    DataFrame
+        `mean`, `sd`, `ci_lower`, `ci_upper` and `prob_positive`.
+
+    Examples
+    --------
+    >>> res.summary_frame().sort_values("prob_positive")
+    """
     table = interval_table(fit, alpha)
     values = np.column_stack([_means(fit), _sds(fit), table[:, [2, 3, 5]]])
     columns = ["mean", "sd", "ci_lower", "ci_upper", "prob_positive"]
@@ -145,8 +167,23 @@ def summary_frame(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def cov_params(fit: Fit, column: Columns | None = None) -> pd.DataFrame:
-    """The posterior covariance, of the coefficients in `column` alone if it is given."""
-    chosen, index = _chosen(fit, column)
+    """The posterior covariance of the coefficients.
+
+    Parameters
+    ----------
+    column : str, int or sequence, optional
+        Names, positions or a mask; by default all. `[0, 1, 1]` is three positions, where
+        statsmodels reads a contrast: for that, use `t_test` or `marginal`.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> res.cov_params(["k5", "age"])
+    """
+    chosen, index = chosen_functionals(fit, column)
     k = len(index)
     require_memory(
         3.0 * k * k, f"The {k:,} × {k:,} covariance", "Name the coefficients with column=[...]."
@@ -164,6 +201,15 @@ def marginal(fit: Fit, what: Combination) -> Marginal:
     ----------
     what : str, mapping or sequence
         A name ("age"), a combination ("k5 - 2*k618"), weights by name, or p weights.
+
+    Returns
+    -------
+    Marginal
+        With `pdf`, `cdf`, `sf`, `ppf`, `interval`, `rvs` and its moments.
+
+    Examples
+    --------
+    >>> res.marginal("k5 - 10*age").interval(0.95)
     """
     weights, constant = combination(fit.training.coefficients, what)
     row = Combinations(sparse.csr_matrix(weights) @ fit.functionals.matrix)
@@ -177,16 +223,35 @@ def sun_params(fit: Fit, column: Columns | None = None) -> SUNParameters:
 
     For PFM they are those of the paper's Corollary 1, and for "exact" those of the exact
     posterior. With `column`, they describe the marginal of those coefficients.
+
+    Returns
+    -------
+    SUNParameters
+
+    Examples
+    --------
+    >>> probit_vb("lfp ~ .^2", mroz.iloc[::40, 1:]).sun_params("age").Delta
     """
-    return fit.posterior.sun(_chosen(fit, column)[0])
+    return fit.posterior.sun(chosen_functionals(fit, column)[0])
 
 
 def sample(
     fit: Fit, size: int = 1000, seed: Seed = None, column: Columns | None = None
 ) -> pd.DataFrame:
-    """Joint posterior draws, one to a row; of the coefficients in `column` alone if given."""
+    """Joint posterior draws, of the coefficients in `column` alone if it is given.
+
+    Returns
+    -------
+    DataFrame
+        A row for each of `size` draws, and a column for each coefficient.
+
+    Examples
+    --------
+    >>> draws = res.sample(4000, seed=0)
+    >>> (draws["k5"] / draws["age"]).quantile([0.025, 0.975])
+    """
     require_count("size", size)
-    chosen, index = _chosen(fit, column)
+    chosen, index = chosen_functionals(fit, column)
     require_memory(
         float(size) * len(index),
         f"A table of {size:,} draws of {len(index):,} coefficients",
@@ -199,20 +264,3 @@ def sample(
         )
         done += block.shape[1]
     return pd.DataFrame(draws.T, columns=index, copy=False)
-
-
-def to_arviz(
-    fit: Fit, size: int = 4000, seed: Seed = 0, column: Columns | None = None
-) -> InferenceData:
-    """`sample(size, seed, column)` for ArviZ: the variable `beta`, in four chains.
-
-    The draws are independent, so judge an exact fit's mixing by `diagnostics` instead.
-    """
-    arviz = optional("arviz", "arviz")
-    require_count("size", size, 4)
-    draws = sample(fit, size - size % 4, seed, column)
-    posterior = {"beta": draws.to_numpy().reshape(4, size // 4, -1)}
-    labels = {"coords": {"term": draws.columns.tolist()}, "dims": {"beta": ["term"]}}
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior=posterior, **labels)
-    return arviz.from_dict({"posterior": posterior}, **labels)

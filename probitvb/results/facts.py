@@ -9,6 +9,7 @@ from .._typing import Array
 from ..errors import NotAvailableError
 from ..priors import Prior
 from .fit import Fit
+from .units import design_of
 
 
 def method(fit: Fit) -> str:
@@ -66,4 +67,10 @@ def elbo(fit: Fit) -> float:
 
 def log_evidence(fit: Fit) -> float:
     """The log marginal likelihood, by EP whatever the method of this fit."""
+    if design := design_of(fit.training):
+        raise NotAvailableError(
+            f"log_evidence is the probability of the data as independent rows, which a fit with "
+            f"{design} does not claim that they are. Rank fits with probitvb.compare or "
+            "cross_validate, which allow for the design."
+        )
     return fit.evidence.log_evidence

@@ -1,64 +1,24 @@
-"""Predictions and residuals."""
+"""Predictions for each row, with their posterior uncertainty."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
-from scipy.special import log_ndtr, ndtr
 
-from .._typing import Array, Data, Seed
-from ..arguments import generator, require_choice, require_count, require_number
+from .._typing import Array, Data
+from ..arguments import require_choice
 from ..design.spec import Rows
-from ..design.training import Training
-from ..limits import require_memory
-from ..posterior.distributions import Distributions
 from ..progress import showing
+from .categories import category_spreads, log_outcomes, probability_spread
 from .coefficients import tail_points
 from .fit import Fit
-from .scores import Scores
+from .targets import Targets, by_outcome, categories, shown_linear
+
+_COLUMNS = ["predicted", "se", "ci_lower", "ci_upper"]
 
 
-@dataclass(frozen=True)
-class Targets:
-    """The rows to predict, and how values for them are laid out for the user."""
-
-    rows: Rows
-    training: Training | None = None  # if they are its cells
-
-    @classmethod
-    def of(cls, fit: Fit, exog: Data) -> Targets:
-        training = fit.training
-        return cls(training.rows, training) if exog is None else cls(training.spec.rows(exog))
-
-    @property
-    def index(self) -> pd.Index:
-        return self.rows.index if self.training is None else self.training.trial_index
-
-    def laid_out(self, values: Array) -> Array:
-        """Values for the design's rows, with one entry for each label of `index`."""
-        if self.training is None:
-            return self.rows.aligned(values)
-        return self.training.per_trial(values)
-
-    def series(self, values: Array) -> pd.Series:
-        return pd.Series(self.laid_out(values), index=self.index)
-
-
-def log_outcomes(fit: Fit, rows: Rows) -> Array:
-    """log P(y = 0) and log P(y = 1) of each complete row: the signs of xᵀβ + ε."""
-
-    def compute() -> Array:
-        return fit.posterior.evaluate(fit.linear(rows), lambda m: m.log_signs(), rows.offset, 1.0)
-
-    return fit.remembered("outcomes", compute) if rows is fit.training.rows else compute()
-
-
-def _point(fit: Fit, rows: Rows, which: str) -> Array:
-    if which == "linear":
-        return fit.linear(rows).matvec(fit.posterior.mean) + rows.offset
-    return np.exp(log_outcomes(fit, rows)[:, 1])
+def _linear(fit: Fit, rows: Rows) -> Array:
+    return shown_linear(fit, rows).matvec(fit.posterior.mean) + rows.offset
 
 
 class Prediction:
@@ -68,119 +28,105 @@ class Prediction:
         self._fit, self._targets, self._which = fit, targets, which
 
     def __repr__(self) -> str:
-        return f"<Prediction of {len(self._targets.index):,} rows; see summary_frame()>"
+        training = self._targets.training
+        trials = None if training is None else training.response.trials
+        size = len(self._targets.rows.index) if trials is None else trials.sum()
+        return f"<Prediction of {size:,.0f} rows; see summary_frame()>"
+
+    def _values(self, alpha: float) -> Array:
+        """The four columns, as (rows, 4), or (rows, 4, categories) for ordered probabilities."""
+        q, fit, rows = tail_points(alpha), self._fit, self._targets.rows
+        with showing(fit.progress):
+            if self._which == "linear":
+                point = _linear(fit, rows)
+                rest = fit.posterior.evaluate(
+                    shown_linear(fit, rows), lambda m: np.hstack([m.sd, m.ppf(q)]), rows.offset
+                )
+            elif fit.training.response.ordered:
+                point, rest = np.exp(log_outcomes(fit, rows)), category_spreads(fit, rows, q)
+            else:
+                point = np.exp(log_outcomes(fit, rows)[:, 1])
+                rest = probability_spread(fit, rows, q)
+        return self._targets.laid_out(np.concatenate([point[:, None], rest], axis=1))
+
+    @property
+    def predicted(self) -> Array:
+        """The predictions, as an array."""
+        return self._values(0.05)[:, 0]
+
+    @property
+    def se(self) -> Array:
+        """Their posterior standard deviations, as an array."""
+        return self._values(0.05)[:, 1]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """`predicted` (as `predict` gives it), its posterior sd `se`, `ci_lower` and `ci_upper`.
 
-        The bounds are quantiles of the linear predictor, sent through Φ for a probability.
+        The bounds are posterior quantiles. For an ordered outcome each of the four has a column
+        for every category, so that `frame["ci_lower"]` is shaped as `predict` is.
         """
-        q, fit, rows = tail_points(alpha), self._fit, self._targets.rows
-
-        def question(marginals: Distributions) -> Array:
-            if self._which == "linear":
-                return np.hstack([marginals.sd, marginals.ppf(q)])
-            return np.column_stack([marginals.probit_sd(), ndtr(marginals.ppf(q))])
-
-        with showing(fit.progress):
-            rest = fit.posterior.evaluate(fit.linear(rows), question, rows.offset)
-            values = self._targets.laid_out(np.column_stack([_point(fit, rows, self._which), rest]))
-        return pd.DataFrame(
-            values, self._targets.index, ["predicted", "se", "ci_lower", "ci_upper"]
-        )
+        values, columns = self._values(alpha), pd.Index(_COLUMNS)
+        if values.ndim == 3:
+            columns = pd.MultiIndex.from_product([_COLUMNS, categories(self._fit.training)])
+        return pd.DataFrame(values.reshape(-1, len(columns)), self._targets.index, columns)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """The credible bounds alone, as an array of two columns."""
-        return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].to_numpy()
+        """The credible bounds alone: (rows, 2), or (rows, categories, 2) for an ordered outcome."""
+        return np.moveaxis(self._values(alpha)[:, 2:], 1, -1)
 
 
-def predict(fit: Fit, exog: Data = None, which: str = "mean") -> pd.Series:
+def predict(
+    fit: Fit, exog: Data = None, which: str = "mean", *, groups: str = "known"
+) -> pd.Series | pd.DataFrame:
     """The posterior predictive probability of the event, on the index of `exog`.
 
     Parameters
     ----------
     exog : frame, dict or Series, optional
-        New data; a row with a gap gives NaN. By default the rows used in the fit.
+        New data; a row with a gap gives NaN. By default the rows used in the fit, with an entry
+        for each trial of `cbind` counts.
     which : {"mean", "linear"}
         "linear" gives the posterior mean of the linear predictor.
+    groups : {"known", "new", "zero"}
+        For group terms. With "known", a level that the fit saw uses its own effect, and any other
+        is averaged over the population of groups. "new" treats every level so, and "zero" sets
+        the effects to 0. These two do not need the grouping columns.
+
+    Returns
+    -------
+    Series or DataFrame
+        For the probabilities of an ordered outcome, a frame with a column for each category.
+
+    Examples
+    --------
+    >>> res.predict(mroz[:3])
+    >>> res.predict({"k5": 1, "age": 35, "wc": "yes", "inc": 20})
     """
     require_choice("which", which, ("mean", "linear"))
-    targets = Targets.of(fit, exog)
-    return targets.series(_point(fit, targets.rows, which))
+    targets = Targets.of(fit, exog, groups)
+    if which == "linear":
+        return targets.series(_linear(fit, targets.rows))
+    return by_outcome(fit.training, targets, np.exp(log_outcomes(fit, targets.rows)))
 
 
-def get_prediction(fit: Fit, exog: Data = None, which: str = "mean") -> Prediction:
-    """As `predict`, with credible bounds: call `summary_frame(alpha)` on the result."""
+def get_prediction(
+    fit: Fit, exog: Data = None, which: str = "mean", *, groups: str = "known"
+) -> Prediction:
+    """As `predict`, with posterior sds and credible bounds.
+
+    Returns
+    -------
+    Prediction
+        With `summary_frame(alpha)`, `conf_int(alpha)`, `predicted` and `se`.
+
+    Examples
+    --------
+    >>> res.get_prediction(mroz[:3]).summary_frame(alpha=0.1)
+    """
     require_choice("which", which, ("mean", "linear"))
-    return Prediction(fit, Targets.of(fit, exog), which)
-
-
-def posterior_predict(
-    fit: Fit, exog: Data = None, size: int = 1000, seed: Seed = None
-) -> pd.DataFrame:
-    """Outcomes (1 for the event) drawn jointly: a row for each draw, a column for each row.
-
-    Each is one trial, in a model of counts too.
-    """
-    require_count("size", size)
-    targets, rng = Targets.of(fit, exog), generator(seed)
-    rows, index = targets.rows, targets.index
-    require_memory(
-        3.0 * size * len(index), f"{size:,} draws of {len(index):,} rows", "Use a smaller size."
-    )
-    outcomes, linear = [], fit.linear(rows)
-    for block in fit.posterior.draws(size, rng):
-        latent = linear.matvec(block) + rows.offset[:, None]
-        if exog is None:
-            latent = targets.laid_out(latent)
-        outcomes.append(latent + rng.standard_normal(latent.shape) > 0)
-    values = np.hstack(outcomes).astype(int)
-    return pd.DataFrame(rows.aligned(values).T, columns=index)
-
-
-def loo(fit: Fit) -> Scores:
-    """Leave-one-out predictions and scores, from EP's cavities whatever the method of this fit.
-
-    The standardization and any learnt prior stay as all rows made them.
-    """
-    scores = fit.evidence.loo_scores
-    signs = log_ndtr(np.column_stack([-scores, scores]))
-    ties = _point(fit, fit.training.rows, "linear").round(10)
-    return Scores(fit.training, signs, "Leave-one-out", ties)
+    return Prediction(fit, Targets.of(fit, exog, groups), which)
 
 
 def fittedvalues(fit: Fit) -> pd.Series:
     """The linear predictor of the rows used, as in statsmodels' Probit; see `predict()`."""
     return predict(fit, which="linear")
-
-
-def _own_outcome(fit: Fit) -> tuple[Array, Array, Array]:
-    """Each cell's sign, and the log probabilities of its own outcome and of the other."""
-    y, (no, yes) = fit.training.response.y, log_outcomes(fit, fit.training.rows).T
-    return 2 * y - 1, np.where(y == 1, yes, no), np.where(y == 1, no, yes)
-
-
-def resid_response(fit: Fit) -> pd.Series:
-    """y − p, for the predictive probability p."""
-    sign, _, other = _own_outcome(fit)
-    return Targets.of(fit, None).series(sign * np.exp(other))
-
-
-def resid_pearson(fit: Fit) -> pd.Series:
-    """(y − p) / √(p(1 − p))."""
-    sign, own, other = _own_outcome(fit)
-    return Targets.of(fit, None).series(sign * np.exp(np.minimum((other - own) / 2, 700)))
-
-
-def resid_dev(fit: Fit) -> pd.Series:
-    """±√(−2 log p(y)), with the sign of y − p."""
-    sign, own, _ = _own_outcome(fit)
-    return Targets.of(fit, None).series(sign * np.sqrt(np.abs(2 * own)))
-
-
-def pred_table(fit: Fit, threshold: float = 0.5) -> Array:
-    """Counts of the rows used, by observed outcome (rows) and predicted outcome (columns)."""
-    require_number("threshold", threshold, -1e-12, 1 + 1e-12)
-    training = fit.training
-    cells = 2 * training.response.y.astype(int) + (_point(fit, training.rows, "mean") > threshold)
-    return np.bincount(cells, training.counts, minlength=4).reshape(2, 2).astype(float)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,39 +10,71 @@ import pandas as pd
 
 from .._typing import Array
 from ..design.training import Training
+from ..errors import NotAvailableError
+from .targets import Targets, by_outcome
+from .units import FrameRows, cell_counts, total_se
 
 
-class Scores:
-    """How well held-out rows were predicted. `loo()` and `cross_validate` return one."""
+@dataclass(frozen=True)
+class HeldOut:
+    """What fits that did not see them said of the cells of some training data."""
 
-    def __init__(
-        self, training: Training, log_signs: Array, kind: str, ties: Array | None = None
-    ) -> None:
-        self._training, self._log_signs, self._kind, self._ties = training, log_signs, kind, ties
-        self._own = own_scores(training, log_signs)
-
-    def _series(self, values: Array) -> pd.Series:
-        return pd.Series(self._training.per_trial(values), self._training.trial_index, copy=True)
-
-    @cached_property
-    def probabilities(self) -> pd.Series:
-        """P(event) for each row, from a fit that did not see the row."""
-        return self._series(np.exp(self._log_signs[:, 1]))
-
-    @cached_property
-    def pointwise(self) -> pd.Series:
-        """The log probability given to each row's own outcome."""
-        return self._series(self._own)
+    training: Training
+    logs: Array  # (cells, categories): the log probability of each outcome
+    own: Array  # the log score of each trial; with `by_row`, an equal share of its row's
+    by_row: bool = False  # whether each row of `cbind` counts was scored as a whole
+    ties: Array | None = None  # equal for cells that have the same predictors
 
     @property
     def elpd(self) -> float:
-        """The log score: the sum of `pointwise`. Higher is better."""
-        return self._training.total(self._own)
+        return self.training.total(self.own)
 
     @property
     def se(self) -> float:
-        """The standard error of `elpd`."""
-        return total_se(self._own, self._training.counts)
+        return total_se(self.training, self.own, self.by_row)
+
+
+class Scores:
+    """How well held-out rows were predicted. `loo()` and `cross_validate` return one.
+
+    Totals count each row as often as its weight says.
+    """
+
+    def __init__(self, held: HeldOut, kind: str) -> None:
+        self._held, self._training, self._kind = held, held.training, kind
+
+    @property
+    def unit(self) -> str:
+        """What has one score: a "trial", or a whole "row" of `cbind` counts."""
+        return "row" if self._held.by_row else "trial"
+
+    @cached_property
+    def probabilities(self) -> pd.Series | pd.DataFrame:
+        """P(event) for each unit, from a fit that did not see it; if ordered, of each category."""
+        training, values = self._training, np.exp(self._held.logs)
+        if self._held.by_row:
+            rows = FrameRows(training)
+            return pd.Series(values[rows.first, 1], rows.index)
+        return by_outcome(training, Targets(training.rows, training), values)
+
+    @cached_property
+    def pointwise(self) -> pd.Series:
+        """The log probability given to each unit's own outcome."""
+        training, own = self._training, self._held.own.copy()
+        if self._held.by_row:
+            rows = FrameRows(training)
+            return pd.Series(rows.sums(own), rows.index)
+        return Targets(training.rows, training).series(own)
+
+    @property
+    def elpd(self) -> float:
+        """The log score: the sum of `pointwise`, times any weights. Higher is better."""
+        return self._held.elpd
+
+    @property
+    def se(self) -> float:
+        """The standard error of `elpd`, which allows for any sampling weights and clusters."""
+        return self._held.se
 
     @property
     def log_loss(self) -> float:
@@ -60,30 +93,30 @@ class Scores:
         Leaving out an event lowers its own prediction. So under `loo()`, rows with the same
         predictors count as tied, where each such tie would otherwise break the wrong way.
         """
-        odds, y = pd.Series(np.diff(self._log_signs)[:, 0]), self._training.response.y
-        if self._ties is not None:
-            odds = odds.groupby(self._ties).transform("mean")
-        counts, ranks = self._training.counts, pd.factorize(odds, sort=True)[0]
-        events, others = (
-            np.bincount(ranks, v if counts is None else v * counts) for v in (y, 1 - y)
-        )
+        if self._training.response.ordered:
+            raise NotAvailableError(
+                "auc is for a binary outcome. Judge an ordered one by elpd, or by pred_table()."
+            )
+        odds, y = np.diff(self._held.logs)[:, 0], self._training.response.y
+        counts = cell_counts(self._training)
+        if self._held.ties is not None:
+            tied = pd.factorize(self._held.ties)[0]
+            odds = (np.bincount(tied, counts * odds) / np.bincount(tied, counts))[tied]
+        ranks = pd.factorize(odds, sort=True)[0]
+        events, others = np.bincount(ranks, y * counts), np.bincount(ranks, (1 - y) * counts)
         return float(events @ (np.cumsum(others) - others / 2) / (events.sum() * others.sum()))
 
     def __repr__(self) -> str:
+        training = self._training
+        size = f"{training.observations:,.0f} rows"
+        if self._held.by_row:
+            size = f"{FrameRows(training).weights.sum():,.0f} whole rows of counts"
+        elif training.response.trials is not None:
+            size = f"{training.observations:,.0f} single trials"
+        if training.clusters is not None:
+            size += f" in {training.clusters.max() + 1:,} clusters"
+        auc = "" if training.response.ordered else f", AUC {self.auc:.3f}"
         return (
-            f"<{self._kind}: {self._training.observations:,.0f} rows, "
-            f"elpd {self.elpd:.2f} (se {self.se:.2f}), "
-            f"deviance {self.deviance:.2f}, AUC {self.auc:.3f}>"
+            f"<{self._kind}: {size}, elpd {self.elpd:.2f} (se {self.se:.2f}), "
+            f"deviance {self.deviance:.2f}{auc}>"
         )
-
-
-def own_scores(training: Training, log_signs: Array) -> Array:
-    """The log probability of each cell's own outcome."""
-    return log_signs[np.arange(len(log_signs)), training.response.y.astype(np.intp)]
-
-
-def total_se(values: Array, counts: Array | None = None) -> float:
-    """The standard error of a sum of exchangeable terms, each repeated `counts` times."""
-    n = len(values) if counts is None else counts.sum()
-    variance = np.average((values - np.average(values, weights=counts)) ** 2, weights=counts)
-    return float(n * np.sqrt(variance / (n - 1)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def positions(coefficients: Coefficients, column: Any) -> Array:
 
 
 def combination(coefficients: Coefficients, what: Any) -> tuple[Array, float]:
-    """Combinations (p,) and a constant."""
+    """Weights (p,) and a constant."""
     weights, constant = np.zeros(len(coefficients.orders)), 0.0
     if isinstance(what, str):
         if coefficients.locate(what)[1]:
@@ -75,6 +76,52 @@ def combination(coefficients: Coefficients, what: Any) -> tuple[Array, float]:
     if not np.isfinite(weights).all() or not weights.any():
         raise OptionError("The weights of a combination must be finite and not all zero.")
     return weights, constant
+
+
+def hypotheses(coefficients: Coefficients, given: Any) -> tuple[list[str], Array, Array]:
+    """The labels, R (k, p) and q (k,) of Rβ = q, from any form that statsmodels takes."""
+    values: Any = 0.0
+    if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0:
+        given, values = given
+    if isinstance(given, pd.DataFrame):
+        given = [row for _, row in given.iterrows()]
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    listed = isinstance(given, list | tuple) and len(given) > 0
+    several = listed and (isinstance(given[0], str | Mapping) or np.ndim(given[0]) > 0)
+    items = [
+        part
+        for item in (given if several else [given])
+        for part in (_statements(coefficients, item) if isinstance(item, str) else [item])
+    ]
+    read = [combination(coefficients, item) for item in items]
+    weights, constants = map(np.array, zip(*read, strict=True))
+    values = np.ravel(values)
+    usable = values.dtype.kind in "fiu" and len(values) in (1, len(items))
+    if not (usable and np.isfinite(values).all()):
+        raise OptionError(
+            f"In (R, q), q must be a finite number for each of R's {len(items)} rows."
+        )
+    labels = [item if isinstance(item, str) else f"c{k}" for k, item in enumerate(items)]
+    return labels, weights, values - constants
+
+
+def _statements(coefficients: Coefficients, text: str) -> list[str]:
+    """The text cut at its commas, but not at those within names. "a = b = 0" is two statements."""
+    found, sides, start, at = [], [], 0, 0
+    while at <= len(text):
+        mark = text[at : at + 1] or ","
+        if mark in ",=":
+            sides.append(text[start:at].strip())
+            start = at + 1
+        if mark == ",":
+            found += [" = ".join(pair) for pair in pairwise(sides)] or sides
+            sides = []
+        if mark == "`" and "`" in text[at + 1 :]:
+            at = text.index("`", at + 1) + 1
+        else:
+            at = at + 1 if mark in _BREAKS else _name_end(coefficients, text, at)
+    return found
 
 
 def _name_end(coefficients: Coefficients, text: str, start: int) -> int:

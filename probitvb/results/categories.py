@@ -1,0 +1,131 @@
+"""The probability of each outcome, from those of lying below and above each cutpoint.
+
+A binary outcome is the case of two categories and one cutpoint.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
+
+from .._typing import Array
+from ..blocks import CACHED_BLOCK, spans
+from ..design.spec import Rows
+from ..posterior.distributions import Distributions
+from .fit import Fit
+from .targets import cut_offsets
+
+_LEAST_SHARE = 1e-15  # of a tail, that a category keeps where its two cutpoints' tails round alike
+_LATTICE = 1597, 987  # Fibonacci numbers: that many points, spread evenly over the unit square
+_KNOTS = np.linspace(-3.3, 3.3, 7)  # the normal scores at which a marginal's quantiles are found
+
+
+def log_categories(below: Array, above: Array) -> Array:
+    """From log P(y ≤ k) and log P(y > k) along the last axis, log P(y = k) along it.
+
+    A middle category is a difference of the two smaller tails, so it stays finite far out.
+    """
+    if below.shape[-1] == 1:
+        return np.concatenate([below, above], axis=-1)
+    low = below[..., 1:] < above[..., :-1]
+    larger = np.where(low, below[..., 1:], above[..., :-1])
+    smaller = np.where(low, below[..., :-1], above[..., 1:])
+    middle = larger + np.log(-np.expm1(np.minimum(smaller - larger, -_LEAST_SHARE)))
+    logs = np.concatenate([below[..., :1], middle, above[..., -1:]], axis=-1)
+    return logs - logsumexp(logs, axis=-1, keepdims=True)
+
+
+def log_categories_at(scores: Array) -> Array:
+    """The same where P(y > k) = Φ(scores[..., k])."""
+    return log_categories(log_ndtr(-scores), log_ndtr(scores))
+
+
+def log_outcomes(fit: Fit, rows: Rows) -> Array:
+    """The log predictive probability of each outcome of each complete row, (n, categories)."""
+
+    def compute() -> Array:
+        signs = [
+            fit.posterior.evaluate(fit.linear(rows, cut), lambda m: m.log_signs(), rows.offset, 1.0)
+            for cut in range(fit.unknowns.cutpoints)
+        ]
+        return log_categories(*np.stack(signs, axis=-1).swapaxes(0, 1))
+
+    return fit.remembered("outcomes", compute) if rows is fit.training.rows else compute()
+
+
+def scores_at_mean(fit: Fit) -> Array:
+    """Each cell's linear predictor less each cutpoint, at the posterior mean; (n, cutpoints)."""
+    rows, mean = fit.training.rows, fit.posterior.mean
+    return (fit.linear(rows).matvec(mean) + rows.offset)[:, None] - cut_offsets(fit, mean)
+
+
+def own_outcome(y: Array, values: Array) -> Array:
+    """Each cell's entry, of (n, categories), for the outcome that it had."""
+    return values[np.arange(len(values)), y.astype(np.intp)]
+
+
+def probability_spread(fit: Fit, rows: Rows, q: Array, cut: int = 0) -> Array:
+    """The posterior sd of P(y > cut) and its quantiles at q, as (n, 1 + len(q))."""
+
+    def question(marginals: Distributions) -> Array:
+        return np.column_stack([marginals.probit_sd(), ndtr(marginals.ppf(q))])
+
+    return fit.posterior.evaluate(fit.linear(rows, cut), question, rows.offset)
+
+
+def category_spreads(fit: Fit, rows: Rows, q: Array) -> Array:
+    """The posterior sd and the quantiles at q of each category's probability, (n, 3, categories).
+
+    The lowest and the highest are each Φ of one functional. One between is Φ(a) − Φ(b), for the
+    linear predictor less its two cutpoints.
+    """
+    last = fit.unknowns.cutpoints - 1
+
+    def lowest(marginals: Distributions) -> Array:
+        return np.column_stack([marginals.probit_sd(), ndtr(-marginals.ppf(1 - q))])
+
+    def outline(marginals: Distributions) -> Array:
+        return np.hstack([marginals.sd, marginals.ppf(ndtr(_KNOTS)[None])])
+
+    evaluate = fit.posterior.evaluate
+    outlines = [evaluate(fit.linear(rows, cut), outline, rows.offset) for cut in range(last + 1)]
+    offsets = fit.posterior.hyper_draws[:last]
+    gaps = np.diff(offsets, axis=0, prepend=0.0)
+    middle = [_between(outlines[k], outlines[k + 1], gaps[k], q[0]) for k in range(last)]
+    first = evaluate(fit.linear(rows), lowest, rows.offset)
+    return np.stack([first, *middle, probability_spread(fit, rows, q, last)], axis=-1)
+
+
+@cache
+def _lattice() -> tuple[Array, Array, Array]:
+    """Evenly spread pairs of normal scores, and the matrix that interpolates knots at the first."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    size, step = _LATTICE
+    first, second = (ndtri((np.arange(size) * k % size + 0.5) / size) for k in (1, step))
+    return first, second, CubicSpline(_KNOTS, np.eye(len(_KNOTS)))(first).T
+
+
+def _between(a: Array, b: Array, gap: Array, q: Array) -> Array:
+    """The sd and quantiles of Φ(a) − Φ(b), from each one's sd and quantiles and draws of a − b.
+
+    The better known of the two, and the gap, keep their own marginals. A normal copula joins
+    them, with the correlation that the three variances imply.
+    """
+    first, second, spline = _lattice()
+    grid = np.linspace(-4, 4, 81)
+    gap_quantiles, gap_sd = np.quantile(gap, ndtr(grid)), max(gap.std(), 1e-150)
+    result = np.empty((len(a), 1 + len(q)))
+    for span in spans(len(a), CACHED_BLOCK // len(first)):
+        # Φ(a) − Φ(b) = Φ(−b) − Φ(−a), so the better known one can always come first.
+        from_a = a[span, :1] <= b[span, :1]
+        known = np.where(from_a, a[span, 1:], -b[span, :0:-1]) @ spline
+        sd, other = np.minimum(a[span, :1], b[span, :1]), np.maximum(a[span, :1], b[span, :1])
+        rho = np.clip((sd**2 + gap_sd**2 - other**2) / (2 * sd * gap_sd), -1, 1)
+        width = np.interp(rho * first + np.sqrt(1 - rho**2) * second, grid, gap_quantiles)
+        upper = np.minimum(known, width - known)  # the mirror image that lies in the lower tail
+        values = ndtr(upper) - ndtr(upper - width)
+        result[span] = np.column_stack([values.std(axis=1), np.quantile(values, q, axis=1).T])
+    return result

@@ -1,0 +1,152 @@
+"""Joint posterior draws of what a model says about rows: predictors, probabilities and outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from .._typing import Array, Data, Seed
+from ..arguments import generator, require_choice, require_count
+from ..blocks import LARGE_BLOCK, spans
+from ..design.groups import Membership
+from ..design.spec import Rows
+from ..limits import require_memory
+from .categories import log_categories_at
+from .fit import Fit
+from .targets import Targets, categories, cut_offsets, first_cutpoint
+
+
+def linear_draws(
+    fit: Fit, rows: Rows, size: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    """Blocks of draws: the unknowns, and each row's linear predictor less the first cutpoint.
+
+    Each new level gets an effect of its own from that draw's covariance, which its rows share.
+    """
+    unknowns, known, fresh = fit.unknowns, [], []
+    for term, (codes, inputs) in enumerate(rows.groups):
+        new = codes >= unknowns.groups[term][0]
+        known.append(Membership(codes, inputs * ~new[:, None]))
+        if new.any():
+            fresh.append((term, new, np.unique(codes[new], return_inverse=True)[1], inputs[new]))
+    linear = fit.linear(replace(rows, groups=tuple(known)))
+    # New levels have a stream of their own, so that the coefficients' does not depend on the rows.
+    apart = np.random.default_rng(rng.integers(2**63)) if unknowns.groups else rng
+    for large in fit.posterior.draws(size, rng):
+        for span in spans(large.shape[1], LARGE_BLOCK // max(len(rows.offset), 1)):
+            block = large[:, span]
+            values = linear.matvec(block) + rows.offset[:, None]
+            for term, new, levels, inputs in fresh:
+                q = inputs.shape[1]
+                roots = block[unknowns.root(term)].reshape(q, q, -1)
+                normals = apart.standard_normal((levels.max() + 1, q, block.shape[1]))
+                effects = np.einsum("jks,lks->ljs", roots, normals)
+                values[new] += np.einsum("nj,njs->ns", inputs, effects[levels])
+            yield block, values
+
+
+def outcome_probabilities(linear: Array, offsets: Array) -> Array:
+    """(n, draws, categories), from `linear_draws`' predictors and their `cut_offsets`."""
+    return np.exp(log_categories_at(linear[:, :, None] - offsets.T))
+
+
+def drawn_outcomes(linear: Array, offsets: Array, rng: np.random.Generator) -> Array:
+    """From the same, one outcome's position among the categories for each row and draw."""
+    latent = linear + rng.standard_normal(linear.shape)
+    return sum((latent > offset for offset in offsets), np.zeros(linear.shape, dtype=int))
+
+
+def _require_room(size: int, rows: int) -> None:
+    require_count("size", size)
+    require_memory(3.0 * size * rows, f"{size:,} draws of {rows:,} rows", "Use a smaller size.")
+
+
+def posterior_epred(
+    fit: Fit,
+    exog: Data = None,
+    size: int = 1000,
+    seed: Seed = None,
+    which: str = "mean",
+    *,
+    groups: str = "known",
+) -> pd.DataFrame:
+    """Joint posterior draws of the rows' probabilities, from which any summary of them follows.
+
+    Parameters
+    ----------
+    exog, groups
+        As in `predict`. Each new level draws an effect of its own, which its rows share.
+    size : int
+        The number of draws.
+    seed : int, optional
+        One seed gives the same coefficients for any `exog`, so that two calls can be compared
+        draw by draw.
+    which : {"mean", "linear"}
+        "linear" gives the linear predictors.
+
+    Returns
+    -------
+    DataFrame
+        A row for each draw and a column for each row of `exog`. For the probabilities of an
+        ordered outcome, `draws[category]` is such a frame.
+
+    Examples
+    --------
+    >>> college = res.posterior_epred(mroz.assign(wc="yes"), seed=1).mean(axis=1)
+    >>> none = res.posterior_epred(mroz.assign(wc="no"), seed=1).mean(axis=1)
+    >>> (college / none).quantile([0.025, 0.5, 0.975])
+    """
+    require_choice("which", which, ("mean", "linear"))
+    targets, ordered = Targets.of(fit, exog, groups), fit.training.response.ordered
+    columns, parts = targets.index, []
+    each_category = ordered and which == "mean"
+    _require_room(size, len(columns) * (fit.unknowns.cutpoints + 1 if each_category else 1))
+    for block, linear in linear_draws(fit, targets.rows, size, generator(seed)):
+        if each_category:
+            linear = outcome_probabilities(linear, cut_offsets(fit, block))
+        elif ordered:
+            linear += first_cutpoint(fit) @ block[: fit.unknowns.p]
+        elif which == "mean":
+            linear = ndtr(linear)
+        parts.append(linear)
+    values = targets.laid_out(np.concatenate(parts, axis=1))
+    if not each_category:
+        return pd.DataFrame(values.T, columns=columns)
+    frames, labels = [pd.DataFrame(v, columns=columns) for v in values.T], categories(fit.training)
+    return pd.concat(frames, axis=1, keys=labels)
+
+
+def posterior_predict(
+    fit: Fit, exog: Data = None, size: int = 1000, seed: Seed = None, *, groups: str = "known"
+) -> pd.DataFrame:
+    """Outcomes drawn jointly from the posterior predictive distribution.
+
+    The arguments are those of `posterior_epred`. Each outcome is one trial, in a model of counts
+    too.
+
+    Returns
+    -------
+    DataFrame
+        A row for each draw and a column for each row of `exog`: 1 for the event and 0 otherwise,
+        or the category of an ordered outcome.
+
+    Examples
+    --------
+    >>> res.posterior_predict(mroz, size=200, seed=0).sum(axis=1).describe()
+    """
+    targets, rng = Targets.of(fit, exog, groups), generator(seed)
+    rows, index, outcomes = targets.rows, targets.index, []
+    _require_room(size, len(index))
+    for block, linear in linear_draws(fit, rows, size, rng):
+        linear = targets.laid_out(linear) if exog is None else linear
+        outcomes.append(drawn_outcomes(linear, cut_offsets(fit, block), rng))
+    values = rows.aligned(np.hstack(outcomes)).T
+    if fit.training.response.ordered:
+        codes = np.nan_to_num(values, nan=-1).astype(np.intp).ravel()
+        labels = categories(fit.training).to_numpy()
+        values = pd.api.extensions.take(labels, codes, allow_fill=True).reshape(values.shape)
+    return pd.DataFrame(values, columns=index, dtype=values.dtype)

@@ -1,0 +1,99 @@
+"""Leave-one-out predictions, from EP's cavities."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._typing import Array
+from ..arguments import require_choice
+from ..design.training import Training
+from .binomial import log_next, log_sequence
+from .categories import log_categories_at, own_outcome, scores_at_mean
+from .fit import Fit
+from .scores import HeldOut, Scores
+from .targets import cut_offsets
+from .units import FrameRows
+
+
+def whole_rows(training: Training, unit: str) -> bool:
+    """Whether `unit` asks for more than one trial at a time, which only `cbind` counts have."""
+    require_choice("unit", unit, ("trial", "row"))
+    return unit == "row" and training.response.trials is not None
+
+
+def without_rows(fit: Fit) -> Array:
+    """The mean and variance, (2, cells), of each linear predictor without its row of the frame."""
+
+    def compute() -> Array:
+        found = fit.evidence.without_rows
+        if found is None:  # a file of format 1 does not hold them
+            solution = replace(fit.solution, evidence=None)
+            found = replace(fit.finished, solution=solution).evidence.without_rows
+        assert found is not None
+        return found
+
+    return fit.remembered("without rows", compute)
+
+
+def held_out(fit: Fit, unit: str = "trial") -> HeldOut:
+    """The predictions behind `loo`, for each cell."""
+    training = fit.training
+    if whole_rows(training, unit):
+        return fit.remembered("rows held out", lambda: _by_row(fit))
+    if training.sampled:
+        logs = _without_weighted_trial(fit)
+    else:
+        logs = log_categories_at(fit.evidence.loo_scores.reshape(len(training.response.y), -1))
+    ties = scores_at_mean(fit)[:, 0].round(10)
+    return HeldOut(training, logs, own_outcome(training.response.y, logs), ties=ties)
+
+
+def _without_weighted_trial(fit: Fit) -> Array:
+    """An observation with a sampling weight goes out with all of that weight."""
+    training, (mean, variance) = fit.training, without_rows(fit)
+    if training.response.ordered:
+        scores = mean[:, None] - cut_offsets(fit, fit.posterior.mean)
+        return log_categories_at(scores / np.sqrt(1 + variance)[:, None])
+    rows, y = FrameRows(training), training.response.y
+    others = rows.outcomes()[rows.owners] - np.column_stack([1 - y, y])
+    return log_next(mean, variance, others * rows.weights[rows.owners, None])
+
+
+def _by_row(fit: Fit) -> HeldOut:
+    """A row with a frequency weight is repeated: one copy goes out, and the others stay."""
+    training, rows = fit.training, FrameRows(fit.training)
+    (mean, variance), outcomes = without_rows(fit)[:, rows.first], rows.outcomes()
+    staying = outcomes * (0 if training.sampled else np.maximum(rows.weights - 1, 0)[:, None])
+    score, some = log_sequence(mean, variance, staying + outcomes), staying.any(axis=1)
+    score[some] -= log_sequence(mean[some], variance[some], staying[some])
+    logs, shares = log_next(mean, variance, staying), score / outcomes.sum(axis=1)
+    ties = scores_at_mean(fit)[:, 0].round(10)
+    return HeldOut(training, logs[rows.owners], shares[rows.owners], True, ties)
+
+
+def loo(fit: Fit, unit: str = "trial") -> Scores:
+    """Leave-one-out predictions and scores, from EP's cavities whatever the method of this fit.
+
+    The standardization and any learnt prior stay as all rows made them. So do the other rows of a
+    group or a cluster: to judge predictions for new ones, use `cross_validate(cluster=...)`.
+
+    Parameters
+    ----------
+    unit : {"trial", "row"}
+        What is left out of `cbind` counts. One trial leaves the rest of its row in the fit, which
+        flatters a model that follows each row closely. "row" leaves out the whole row, and scores
+        its trials together. Neither has the binomial coefficient, so both are on one scale.
+
+    Returns
+    -------
+    Scores
+        With `elpd`, `se`, `deviance`, `auc`, `pointwise` and `probabilities`.
+
+    Examples
+    --------
+    >>> res.loo().elpd
+    >>> res.loo().pointwise.nsmallest(3)
+    """
+    return Scores(held_out(fit, unit), "Leave-one-out")

@@ -1,0 +1,89 @@
+"""The likelihood at the posterior mean, and its kin, under statsmodels' names."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._typing import Array
+from ..errors import NotAvailableError
+from .categories import log_categories_at, own_outcome, scores_at_mean
+from .facts import nobs
+from .fit import Fit
+from .units import cell_counts
+
+
+def _log_likelihood(fit: Fit, scores: Array) -> float:
+    return fit.training.total(own_outcome(fit.training.response.y, log_categories_at(scores)))
+
+
+def llf(fit: Fit) -> float:
+    """The log likelihood at the posterior mean, with any weights and no binomial coefficient.
+
+    With group terms it is conditional on the effects' means, where lme4's integrates over them.
+    """
+    return _log_likelihood(fit, scores_at_mean(fit))
+
+
+def llnull(fit: Fit) -> float:
+    """The largest log likelihood of an intercept or cutpoints alone, beside any offset."""
+    training, offset = fit.training, fit.training.rows.offset
+    totals = np.bincount(training.response.y.astype(np.intp), cell_counts(training))
+    shares = totals / totals.sum()
+    if np.ptp(offset) == 0:
+        return float(totals @ np.log(shares))
+    from scipy.optimize import minimize  # slow to import
+
+    def loss(free: Array) -> float:
+        cuts = np.cumsum([free[0], *np.exp(free[1:])])
+        return -_log_likelihood(fit, offset[:, None] - cuts) / totals.sum()
+
+    start = offset.mean() + ndtri(np.cumsum(shares)[:-1]) * np.sqrt(1 + offset.var())
+    found = minimize(loss, [start[0], *np.log(np.diff(start))], jac="3-point", tol=1e-9)
+    return float(-found.fun * totals.sum())
+
+
+def llr(fit: Fit) -> float:
+    """2 × (`llf` − `llnull`)."""
+    return 2 * (llf(fit) - llnull(fit))
+
+
+def prsquared(fit: Fit) -> float:
+    """McFadden's 1 − `llf` / `llnull`. It is in-sample, so judge a wide model by `loo()`."""
+    return 1 - llf(fit) / llnull(fit)
+
+
+def df_model(fit: Fit) -> float:
+    """The number of population coefficients, without an intercept."""
+    return float(np.count_nonzero(fit.training.coefficients.orders))
+
+
+def df_resid(fit: Fit) -> float:
+    """`nobs` less the number of population coefficients and cutpoints, and at least 0."""
+    return float(max(nobs(fit) - fit.unknowns.p - (fit.unknowns.cutpoints - 1), 0))
+
+
+def aic(fit: Fit) -> NoReturn:
+    """Not offered: `loo().deviance` estimates the same thing, and allows for the prior."""
+    raise NotAvailableError(
+        "aic counts each coefficient as free, which a prior makes untrue. loo().deviance estimates "
+        "the same thing on the same scale, and probitvb.compare ranks fits by it."
+    )
+
+
+def bic(fit: Fit) -> NoReturn:
+    """Not offered: it approximates −2 × `log_evidence`."""
+    raise NotAvailableError(
+        "bic is a rough form of -2 * log_evidence, which this fit can give. To rank fits by their "
+        "predictions, use probitvb.compare."
+    )
+
+
+def llr_pvalue(fit: Fit) -> NoReturn:
+    """Not offered: see `wald_test` and `compare`."""
+    raise NotAvailableError(
+        "llr_pvalue belongs to maximum likelihood. Test coefficients together with wald_test(), or "
+        "rank this fit against 'y ~ 1' with probitvb.compare."
+    )

@@ -1,0 +1,99 @@
+"""From the cells of the training data to the units that scores and checks speak of."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..design.training import Training
+
+
+class FrameRows:
+    """The rows of the user's frame. One of `cbind` counts has up to two cells, and any other one.
+
+    `first` is a cell of each row, and `owners` the row of each cell.
+    """
+
+    def __init__(self, training: Training) -> None:
+        self._training, rows = training, training.response.rows
+        self.first = self.owners = np.arange(len(training.response.y))
+        if rows is not None:
+            _, self.first, self.owners = np.unique(rows, return_index=True, return_inverse=True)
+
+    @property
+    def index(self) -> pd.Index:
+        return self._training.rows.index[self.first]
+
+    @property
+    def weights(self) -> Array:
+        weights = self._training.weights
+        return np.ones(len(self.first)) if weights is None else weights[self.first]
+
+    def sums(self, values: Array) -> Array:
+        """For each row, the sum over its trials of a value for each cell. Weights do not enter."""
+        trials = self._training.response.trials
+        return values if trials is None else np.bincount(self.owners, trials * values)
+
+    def outcomes(self) -> Array:
+        """Each row's failures and successes, as (rows, 2)."""
+        y = self._training.response.y
+        return np.column_stack([self.sums(1 - y), self.sums(y)])
+
+
+def cell_counts(training: Training) -> Array:
+    """How many observations each cell stands for."""
+    return np.ones(len(training.response.y)) if training.counts is None else training.counts
+
+
+def design_of(training: Training) -> str:
+    """The arguments that make the rows other than a plain independent sample, or nothing."""
+    given = {"sampling_weights=": training.sampled, "cluster=": training.clusters is not None}
+    return " and ".join(name for name, used in given.items() if used)
+
+
+def sampling_units(training: Training) -> Array | None:
+    """For each cell, the cluster or the weighted row that was drawn independently of the others.
+
+    None where each observation was.
+    """
+    if training.clusters is not None or not training.sampled:
+        return training.clusters
+    return FrameRows(training).owners
+
+
+def total_se(training: Training, values: Array, by_row: bool = False) -> float:
+    """The standard error of `training.total(values)`, whose terms are trials or else whole rows.
+
+    With T the centred sums of the G independent units, it is √(G/(G − 1) ΣT²).
+    """
+    counts, units = cell_counts(training), sampling_units(training)
+    if by_row:
+        rows = FrameRows(training)
+        values, counts = rows.sums(values), rows.weights
+        units = None if units is None else units[rows.first]
+    centred = values - np.average(values, weights=counts)
+    if units is None:
+        size, squares = counts.sum(), counts @ centred**2
+    else:
+        size, squares = units.max() + 1, np.sum(np.bincount(units, counts * centred) ** 2)
+    return float(np.sqrt(squares * size / (size - 1))) if size > 1 else np.nan
+
+
+def weighted_bins(values: Array, counts: Array, bins: int) -> Array:
+    """A number from 0 for each value, in at most `bins` runs of about equal counts.
+
+    Equal values share a bin, whatever the order of the rows. If there are no more different
+    values than bins, each has its own.
+    """
+    distinct, which = np.unique(values, return_inverse=True)
+    if len(distinct) <= bins:
+        return which
+    mass = np.bincount(which, counts)
+    middle = (np.cumsum(mass) - mass / 2) / mass.sum()
+    return np.unique((middle * bins).astype(np.intp), return_inverse=True)[1][which]
+
+
+def sums_by(groups: Array, values: Array) -> Array:
+    """The sums of each column of (n, k) values within groups numbered from 0, as (groups, k)."""
+    return np.column_stack([np.bincount(groups, column) for column in values.T])
