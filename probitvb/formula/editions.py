@@ -51,8 +51,8 @@ _FIRST_FUNCTIONS = {
     **{name: getattr(np, name) for name in ("sqrt", "exp", "exp2", "log1p", "log2", "log10")},
     **{function.__name__: function for function in (abs, round, min, max, range)},
     "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
-    "pmin": np.minimum,  # a third argument is where numpy puts the result
-    "pmax": np.maximum,
+    "pmin": lambda a, b, *out: np.minimum(a, b, out=out or None),  # a third is overwritten
+    "pmax": lambda a, b, *out: np.maximum(a, b, out=out or None),
     "ifelse": np.where,
     "c": lambda *values: list(values),
     "bs": _first_bs,

@@ -23,7 +23,6 @@ from .functions import LIBRARIES
 from .names import Program, shortened
 from .operators import Chains
 from .table import Header, Table
-from .translation import STRING as STRING
 from .values import differing, rows_of, snapshot
 
 # A change that moves one row in a hundred shows in this many all but 4 times in 100,000.
@@ -45,10 +44,11 @@ class Expression:
         self, text: str, header: Header, context: Mapping[str, Any], rows: int, edition: int = 2
     ) -> None:
         program = Program(text, header, context, rows, EDITIONS[edition])
-        self.label, self.source, self.context = program.label, program.source, program.context
+        self.label, self.context = program.label, program.context
+        self.identity = program.identity  # equal for two spellings of one expression
         self.function = program.function  # the outermost call, if it is a plain name
         self.rowwise = program.rowwise  # whether a row's value is sure not to depend on the others
-        self._aliases, self._edition = program.aliases, edition
+        self._source, self._aliases, self._edition = program.source, program.aliases, edition
         self._state: dict[int, dict] = {}
         self._trained = False
         self._witnesses: list[_Witness] = []  # a few rows, then all of them if there are more
@@ -81,7 +81,10 @@ class Expression:
             "_prefix_": chains.prefix,
         }
         with np.errstate(all="ignore"):
-            return eval(self.source, {**edition.functions, **self.context, **helpers, **names})
+            value = eval(self._source, {**edition.functions, **self.context, **helpers, **names})
+        # A float32 column is read as the decimals that it prints, but these were computed.
+        dtype = getattr(value, "dtype", None)
+        return value.astype(float) if dtype in (np.float16, np.float32) else value
 
     def _with_state(self, counts: Array | None, key: int, function: Any) -> Any:
         if getattr(function, "learns", False) is True:
@@ -127,7 +130,7 @@ class Expression:
         return rows_of(self._checked(repeated), np.cumsum(repeats) - repeats, len(repeated))
 
     def _own_columns(self, table: Table) -> Table:
-        return Table({name: table.column(name) for name in self._aliases}, table.index)
+        return table.only(self.variables).counted(None)
 
     def _changeable(self) -> list[str]:
         """The caller's objects that may read something which changes after the fit."""

@@ -68,11 +68,14 @@ def signif(x: Any, digits: int = 6) -> Any:
 def ifelse(test: Any, yes: Any, no: Any) -> Array:
     if np.asarray(test := plain(test)).dtype.kind not in "fiub":
         raise ValueError("its first argument must be a condition, such as g == 'a'")
-    chosen = np.where(test, plain(yes), plain(no))
-    if chosen.dtype.kind == "U":  # numpy would write a gap as the label "nan"
-        gaps = np.where(test, pd.isna(plain(yes)), pd.isna(plain(no)))
-        chosen = np.where(gaps, None, chosen) if gaps.any() else chosen
+    chosen = np.where(test, _with_gaps(plain(yes)), _with_gaps(plain(no)))
     return np.where(pd.isna(test), np.nan, chosen) if np.any(pd.isna(test)) else chosen
+
+
+def _with_gaps(value: Any) -> Array:
+    """As an array that NaN can join. Beside fixed-width text it would be the label "nan"."""
+    array = np.asarray(value)
+    return array.astype(object) if array.dtype.kind == "U" else array
 
 
 def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable:
@@ -161,13 +164,14 @@ _PREFERRED: dict[str, Any] = {
 _FILLING: dict[str, Any] = {
     **{
         name: _elementwise(getattr(np, name))
-        for name in ("floor", "trunc", "sign", "expm1", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+        for name in ("floor", "sign", "expm1", "sin", "cos", "tan", "sinh", "cosh", "tanh")
     },
     **{
         f"a{name}": _elementwise(getattr(np, f"arc{name}"))
         for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
     },
-    "ceiling": _elementwise(np.ceil),
+    "ceiling": lambda x: np.ceil(as_number(x)) + 0.0,  # so that no level is called -0.0
+    "trunc": lambda x: np.trunc(as_number(x)) + 0.0,
     "signif": signif,
     "plogis": _elementwise(special.expit),
     "qlogis": _elementwise(special.logit),
@@ -175,7 +179,8 @@ _FILLING: dict[str, Any] = {
     "qnorm": qnorm,
     "xor": lambda a, b: as_truth(a) ^ as_truth(b),
     "seq": seq,
-    "as_integer": lambda x: np.trunc(as_numeric(x)),
+    "as_integer": lambda x: np.trunc(as_numeric(x)) + 0.0,
+    "ordered": transforms.factor,
     "interaction": transforms.interaction,
     "mean": stateful.mean,
     "median": stateful.median,

@@ -29,6 +29,9 @@ _PIECE = re.compile(
 _GAP_FUNCTION = re.compile(r"\b(is\.na|isnan?|isnull|notna|notnull|fillna|nan_to_num)\(")
 _R_CODES = re.compile(r"(?<![\w.])cut\(.*\blabels\s*=\s*F(ALSE)?\b")
 _OPERATORS = ("_chain_", "_prefix_")
+_ALIAS = re.compile(r"_v\d+_")
+_LOCALS = re.compile(r"\blambda\b([\w\s,]*):|\bfor\b([\w\s,]*?)\bin\b")
+_ACROSS_ROWS = ("%in%", "in", "not in", "@")  # each row meets all of the right operand
 _LOOPS = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
@@ -46,6 +49,7 @@ class Program:
         self._header, self._context, self._edition = header, context, edition
         self.aliases: dict[str, str] = {}  # the name that each column has in the source
         self._spelling = {"as_factor": "as.factor", "as_numeric": "as.numeric"}
+        self._local = set(re.findall(r"\w+", " ".join(map(" ".join, _LOCALS.findall(text)))))
         _check_habits(text)
         try:
             aliased, tree = self._read(text)
@@ -62,6 +66,10 @@ class Program:
                 "before the fit."
             ) from None
         self.context = self._bind(found, rows)
+        # A label has lost the order of operations of the signs on which R and Python disagree.
+        ambiguous = re.search(r"%|//|&|\|", self.label)
+        python = self.source.replace("'%%'", "'%'").replace("'%/%'", "'//'").replace("'^'", "'**'")
+        self.identity = (self.label, python if ambiguous else "")
         ours = all(name in FUNCTIONS and name not in self.context for name in found.called)
         constant = all(np.isscalar(value) for value in self.context.values())
         self.rowwise = found.plain and ours and constant and self._takes_counts(found.called)
@@ -113,7 +121,8 @@ class Program:
                 rest = word[len(name) :]
                 if not (rest and namespace):
                     return self.alias(name, name) + rest + following
-        if len(parts) > 1 and not namespace and parts[0] not in self._context:
+        known = namespace or parts[0] in self._context or parts[0] in self._local
+        if len(parts) > 1 and not known:
             if following and keyword.iskeyword(parts[0]):  # as.character(), is.finite()
                 raise FormulaError(f"{word}() is not offered. Compute the column before the fit.")
             raise self._header.unknown(".".join(parts[: len(parts) - bool(following)]))
@@ -136,8 +145,9 @@ class Program:
                 plain = isinstance(value, list | dict | set | np.ndarray | pd.Series)
                 kept[name] = copy.deepcopy(value) if plain else value
             elif called and not ours:
+                hint = suggestion(name, (k for k in FUNCTIONS if k[:2] == name[:2].lower()))
                 raise FormulaError(
-                    f"{label} calls {name}(), which is not defined.{suggestion(name, FUNCTIONS)} "
+                    f"{label} calls {name}(), which is not defined.{hint} "
                     f"Define or import it before the fit, or pass context={{{name!r}: ...}}."
                 )
             elif not called:
@@ -186,7 +196,7 @@ class _Names(ast.NodeTransformer):
         self.called: set[str] = set()
         self.operands: set[str] = set()
         self.subscripted: set[str] = set()  # R's functions whose result is subscripted
-        self.plain = True  # whether it is made of operators and calls of plain names alone
+        self.plain = True  # whether its shape leaves no way for one row to reach another
         self._calls = 0
         self._local = set(_OPERATORS)
         self._stateless: set[ast.AST] = set()
@@ -205,7 +215,7 @@ class _Names(ast.NodeTransformer):
                 self.plain = False
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id not in self._local and not re.fullmatch(r"_v\d+_", node.id):
+        if node.id not in self._local and not _ALIAS.fullmatch(node.id):
             self.names[node.id] = None
         return node
 
@@ -216,16 +226,25 @@ class _Names(ast.NodeTransformer):
             return ast.Name(self._program.alias(column, column), ast.Load())
         if name in _OPERATORS:
             self.operands.update(arg.id for arg in node.args if isinstance(arg, ast.Name))
-            self.plain &= not any(getattr(arg, "value", None) == "@" for arg in node.args)
+            for sign, operand in zip(node.args[1::2], node.args[2::2], strict=False):
+                if getattr(sign, "value", None) in _ACROSS_ROWS and _has_column(operand):
+                    self.plain = False
             return self.generic_visit(node)
         if name:
             self.called.add(name)
+        if hasattr(FUNCTIONS.get(name), "learns"):  # it would take a second column as a constant
+            self.plain &= not any(map(_has_column, [*node.args[1:], *node.keywords]))
         self.generic_visit(node)
         if node not in self._stateless:
             self._calls += 1
             key = ast.Constant(self._calls)
             node.func = ast.Call(ast.Name("_call_", ast.Load()), [key, node.func], [])
         return node
+
+
+def _has_column(node: ast.AST) -> bool:
+    names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+    return any(name == "Q" or _ALIAS.fullmatch(name) for name in names)
 
 
 def _callee(node: ast.AST) -> str:
@@ -236,4 +255,5 @@ def _callee(node: ast.AST) -> str:
 def _is_elementwise(node: ast.Attribute) -> bool:
     """Whether an attribute is one of `contr`, or one of numpy's ufuncs such as np.log."""
     owner = getattr(node.value, "id", "")
-    return owner == "contr" or (owner == "np" and isinstance(vars(np).get(node.attr), np.ufunc))
+    function = vars(np).get(node.attr) if owner == "np" else None
+    return owner == "contr" or (isinstance(function, np.ufunc) and not function.signature)

@@ -31,7 +31,7 @@ def as_number(value: Any) -> Any:
         raise ValueError("categories are not numbers")
     if isinstance(value, bool):
         return int(value)
-    if isinstance(value, Vector):
+    if isinstance(value, Vector | range):
         value = np.array(value)
     return value.astype(float) if getattr(value, "dtype", None) == np.dtype(bool) else value
 
@@ -193,6 +193,10 @@ class Chains:
         return self._test(as_number(value), "==", np.float64(0))
 
     def _test(self, left: Any, sign: str, right: Any) -> Any:
+        if sign[0] in "<>" and Categories in (type(left), type(right)):
+            raise ValueError(f"categories cannot be compared with {sign}. List them with %in%")
+        if sign in _TESTS and (isinstance(left, dict) or isinstance(right, dict)):
+            raise ValueError("a basis has several columns, and cannot be compared")
         left, right = plain(left), plain(right)
         result = self._operators[sign](left, right)
         if sign in _TESTS and np.any(unknown := _is_nan(left) | _is_nan(right)):

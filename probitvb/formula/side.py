@@ -80,7 +80,7 @@ class Side:
         return terms[~marked], terms[marked, 0].tolist()
 
     def _id(self, source: Source) -> int:
-        key = (source.label, source.expression.source if source.expression else None)
+        key = source.expression.identity if source.expression else (source.label, None)
         if key not in self._ids:
             self.sources.append(source)
             self._ids[key] = len(self.sources)

@@ -74,7 +74,7 @@ def bs(
             boundary_knots = lower_bound
         bounds = (lower_bound, upper_bound) if boundary_knots is None else sorted(boundary_knots)
         low, high = _boundary(x, *bounds)
-        if knots is None and df is not None:
+        if knots is None and df:
             number = whole("df", df, degree + intercept, MOST_COLUMNS) - degree - intercept
             knots = _quantile_knots(x, _counts, low, high, number)
         knots = _inner(knots)
@@ -112,7 +112,7 @@ def ns(
         intercept, boundary_knots = boundary_knots, None
     if not _state:
         low, high = _boundary(x, *([] if boundary_knots is None else sorted(boundary_knots)))
-        if knots is None and df is not None:
+        if knots is None and df:
             number = whole("df", df, 1 + intercept, MOST_COLUMNS) - 1 - intercept
             knots = _quantile_knots(x, _counts, low, high, number)
         inner = _inner(knots)
@@ -142,6 +142,8 @@ def cubic(name: str) -> Any:
         _counts: Array | None = None,
         **options: Any,
     ) -> Any:
+        if not np.isfinite(np.asarray(x, dtype=float)).any():
+            raise ValueError("none of its values is finite")
         args = (df if df is None else whole("df", df, 1, MOST_COLUMNS), *args)
         centred = any(isinstance(v, str) and v == "center" for v in (*args, *options.values()))
         if centred and not _state and _counts is not None:

@@ -169,15 +169,17 @@ def quantile(
 
 
 def of_column(summary: Callable[[Array], Any], builtin: Callable) -> Any:
-    """R's `min`, `max` or `range` of one numeric column, and Python's of anything else."""
+    """R's `min`, `max` or `range` of one column, remembered; and Python's of anything else."""
 
     @learns
     def either(*args: Any, na_rm: bool = False, _state: Any = None, **options: Any) -> Any:
-        kind = getattr(getattr(args[0], "dtype", None), "kind", "O") if len(args) == 1 else "O"
-        if options or kind not in "fiub":
+        if len(args) != 1 or not (hasattr(args[0], "dtype") and np.ndim(args[0]) == 1):
             return builtin(*args, **options)
         if not _state:
-            _state["value"] = summary(_observed(args[0], None, na_rm)[0])
+            if options or args[0].dtype.kind not in "fiub":
+                _state["value"] = builtin(*args, **options)
+            else:
+                _state["value"] = summary(_observed(args[0], None, na_rm)[0])
         return _state["value"]
 
     return either

@@ -48,13 +48,9 @@ class Syntax:
         self._formula = formula
         self.factors: list[Written] = []  # the first is the response
         self.bars: list[Bar] = []
-        try:
-            right = self._without_bars(self._right_side(self._pieces()))
-            self.tree = self._tree(right)
-            self.r_tree = self._tree(_as_r_reads(right)) if "%in%" in right else None
-        except FormulaicError as error:
-            reason = self._spelt(str(error).split("\n")[0])
-            raise self.error(f"{reason} A name with punctuation needs backticks.") from error
+        right = self._without_bars(self._right_side(self._pieces()))
+        self.tree = self._tree(right)
+        self.r_tree = self._tree(_as_r_reads(right)) if "%in%" in right else None
         self.removes_intercept_in_brackets = _removes_intercept_in_brackets(right)
 
     def error(self, reason: str) -> FormulaError:
@@ -69,28 +65,53 @@ class Syntax:
     def _pieces(self) -> list[str]:
         """The tokens, with a placeholder for each factor."""
         quoted: list[str] = []
+        mark = "_q"  # strings and backticked names hide behind it, so no name may contain it
+        while mark in self._formula:
+            mark += "q"
 
         def hide(match: re.Match) -> str:
             quoted.append(match[0])
-            return f" _q{len(quoted) - 1}_ "
+            return f" {mark}{len(quoted) - 1}_ "
 
+        def show(text: str) -> str:
+            return re.sub(rf" ?{mark}([0-9]+)_ ?", lambda match: quoted[int(match[1])], text)
+
+        try:
+            tokens = list(tokenize(_QUOTED.sub(hide, self._formula)))
+        except FormulaicError as error:
+            raise self._unreadable(str(error)) from error
         pieces = []
-        for token in tokenize(_QUOTED.sub(hide, self._formula)):
+        for token in tokens:
             kind, text = token.kind.value, token.token
             if kind in ("name", "python"):
-                text = re.sub(r" ?_q(\d+)_ ?", lambda match: quoted[int(match[1])], text)
+                text = show(text)
                 if kind == "name" and text[0] in "'\"":
                     raise self.error(f"{text} is a string. Put a column's name in backticks.")
                 code = kind != "name"
                 self.factors.append(Written(text if code else text.strip("`"), code))
                 pieces.append(f"_f{len(self.factors) - 1}_")
+            elif kind == "operator" and text != "in" and re.search(r"\w", text):
+                raise self.error(f"%{show(text)}% does not join terms. Put arithmetic inside I().")
             elif kind == "operator" and set(text) & set("<>="):
                 raise self.error(f"a condition must be inside I(), as in I(x {text} 1).")
             elif kind == "operator":  # signs that touch come as one token
                 pieces += ["%in%"] if text == "in" else filter(None, re.split(r"(\|+|~)", text))
             else:
                 pieces.append(text)
-        return pieces
+        self._check_brackets(pieces)
+        return [{"[": "(", "]": ")"}.get(piece, piece) for piece in pieces]
+
+    def _check_brackets(self, pieces: list[str]) -> None:
+        opened: list[str] = []
+        for piece in pieces:
+            if piece in ("(", "["):
+                opened.append(piece)
+            elif piece in (")", "]") and not (opened and opened.pop() + piece in ("()", "[]")):
+                raise self.error(f"a '{piece}' closes no bracket.")
+            if len(opened) > _DEEPEST:
+                raise self.error(f"its brackets are nested more than {_DEEPEST} deep.")
+        if opened:
+            raise self.error("a bracket is opened and never closed.")
 
     def _right_side(self, pieces: list[str]) -> list[str]:
         if pieces.count("~") != 1 or "~" in (pieces[0], pieces[-1]):
@@ -139,8 +160,6 @@ class Syntax:
             kept.append(piece)
             if piece == "(":
                 opened.append(len(kept) - 1)
-                if len(opened) > _DEEPEST:
-                    raise self.error(f"its brackets are nested more than {_DEEPEST} deep.")
             elif piece[0] == "|":
                 if not opened:
                     raise self.error(
@@ -149,12 +168,10 @@ class Syntax:
                         "or write I(a | b)."
                     )
                 barred.add(opened[-1])
-            elif piece == ")" and opened and (start := opened.pop()) in barred:
+            elif piece == ")" and (start := opened.pop()) in barred:
                 barred.remove(start)
                 self.bars.append(self._bar(kept[start + 1 : -1]))
                 kept[start:] = [f"_g{len(self.bars) - 1}_"]
-        if opened:
-            raise self.error("a bracket is opened and never closed.")
         return kept
 
     def _bar(self, pieces: list[str]) -> Bar:
@@ -178,10 +195,25 @@ class Syntax:
             )
         return Bar(text, self._tree(effects), self._tree(grouping), pieces[at] == "|")
 
-    @staticmethod
-    def _tree(pieces: list[str]) -> Any:
+    def _tree(self, pieces: list[str]) -> Any:
         """The tree of a right side, to which formulaic adds the intercept."""
-        return _PARSER.get_ast("_f0_ ~ " + " ".join(pieces)).args[1]
+        try:
+            return _PARSER.get_ast("_f0_ ~ " + " ".join(pieces)).args[1]
+        except FormulaicError as error:
+            raise self._unreadable(self._spelt(str(error))) from error
+
+    def _unreadable(self, reason: str) -> FormulaError:
+        """formulaic's complaint, in plainer words where it is a common one."""
+        reason = reason.splitlines()[0]
+        if sign := re.match(r"Operator `(.+)` has ins", reason):
+            return self.error(f"{sign[1]!r} needs a term on each side.")
+        if reason.startswith("Formula ended"):
+            return self.error("a bracket or a quote is opened and never closed.")
+        if "'$'" in reason:
+            return self.error("write a column's name alone: x, not data$x.")
+        if "Kind.OPERATOR" in reason:
+            return self.error("%% does not join terms. Put arithmetic inside I().")
+        return self.error(f"{reason} A name with punctuation needs backticks.")
 
 
 def _as_r_reads(pieces: list[str]) -> list[str]:

@@ -6,6 +6,7 @@ keep formulaic's order.
 """
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -66,7 +67,12 @@ class Lookup:
 def _distinct(terms: Array) -> Array:
     if len(terms) < 2:
         return terms
-    first = np.unique(_keys(terms, int(terms.max()) + 1), return_index=True)[1]
+    base = int(terms.max()) + 1
+    if terms.shape[1] > _NARROW and base < 64:  # a bit for each factor, which needs no sorting
+        keys = reduce(np.bitwise_or, (np.left_shift(1, ids, dtype=np.int64) for ids in terms.T)) | 1
+    else:
+        keys = _keys(terms, base)
+    first = np.unique(keys, return_index=True)[1]
     require_coefficients(len(first))
     return terms if len(first) == len(terms) else terms[np.sort(first)]
 

@@ -22,7 +22,7 @@ from ..limits import MAX_COEFFICIENTS
 from ..notes import warn
 from ..phrases import listing
 from .columns import match_levels, read_column
-from .stateful import MOST_COLUMNS, learns, whole
+from .stateful import MOST_COLUMNS, learns, poly, whole
 
 _FORMULAIC = TRANSFORMS["contr"]
 _WITH_A_BASE = ("treatment", "SAS")
@@ -119,7 +119,12 @@ def categories(
 ) -> Categories:
     """C(). `contr` and `base` are R's arguments, and `base` is a position among the levels."""
     found, contrasts = _declared(data), contr if contrasts is None else contrasts
-    found = replace(found, levels=found.levels if levels is None else list(levels))
+    if levels is not None:
+        found = replace(found, levels=list(levels))
+        if not all(isinstance(level, Hashable) for level in found.levels):
+            raise ValueError("its levels must be single numbers or labels")
+    if contrasts is sum or contrasts is poly:  # R's short names
+        contrasts = contrasts.__name__
     if isinstance(contrasts, str):
         contrasts = getattr(CONTRASTS, contrasts.removeprefix("contr."), contrasts)
     if base is not None and contrasts not in (None, CONTRASTS.treatment):
@@ -135,8 +140,13 @@ def categories(
 
 
 @learns
-def factor(x: Any, levels: Any = None, labels: Any = None, *, _state: Any = None) -> Categories:
-    """Categories, under other `labels` if given. Levels with one label become one level."""
+def factor(
+    x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False, _state: Any = None
+) -> Categories:
+    """Categories, under other `labels` if given. Levels with one label become one level.
+
+    `ordered` changes nothing, since ordered categories are coded as any others are.
+    """
     found = categories(x, levels=levels)
     if labels is None:
         return found
@@ -155,6 +165,8 @@ def factor(x: Any, levels: Any = None, labels: Any = None, *, _state: Any = None
 
 @learns
 def relevel(x: Any, ref: Any, _state: Any = None) -> Categories:
+    if np.ndim(ref) or isinstance(ref, dict | set):
+        raise ValueError("ref must be one level")
     found = categories(x)
     if not _state:
         _state["reference"] = ref

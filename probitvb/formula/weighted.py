@@ -31,7 +31,8 @@ def quantiles(x: Array, counts: Array | None, probabilities: ArrayLike) -> Array
     """R's default (type 7) quantiles of the repeated values.
 
     Lay the N sorted observations along [0, N], one unit each. The quantile at q is their average
-    over the unit that starts at (N − 1) q, which holds for fractional counts too.
+    over the unit that starts at (N − 1) q, which holds for fractional counts too. At 0 and 1 it
+    is the least and the greatest value, however small their counts.
     """
     if counts is None:
         return np.quantile(x, np.asarray(probabilities))
@@ -43,4 +44,5 @@ def quantiles(x: Array, counts: Array | None, probabilities: ArrayLike) -> Array
         first, last = np.minimum(np.searchsorted(ends, [start, start + width], "right"), len(x) - 1)
         beyond = (start + width - ends[first:last]) / width  # the share of the unit past each step
         found.append(x[first] + beyond @ np.diff(x[first : last + 1]))
-    return np.reshape(found, np.shape(probabilities))
+    shares = np.asarray(probabilities)
+    return np.select([shares == 0, shares == 1], [x[0], x[-1]], np.reshape(found, shares.shape))

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from formulaic.transforms import stateful_transform
 from helpers import frame
 
+from probitvb import DataWarning
 from probitvb.formula import weighted
 from probitvb.formula.learn import learn_encoder
 from probitvb.formula.parse import parse
@@ -20,12 +22,14 @@ TRANSFORMS = [
     *["ns(z, df=3, Boundary.knots=c(2, 8))", "cr(z, df=4)", "cr(z, df=3, constraints='center')"],
     *["cc(z, df=3, constraints='center')", "cs(z, df=3)", "cut(z, 3)", "scale(bs(z, df=4))"],
     *["I(scale(x) * center(log(z)))", "poly(scale(x), 2)", "scale(cbind(x, z))"],
+    *["I(x - mean(x) + median(z))", "I(x / sd(x) * var(z))", "I(z > quantile(z, 0.3))"],
+    *["cut(z, quantile(z, 0:3 / 3), include.lowest=T)", "ns(z, 3, intercept=T)"],
 ]
 
 
-def learnt(term, table, **options):
+def learnt(term, table, **context):
     """The term's values on the distinct rows, after learning from `table`."""
-    parsed = parse(f"y ~ {term}", Header(DATA), options.pop("context", {}), len(DATA), **options)
+    parsed = parse(f"y ~ {term}", Header(DATA), context, len(DATA))
     with collecting() as notes:
         values = learn_encoder(parsed, table, {})[0].values(TABLE)[0]
     assert not notes
@@ -54,3 +58,28 @@ def test_quantiles_are_those_of_the_repeated_values(seed):
     np.testing.assert_allclose(weighted.quantiles(x, 1.0 * counts, shares), expected, atol=1e-14)
     nudged = counts + rng.uniform(-1e-7, 1e-7, n)
     np.testing.assert_allclose(weighted.quantiles(x, nudged, shares), expected, atol=1e-5)
+
+
+@stateful_transform
+def share(x, _state=None):
+    return x / _state.setdefault("total", x.sum())
+
+
+def test_the_callers_transform_is_shown_the_repeated_rows():
+    found = learnt("share(z)", TABLE.counted(COUNTS.astype(float)), share=share)
+    np.testing.assert_allclose(found, DATA.z / (COUNTS @ DATA.z))
+
+
+def test_where_they_cannot_be_repeated_there_is_a_warning():
+    parsed = parse("y ~ share(z)", Header(DATA), {"share": share}, len(DATA))
+    with pytest.warns(DataWarning, match="learns from each row once"):
+        learn_encoder(parsed, TABLE.counted(COUNTS * 1e8), {})
+
+
+@pytest.mark.parametrize("term", ["I(x - x.mean())", "bs(x / x.std(), 4)", "C(x > x.median())"])
+def test_an_inline_statistic_is_that_of_the_repeated_rows(term):
+    rows, found = np.repeat(np.arange(len(DATA)), COUNTS), []
+    for table in TABLE.counted(COUNTS.astype(float)), TABLE.take(rows):
+        with collecting():
+            found += learn_encoder(parse(f"y ~ {term}", Header(DATA), {}, 0), table, {})[1]
+    np.testing.assert_allclose(found[0][..., rows], found[1], atol=1e-12)
