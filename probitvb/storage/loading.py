@@ -199,7 +199,7 @@ def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitV
     finished = Finished(problem, solution, tuple(_note(*note) for note in saved["notes"]))
     solver, prior = _made(saved["solver"]), _made(saved["prior"])
     fit = Fit(training, solver, stated, prior, finished, None, saved["standardized"])
-    return ProbitVBResults(model_of(training, _made(saved["stated_prior"]), None), fit)
+    return ProbitVBResults(model_of(training, _made(saved["stated_prior"]), None, group_prior), fit)
 
 
 def _same_response(training: Training, saved: dict[str, Any]) -> bool:
