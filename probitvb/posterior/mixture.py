@@ -105,7 +105,7 @@ class MixturePosterior(Posterior):
     @cached_property
     def _root(self) -> Array:
         """Of the features' covariance."""
-        return np.linalg.qr((self._features * np.sqrt(self._weights)).T, "r").T
+        return np.transpose(np.linalg.qr((self._features * np.sqrt(self._weights)).T, "r"))
 
     @cached_property
     def hyper_draws(self) -> Array:
