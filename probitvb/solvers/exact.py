@@ -6,19 +6,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._typing import Array
 from ..arguments import require_count
+from ..design.unknowns import Unknowns
 from ..limits import require_memory
+from ..posterior.base import Posterior
+from ..posterior.coefficient_space import CoefficientCore, CoefficientSpace
+from ..posterior.coordinates import Coordinates, coordinates_of
 from ..posterior.dense import DenseSpace
+from ..posterior.drawn import DrawnPosterior, Record
+from ..posterior.likelihood import Likelihood
 from ..posterior.problem import Feature
 from ..posterior.sampled import SampledPosterior
 from ..progress import track
 from .base import Solution, Solver
+from .distinct import distinct_rows
 from .gibbs import Gibbs
-from .hamiltonian import Hamiltonian
+from .hamiltonian import Hamiltonian, Whitened
 from .mixing import mixing
+from .sweeps import iterate
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 400
-_MONITORED = 100  # coordinates that are checked for mixing, besides the chains' overall radius
+_MONITORED = 100  # of each kind of quantity that is checked for mixing
+_QUICK_GIBBS = 10  # a cost below which Hamiltonian chains are not worth setting up
 
 
 @dataclass(frozen=True)
@@ -59,28 +69,42 @@ class Exact(Solver):
 
     def solve(self, space: DenseSpace) -> Solution:
         require_memory(2.0 * space.rank * self.draws, "Keeping the draws", "Ask for fewer draws.")
-        sampler = _choose(space)
-        chains = self.chains or max(4, min(sampler.usual_chains, self.draws // 100))
-        steps = -(-self.draws // chains)
-        usual = sampler.start(chains, np.random.default_rng(self.seed))
-        warmup = usual if self.warmup is None else self.warmup
-        states = np.empty((space.rank, steps, chains))
-        watched: list = []
+        sampler, coordinates = _choose(space)
+        chains, steps, warmup = self._start(sampler)
+        kept, watched = np.empty((coordinates.size if coordinates else space.rank, steps, chains)), []
         for step in track(range(-warmup, steps), "sampling", warmup + steps):
-            state, values = sampler.step(warming=step < 0)
-            if step >= 0:
-                states[:, step] = state
-                radius = np.log(np.einsum("ic,ic->c", values, values))
-                watched.append(np.vstack([values[:: -(-len(values) // _MONITORED)], radius]))
-        rhats, sizes = mixing(np.stack(watched, axis=1))
+            if step < 0:
+                sampler.warm()
+                continue
+            kept[:, step], working = sampler.step()
+            radius = np.log(np.einsum("ic,ic->c", working, working))
+            watched.append(np.vstack([_some(working), radius]))
+        draws, monitored = kept.reshape(len(kept), -1), [np.stack(watched, axis=1)]
+        if coordinates is None:
+            posterior: Posterior = SampledPosterior(space, draws, chains)
+        else:
+            monitored.append(_some(kept))
+            record = Record(chains, draws, draws[:0], draws[:0], np.empty(0))
+            posterior = DrawnPosterior(space, Unknowns(space.design.shape[1]), coordinates, record)
+        return self._judged(posterior, sampler.name, warmup, np.concatenate(monitored))
+
+    def _start(self, sampler: Gibbs | Hamiltonian) -> tuple[int, int, int]:
+        """Set the chains going. Returns their number, and each one's kept and discarded steps."""
+        chains = self.chains or max(4, min(sampler.usual_chains, self.draws // 100))
+        sampler.start(chains, np.random.default_rng(self.seed))
+        warmup = sampler.warmup if self.warmup is None else self.warmup
+        return chains, -(-self.draws // chains), warmup
+
+    def _judged(self, posterior: Posterior, name: str, warmup: int, monitored: Array) -> Solution:
+        rhats, sizes = mixing(monitored)
         rhat, ess = float(rhats.max()), float(min(sizes.min(), self.draws))
         return Solution(
-            SampledPosterior(space, states.reshape(space.rank, -1)[:, : self.draws]),
-            warmup + steps,
+            posterior,
+            warmup + monitored.shape[1],
             rhat <= _WORST_RHAT and ess >= _LEAST_ESS,
             diagnostics={
-                "sampler": sampler.name,
-                "chains": chains,
+                "sampler": name,
+                "chains": monitored.shape[2],
                 "draws": self.draws,
                 "rhat": rhat,
                 "ess": ess,
@@ -94,11 +118,23 @@ class Exact(Solver):
         )
 
 
-def _choose(space: DenseSpace) -> Gibbs | Hamiltonian:
-    if not space.wide or space.likelihood.counts is not None:
-        return Hamiltonian(space)
-    gibbs = Gibbs(space)
-    if gibbs.cost < 10:
-        return gibbs
-    hamiltonian = Hamiltonian(space)
-    return gibbs if gibbs.cost < hamiltonian.cost else hamiltonian
+def _some(values: Array) -> Array:
+    return values[:: max(1, -(-len(values) // _MONITORED))]
+
+
+def _hamiltonian(coordinates: Coordinates, likelihood: Likelihood) -> Hamiltonian:
+    design, likelihood, offset = distinct_rows(coordinates, likelihood)
+    space = CoefficientSpace(design.resident(), likelihood, offset, coordinates.prior)
+    sweep = iterate(space, tol=1e-2, max_iter=100).sweep
+    assert isinstance(sweep.core, CoefficientCore)
+    return Hamiltonian(Whitened(sweep.core, sweep.reaction.state))
+
+
+def _choose(space: DenseSpace) -> tuple[Gibbs, None] | tuple[Hamiltonian, Coordinates]:
+    """The sampler that promises to be quicker, and the coordinates of a Hamiltonian one."""
+    gibbs = Gibbs(space) if space.wide and space.likelihood.counts is None else None
+    if gibbs and gibbs.cost < _QUICK_GIBBS:
+        return gibbs, None
+    coordinates = coordinates_of(space)
+    hamiltonian = _hamiltonian(coordinates, space.likelihood)
+    return (gibbs, None) if gibbs and gibbs.cost < hamiltonian.cost else (hamiltonian, coordinates)

@@ -15,6 +15,7 @@ class Gibbs:
 
     name = "collapsed Gibbs"
     usual_chains = 200
+    warmup = 15
 
     def __init__(self, space: DenseSpace) -> None:
         self._space, self._bound = space, Bound(space)
@@ -32,19 +33,22 @@ class Gibbs:
         """Work for one independent draw, in evaluations of the likelihood."""
         return 2 * self._relaxation
 
-    def start(self, chains: int, rng: np.random.Generator) -> int:
-        """Set the chains going, and return the number of warm-up steps that they need."""
+    def start(self, chains: int, rng: np.random.Generator) -> None:
+        """Set the chains going, from PFM's fit."""
         self._rng = rng
         uniform = 1 - rng.random((len(self._fit.x), chains))
         z = self._bound.scale[:, None] * self._space.likelihood.draw(self._fit.x[:, None], uniform)
         self._r = z - self._space.base[:, None]
-        return 15
 
-    def step(self, warming: bool) -> tuple[Array, Array]:
-        """Move every chain. Returns their states, and the quantities to check for mixing."""
+    def warm(self) -> None:
+        """Move every chain."""
         for _ in range(self._thin):
             self._sweep()
             self._rescale()
+
+    def step(self) -> tuple[Array, Array]:
+        """Move every chain. Returns their states, and the quantities to check for mixing."""
+        self.warm()
         return self._space.unit.solve(self._r), self._r
 
     def _sweep(self) -> None:

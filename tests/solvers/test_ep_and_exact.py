@@ -84,11 +84,15 @@ def test_ep_is_the_fixed_point_of_the_textbook_sequential_algorithm(y, x):
 @pytest.mark.parametrize("sampler", [Gibbs, Hamiltonian])
 @pytest.mark.parametrize("full", [False, True])
 def test_both_samplers_with_a_prior_mean(sampler, full, monkeypatch):
-    monkeypatch.setattr(exact, "_choose", sampler)
+    if sampler is Gibbs:
+        monkeypatch.setattr(exact, "_choose", lambda space: (Gibbs(space), None))
+    else:
+        monkeypatch.setattr(Gibbs, "cost", np.inf)
     y, x = np.array([1, 0]), np.array([[1.0, 2.0], [0.5, 1.5]])
     prior = Normal(mean=MEAN, cov=COV) if full else Normal([2, 3], MEAN)
     truth = Quadrature(y, x, MEAN, COV if full else np.diag([4, 9]))
     res = fit_matrix(y, x, "exact", prior=prior)
+    assert res.diagnostics["sampler"] == sampler.name
     np.testing.assert_allclose((res.params - truth.mean) / truth.sd, 0, atol=0.03)
     np.testing.assert_allclose(res.bse, truth.sd, rtol=0.02)
 
