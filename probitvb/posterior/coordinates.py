@@ -116,7 +116,11 @@ class RowCoordinates(Coordinates):
 
 def coordinates_of(model: Population, saved: dict[str, Any] | None = None) -> Coordinates:
     """Whichever are the fewer; or those that gave the `saved` arrays."""
-    wide = is_wide(model.design, model.likelihood, model.prior) if saved is None else bool(saved)
+    wide = (
+        is_wide(model.design.shape[1], model.likelihood, model.prior)
+        if saved is None
+        else bool(saved)
+    )
     if not wide:
         return Coordinates(model.design, model.offset, model.prior)
     space = ObservationSpace(model.design, model.likelihood, model.offset, model.prior)

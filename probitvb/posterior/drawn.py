@@ -23,7 +23,7 @@ from .problem import Problem
 from .sampled import FEW, NORMAL_SHARE, binned, by_chain, exact_sun, require_chains
 
 # Smoothing may move a 95% bound by this many sds over √draws. The draws' own error is 2.7.
-_SMOOTHING_ERROR = 1.5
+_SMOOTHING_ERROR = 1.0
 _LEAST_BANDWIDTH = 0.6  # times draws^(−1/5): two thirds of Silverman's, which blurs a wall
 _FEWEST_FOR_SHAPE = 256  # draws from which a skewness is ever taken
 
@@ -51,7 +51,7 @@ class _Parts(NamedTuple):
 
 
 class DrawnPosterior(Posterior):
-    """A functional is known by its values at the draws: at fewer of them if it has group effects."""
+    """A functional is known by its values at the draws: at fewer if it has group effects."""
 
     kind = "drawn"
 
@@ -173,10 +173,14 @@ class DrawnPosterior(Posterior):
         # share^(3/2) in the whole, so share³ of them tell it as well as all do at a share of one.
         count = self._count(parts)
         needed = np.maximum(count * share**3, min(count, _FEWEST_FOR_SHAPE))
-        strides = np.where(share > NORMAL_SHARE, 3 ** np.floor(np.log(count / needed) / np.log(3)), 0)
+        strides = np.where(
+            share > NORMAL_SHARE, 3 ** np.floor(np.log(count / needed) / np.log(3)), 0
+        )
         for stride in np.unique(strides[strides > 0]):
             members = np.flatnonzero(strides == stride)
-            for rows, values in self._values(parts.take(members), parts.effects.nnz > 0, int(stride)):
+            for rows, values in self._values(
+                parts.take(members), parts.effects.nnz > 0, int(stride)
+            ):
                 k = members[rows]
                 for some, found in _smoothed(values, means[k], total[k], share[k], count):
                     yield k[some], found
@@ -189,7 +193,9 @@ class DrawnPosterior(Posterior):
 
     def _blocks(self, size: int) -> list[slice]:
         width = max(self._unknowns.size, self._model.design.shape[0])
-        return list(spans(size, max(LARGE_BLOCK // width, 1 if width > self._unknowns.size else 32)))
+        return list(
+            spans(size, max(LARGE_BLOCK // width, 1 if width > self._unknowns.size else 32))
+        )
 
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         # No draw is repeated until all have been used.
@@ -237,7 +243,8 @@ def _smoothed(values: Array, means: Array, variances: Array, shares: Array, coun
 
     The draws are shrunk toward their mean, and a normal kernel gives the variance back. That costs
     some skewness and kurtosis, so the kernel is as wide as an error well below that of `count`
-    draws allows. A wide kernel gives smooth densities, and tails beyond the last draw.
+    draws allows. Beyond the last draw the tails are those of one more component: the normal of
+    the same moments, whose weight is slight unless the draws are nearly normal.
     """
     squares, size = values * values, values.shape[1]
     second = np.maximum(squares.mean(axis=1), 1e-150)
@@ -251,7 +258,12 @@ def _smoothed(values: Array, means: Array, variances: Array, shares: Array, coun
     if len(k := np.flatnonzero(~normal)):
         kernel = allowed / (1.5 * by_skewness[k] + 2 * by_kurtosis[k])
         kept = shares[k] * (1 - np.maximum(kernel, _LEAST_BANDWIDTH**2 * count**-0.4))
-        scale = np.sqrt(variances[k] * kept / second[k])[:, None]
+        scale, whole = np.sqrt(variances[k] * kept / second[k])[:, None], variances[k, None]
         weights, centres, within = binned(values[k])
-        smooth = (variances[k] * (1 - kept))[:, None]
-        yield k, Mixtures(weights, means[k, None] + scale * centres, scale**2 * within + smooth)
+        tails = kernel[:, None] ** 2
+        mixtures = Mixtures(
+            np.hstack([weights * (1 - tails), tails]),
+            means[k, None] + np.hstack([scale * centres, 0 * tails]),
+            np.hstack([scale**2 * within + whole * (1 - kept[:, None]), whole]),
+        )
+        yield k, mixtures

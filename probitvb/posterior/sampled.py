@@ -77,7 +77,9 @@ class SampledPosterior(GaussianPosterior):
         require_chains(k, states.shape[1])
         if k > min(p // 2, FEW):
             blocks = spans(states.shape[1], max(32, LARGE_BLOCK // p))
-            values = np.hstack([functionals.matvec(self.core.draw(states[:, b], rng)) for b in blocks])
+            values = np.hstack(
+                [functionals.matvec(self.core.draw(states[:, b], rng)) for b in blocks]
+            )
         else:
             noise = rng.standard_normal((k, states.shape[1]))
             values = symmetric_root(self.core.covariance(functionals)) @ noise

@@ -71,7 +71,10 @@ class Exact(Solver):
         require_memory(2.0 * space.rank * self.draws, "Keeping the draws", "Ask for fewer draws.")
         sampler, coordinates = _choose(space)
         chains, steps, warmup = self._start(sampler)
-        kept, watched = np.empty((coordinates.size if coordinates else space.rank, steps, chains)), []
+        kept, watched = (
+            np.empty((coordinates.size if coordinates else space.rank, steps, chains)),
+            [],
+        )
         for step in track(range(-warmup, steps), "sampling", warmup + steps):
             if step < 0:
                 sampler.warm()

@@ -1,6 +1,7 @@
 """Every kind of posterior, by the name that a saved file gives it."""
 
 from ..posterior.base import Posterior
+from ..posterior.drawn import DrawnPosterior
 from ..posterior.explicit import NormalPosterior
 from ..posterior.gaussian import GaussianPosterior
 from ..posterior.mixture import MixturePosterior
@@ -9,6 +10,7 @@ from ..posterior.spike_slab import SpikeSlabPosterior
 from ..posterior.sun import SUNPosterior
 
 _KINDS: list[type[Posterior]] = [
+    DrawnPosterior,
     GaussianPosterior,
     MixturePosterior,
     NormalPosterior,
