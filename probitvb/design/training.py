@@ -144,8 +144,7 @@ def rebuilt(whole: Training, rows: Selection, frequencies: Array | None = None) 
     assert whole.formula is not None and whole.table is not None
     table, rows = whole.table, np.arange(len(whole.table))[rows]
     if frequencies is not None:
-        assert whole.options.weights is not None
-        table = table.replace({whole.options.weights: Column("number", frequencies.astype(float))})
+        table = table.counted(frequencies.astype(float))  # the column may be a predictor too
         rows = rows[frequencies[rows] > 0]
     mask = np.zeros_like(whole.kept.mask)
     mask[np.flatnonzero(whole.kept.mask)[rows]] = True
@@ -162,12 +161,15 @@ def _learnt(
     options: DataOptions,
     whole: Training | None = None,
 ) -> Training:
-    counted = table.counted(cell_weights(table, None, options))  # for a cut() at quantiles
+    def weights_of(rows: Table, trials: Array | None) -> Array | None:
+        return cell_weights(rows, trials, options) if rows.counts is None else rows.counts
+
+    counted = table.counted(weights_of(table, None))  # for a cut() at quantiles
     response = read_response(parsed.response, counted, options.event, options.ordered, bool(whole))
     if options.ordered:  # the cutpoints are intercepts, whether or not the formula has one
         parsed = replace(parsed, terms=algebra.union(algebra.INTERCEPT, parsed.terms))
     cells = table if response.rows is None else table.take(response.rows)
-    weights, clusters = cell_weights(cells, response.trials, options), cell_clusters(cells, options)
+    weights, clusters = weights_of(cells, response.trials), cell_clusters(cells, options)
     cells = cells.counted(_product(response.trials, weights))
     levels = None if whole is None else whole.spec.levels
     spec, rows = learn_spec(parsed, cells, options.standardize, levels)

@@ -68,8 +68,8 @@ def test_random_formulas():
     assert sum(len(check(random_formula(rng))) for _ in range(50)) > 30
 
 
-def test_a_variable_is_centred_though_its_partner_cannot_be():
-    assert check("y ~ x + I(x^2) + x:z + I(x^2):z") == ["z"]
+def test_a_variable_is_centred_though_its_partners_cannot_be():
+    assert check("y ~ 0 + x * w + (x * w):z") == ["z"]
 
 
 def test_a_constant_that_two_terms_can_make_is_subtracted_once():

@@ -124,8 +124,8 @@ def test_a_saved_fit_keeps_its_weights(tmp_path):
 
 def test_a_part_with_other_frequencies():
     left = DATA.k.to_numpy() - 1
-    part = rebuilt(training(freq_weights="k"), slice(60), left)
-    expected = training(data=DATA.assign(k=left)[:60], freq_weights="k")
+    part = rebuilt(training("y ~ x + log(k)", freq_weights="k"), slice(60), left)
+    expected = training("y ~ x + log(k)", DATA[:60], freq_weights=left[:60])
     np.testing.assert_array_equal(part.counts, expected.counts)
     np.testing.assert_allclose(part.rows.design.dense(), expected.rows.design.dense())
 
