@@ -90,7 +90,6 @@ class CoefficientCore(DenseCore):
         return rows.matvec(self._form @ projection.T).T
 
     def times(self, values: Array) -> Array:
-        """V times a vector or a matrix."""
         return self._form @ values
 
     def with_rows(self, functionals: Design) -> Array:

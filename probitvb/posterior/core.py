@@ -134,6 +134,10 @@ class Core(Covariance):
         return Reaction(state, predictor, r - self.weighted(predictor))
 
     @abstractmethod
+    def times(self, values: Array) -> Array:
+        """V times a matrix with a row for each coefficient."""
+
+    @abstractmethod
     def with_rows(self, functionals: Design) -> Array:
         """L V Xᵀ, k × n: the covariance of each functional with each row's linear predictor."""
 

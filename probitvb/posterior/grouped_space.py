@@ -144,14 +144,13 @@ class GroupedCore(Core):
         result[plan.inner] = _apply(self._u.swapaxes(1, 2), by_level)
         return result
 
-    def _times(self, values: Array) -> Array:
-        """V times a vector or a matrix."""
+    def times(self, values: Array) -> Array:
         e = _apply(self._u, values[self._plan.inner]).reshape(len(self._left), *values.shape[1:])
         outer = values[self._plan.outer] - np.concatenate([self._left.T @ e, self._right.T @ e])
         return self._assembled(self._factor.T @ (self._factor @ outer), e)
 
     def solve(self, r: Array) -> Array:
-        return self._times(self.space.design.rmatvec(r))
+        return self.times(self.space.design.rmatvec(r))
 
     def draw(self, states: Array, rng: np.random.Generator) -> Array:
         outer = self._factor.T @ rng.standard_normal((len(self._factor), states.shape[1]))
@@ -200,7 +199,7 @@ class GroupedCore(Core):
     def _columns(self, functionals: Design) -> Iterator[tuple[slice, Array]]:
         """V Lᵀ, for a few functionals at a time."""
         for rows in spans(functionals.shape[0], LARGE_BLOCK // self.space.rank):
-            yield rows, self._times(functionals.block(rows, ALL).T)
+            yield rows, self.times(functionals.block(rows, ALL).T)
 
     def variance(self, functionals: Design) -> Array:
         population, effects = split(functionals, self._plan.p)

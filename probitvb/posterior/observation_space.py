@@ -139,6 +139,11 @@ class ObservationCore(DenseCore):
     def influence(self, projection: Array, rows: Design) -> Array:
         return projection @ self._solver
 
+    def times(self, values: Array) -> Array:
+        space = self.space
+        spread = _scale_rows(space.prior.variance, values)
+        return spread + space.shift(self._form @ space.design.matvec(spread))
+
     def with_rows(self, functionals: Design) -> Array:
         space = self.space
         projection = next(space.projections(functionals, functionals.shape[0])).matrix

@@ -29,6 +29,7 @@ def test_the_core_is_the_dense_algebra(kind, n, p, weighted):
     root = design.dense() if mix is None else design.dense() @ mix
     for found, expected in [
         (core.log_det, np.linalg.slogdet(np.eye(n) + (x * s) @ x.T * w)[1]),
+        (core.times(new.T), v @ new.T),
         (core.leverage, np.diag(sigma)),
         (core.retained, 1 - w * np.diag(sigma)),
         (space.shift(response.state), v @ x.T @ r),
