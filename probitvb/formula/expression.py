@@ -64,7 +64,7 @@ class Expression:
         result = self._learn(table)
         self._trained = True
         if self._changeable():
-            self._keep_witnesses(table)
+            self._keep_witnesses(table, result)
         return result
 
     def require_unchanged(self) -> None:
@@ -146,12 +146,14 @@ class Expression:
         except Exception:
             return None
 
-    def _keep_witnesses(self, table: Table) -> None:
-        tables = [self._own_columns(table)]
+    def _keep_witnesses(self, table: Table, result: Any) -> None:
+        whole = self._own_columns(table)
+        # With counts the result may be that of the repeated rows, which a witness does not repeat.
+        found = [(whole, snapshot(result) if table.counts is None else self._testimony(whole))]
         if len(table) > _WITNESS_ROWS:
             rows = np.random.default_rng(0).choice(len(table), _WITNESS_ROWS, replace=False)
-            tables.insert(0, tables[0].take(np.sort(rows)))
-        found = [(part, self._testimony(part)) for part in tables]
+            few = whole.take(np.sort(rows))
+            found.insert(0, (few, self._testimony(few)))
         witnesses = [_Witness(part, values) for part, values in found if values is not None]
         if all(map(self._agrees, witnesses[:1])):  # a random function can be held to nothing
             self._witnesses = witnesses
