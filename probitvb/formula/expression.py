@@ -23,6 +23,7 @@ from .functions import LIBRARIES
 from .names import Program, shortened
 from .operators import Chains
 from .table import Header, Table
+from .transforms import LEVELS
 from .values import differing, rows_of, snapshot
 
 # A change that moves one row in a hundred shows in this many all but 4 times in 100,000.
@@ -70,6 +71,14 @@ class Expression:
     def require_unchanged(self) -> None:
         """Refuse to go on if the caller's own code no longer gives its training values."""
         self._consult(self._witnesses[-1:])
+
+    def take_levels_from(self, fitted: Expression) -> None:
+        """Before learning from a part of `fitted`'s rows, take over its bands and its levels."""
+        self._state = fitted.level_states()
+
+    def level_states(self) -> dict[int, dict]:
+        """What the calls that define categories have learnt."""
+        return {key: dict(state) for key, state in self._state.items() if LEVELS in state}
 
     def _run(self, table: Table, chains: Chains | None = None) -> Any:
         edition = EDITIONS[self._edition]

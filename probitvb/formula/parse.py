@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -56,10 +56,10 @@ class Parsed:
         """The caller's objects that the formula names."""
         return {name: value for e in self.expressions for name, value in e.context.items()}
 
-    def require_unchanged(self) -> None:
-        """Refuse if the caller's own code no longer gives the values that were fitted."""
-        for expression in self.expressions:
-            expression.require_unchanged()
+    def take_levels_from(self, fitted: Sequence[Expression]) -> None:
+        """Keep the categories, such as cut()'s bands, of the same formula's fit to more rows."""
+        for expression, whole in zip(self.expressions, fitted, strict=True):
+            expression.take_levels_from(whole)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from types import SimpleNamespace
@@ -19,12 +20,13 @@ from formulaic.transforms import TRANSFORMS
 
 from ..errors import DataWarning
 from ..limits import MAX_COEFFICIENTS
-from ..notes import warn
+from ..notes import collecting, warn
 from ..phrases import listing
 from .columns import match_levels, read_column
 from .stateful import MOST_COLUMNS, learns, poly, whole
 
 _FORMULAIC = TRANSFORMS["contr"]
+LEVELS = "levels"  # the key of whatever a function here learns: levels, a reference or bounds
 _WITH_A_BASE = ("treatment", "SAS")
 
 
@@ -132,10 +134,12 @@ def categories(
     if isinstance(contrasts, partial):
         contrasts = contrasts()
     if isinstance(contrasts, _Coding) or base is not None:
-        first = not _state
-        known = _state["levels"] = _levels(found) if first else _state["levels"]
-        coding = contrasts if base is None else _coding("treatment", len(known), base)
-        contrasts = coding.contrasts(known) if first else None  # a factor codes itself but once
+        with collecting() if _state else nullcontext():  # it has warned, if it had to
+            if not _state:
+                _state[LEVELS] = _levels(found)
+            known = _state[LEVELS]
+            coding = contrasts if base is None else _coding("treatment", len(known), base)
+            contrasts = coding.contrasts(known)
     return replace(found, contrasts=contrasts, spans_intercept=spans_intercept)
 
 
@@ -151,8 +155,8 @@ def factor(
     if labels is None:
         return found
     if not _state:
-        _state["levels"] = _levels(found)
-    levels, labels = _state["levels"], [labels] if isinstance(labels, str) else list(labels)
+        _state[LEVELS] = _levels(found)
+    levels, labels = _state[LEVELS], [labels] if isinstance(labels, str) else list(labels)
     if len(labels) != len(levels):
         raise ValueError(f"it has {len(labels)} labels for the levels {listing(levels)}")
     codes, seen = pd.factorize(pd.Series(found.values), use_na_sentinel=False)
@@ -169,11 +173,11 @@ def relevel(x: Any, ref: Any, _state: Any = None) -> Categories:
         raise ValueError("ref must be one level")
     found = categories(x)
     if not _state:
-        _state["reference"] = ref
+        _state[LEVELS] = ref
         if _is_position(ref, levels := _levels(found)):
             at, in_r = match_levels([ref], levels)[0], levels[int(ref) - 1]
             if at < 0:
-                _state["reference"] = in_r
+                _state[LEVELS] = in_r
             elif at != ref - 1:
                 warn(
                     f"relevel(..., ref={ref}) makes the level {ref} the reference. In R a number "
@@ -181,7 +185,7 @@ def relevel(x: Any, ref: Any, _state: Any = None) -> Categories:
                     f"ref='{ref}' or ref='{in_r}'.",
                     DataWarning,
                 )
-    return replace(found, reference=_state["reference"])
+    return replace(found, reference=_state[LEVELS])
 
 
 def interaction(*factors: Any, sep: str = ".", drop: bool = True) -> Categories:
@@ -229,14 +233,14 @@ def cut(
     right, labels = bool(options.pop("right", True)), options.get("labels", False)
     options["ordered"] = not np.ndim(labels) or len(set(labels)) == len(labels)
     if not _state:
-        _state["bins"] = _bins(x, bins if breaks is None else breaks, right)
+        _state[LEVELS] = _bins(x, bins if breaks is None else breaks, right)
         if args and args[0] is not True:
             warn(
                 "The third argument of cut() is right=, as in pandas, where R's is labels=. Name "
                 "it, as in cut(x, breaks, labels=...) or cut(x, breaks, right=...).",
                 DataWarning,
             )
-    bins = _state["bins"]
+    bins = _state[LEVELS]
     if options.get("include_lowest") and not right:  # R then includes the highest
         x = pd.Series(np.where(x == bins[-1], np.nextafter(bins[-1], -np.inf), x))
     return pd.cut(x, bins, right, **options)

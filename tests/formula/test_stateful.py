@@ -83,3 +83,23 @@ def test_an_inline_statistic_is_that_of_the_repeated_rows(term):
         with collecting():
             found += learn_encoder(parse(f"y ~ {term}", Header(DATA), {}, 0), table, {})[1]
     np.testing.assert_allclose(found[0][..., rows], found[1], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *["cut(z, 3)", "cut(z, quantile(z, 0:3 / 3), include.lowest=T)", "C(k, contr.sum(3))"],
+        *["factor(k, labels=c('a', 'b', 'c'))", "relevel(factor(10 * k), ref=2)"],
+    ],
+)
+def test_a_part_of_the_rows_keeps_the_categories_of_the_whole(term):
+    whole, part = (parse(f"y ~ scale(x) + {term}", Header(DATA), {}, 0) for _ in range(2))
+    encoder, values = learn_encoder(whole, TABLE, {})
+    part.take_levels_from(whole.expressions)
+    rows = np.flatnonzero((DATA.k > 1) & (DATA.z > 3))
+    levels = {factor.label: factor.levels for factor in encoder.factors}
+    again, _ = learn_encoder(part, TABLE.take(rows), levels)
+    scaled, codes = again.values(TABLE)
+    assert again.names == encoder.names
+    np.testing.assert_array_equal(codes, values[1])
+    assert scaled[rows].mean() == pytest.approx(0)
