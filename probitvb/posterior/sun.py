@@ -27,6 +27,11 @@ from .problem import Problem
 _SLIGHT = 1e-3
 # The cdf of a standardized variable with skewness λ is within λ/15 of the normal's.
 _NO_SKEW = 3e-4
+# Rows of leverage h sum to a skewness of about √h/2 at most, and S draws measure a skewness to
+# within √(6/S). So up to h = _UNSEEN/S it passes unseen; but it is never let exceed 0.07.
+_UNSEEN, _UNSEEN_AT_MOST = 24, 0.02
+
+_Listed = tuple[Array, Design, Latents]  # some rows, their design and their latents
 
 
 def each_observation(likelihood: Likelihood) -> tuple[Array, Array]:
@@ -84,33 +89,58 @@ class SUNPosterior(GaussianPosterior):
     def spread(self) -> DenseCovariance:
         return self.core.widened(self.core.state_covariance(self._cumulants[0]))
 
-    def _states(self, size: int, rng: np.random.Generator) -> Array:
-        rows, listed, latents = self._listed
-        z = latents.deviations(size, rng) * self._scale[rows, None]
-        if len(rows) == len(self.x):
-            return self.state[:, None] + self.core.solve(z)
-        # The slight rows' sum has a skewness below 0.01, and is drawn as a normal.
-        slight = self._slight_root @ rng.standard_normal((self.space.rank, size))
-        return (
-            self.state[:, None] + slight + (self._tall.times(listed.rmatvec(z)) if len(rows) else 0)
-        )
-
-    @cached_property
-    def _slight_root(self) -> Array:
-        variances = self._cumulants[0].copy()
-        variances[self._listed[0]] = 0
-        return self._tall.times(symmetric_root(self.space.design.weighted_gram(variances)))
-
-    @cached_property
-    def _listed(self) -> tuple[Array, Design, Latents]:
-        """The rows that the inversion takes one by one: all but a tall design's slight ones."""
+    def _split(self, slight: float) -> _Listed:
+        """The rows to take one by one: all but a tall design's of leverage below `slight`."""
         rows, design = np.arange(len(self.x)), self.space.design
         if not self.space.wide:
-            heavy = self.core.leverage > _SLIGHT
+            heavy = self.core.leverage > slight
             if 2 * heavy.sum() < len(rows) > 2000:
                 rows = rows[heavy]
                 design = design.take(rows)
         return rows, design, Latents(self.x[rows], self.space.likelihood.take(rows).counts)
+
+    @cached_property
+    def _listed(self) -> _Listed:
+        return self._split(_SLIGHT)
+
+    def _root_of_others(self, rows: Array) -> Array:
+        """A root of the covariance that all other rows give the state."""
+        variances = self._cumulants[0].copy()
+        variances[rows] = 0
+        return self._tall.times(symmetric_root(self.space.design.weighted_gram(variances)))
+
+    @cached_property
+    def _slight_root(self) -> Array:
+        return self._root_of_others(self._listed[0])
+
+    def _from_listed(self, listed: _Listed, size: int, rng: np.random.Generator) -> Array:
+        """Draws of these rows' part in the state's deviation from its mean."""
+        rows, design, latents = listed
+        if not len(rows):
+            return np.zeros((self.space.rank, size))
+        z = latents.deviations(size, rng) * self._scale[rows, None]
+        whole = len(rows) == len(self.x)
+        return self.core.solve(z) if whole else self._tall.times(design.rmatvec(z))
+
+    def _states(self, size: int, rng: np.random.Generator) -> Array:
+        states = self.state[:, None] + self._from_listed(self._listed, size, rng)
+        if len(self._listed[0]) < len(self.x):
+            # The slight rows' sum has a skewness below 0.01, and is drawn as a normal.
+            states += self._slight_root @ rng.standard_normal(states.shape)
+        return states
+
+    def draws_of(self, functionals: Design, size: int, rng: np.random.Generator) -> Array:
+        """Rows are drawn as one normal if so few draws could not show their sum's skewness."""
+        listed = self._split(float(np.clip(_UNSEEN / size, _SLIGHT, _UNSEEN_AT_MOST)))
+        if len(rows := listed[0]) == len(self.x):
+            return super().draws_of(functionals, size, rng)
+        root, parts = self._root_of_others(rows), []
+        for span in spans(size, LARGE_BLOCK // max(len(rows), self.space.rank)):
+            states = self._from_listed(listed, span.stop - span.start, rng)
+            states += self.state[:, None] + root @ rng.standard_normal(states.shape)
+            block = self.core.draw(states, rng) + self.space.prior.mean[:, None]
+            parts.append(functionals.matvec(block))
+        return np.hstack(parts)
 
     @cached_property
     def _slight_third(self) -> Array:
