@@ -1,25 +1,83 @@
-"""Marginal effects, as users receive them."""
+"""Marginal effects, average predictions and their comparisons, as users receive them."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from .._typing import Array, Level, Seed, Top
+from ..errors import OptionError
+from ..habits import refuse_unknown
+from ..results.averages import (
+    Averaged,
+    Grid,
+    Subgroups,
+    Values,
+    average_comparisons,
+    average_predictions,
+    shown,
+)
 from ..results.coefficients import tail_points
-from ..results.effects import marginal_effects
+from ..results.effects import Effects, marginal_effects
 from ..results.fit import Fit
-from .summaries import effects_summary
+from .content import Fact
+from .summaries import effects_summary, tabled
 
 if TYPE_CHECKING:
     from .tables import Summary
 
+_COLUMNS = ["se", "ci_lower", "ci_upper"]
+_COMPARISONS = {
+    "difference": "Differences of average probabilities",
+    "ratio": "Ratios of average probabilities",
+    "odds_ratio": "Odds ratios of average probabilities",
+}
+# What statsmodels' get_margeff also takes, with what to do instead.
+_OTHER_PLACES = {
+    "zero": "Give the zeros in atexog, as in atexog={'age': 0}.",
+    "all": "For effects at chosen values use atexog=, and in subgroups avg_comparisons(by=...).",
+}
+
+
+def _row_names(fit: Fit, index: pd.Index) -> list[str]:
+    """Such as "sex = male, yes - no": each level of the index with its name, but a contrast."""
+    bare = [name in (None, "contrast") for name in index.names]
+    bare[0] |= fit.training.response.ordered and index.names[0] == "variable"
+    return [
+        ", ".join(
+            shown(value) if plain else f"{name} = {shown(value)}"
+            for name, plain, value in zip(index.names, bare, key, strict=True)
+        )
+        for key in (index if isinstance(index, pd.MultiIndex) else zip(index))
+    ]
+
+
+def _summary(
+    fit: Fit,
+    title: str,
+    lines: list[Fact],
+    frame: pd.DataFrame,
+    notes: list[str],
+    alpha: float,
+    top: Top,
+) -> Summary:
+    training = fit.training
+    if training.spec.groups:
+        notes = [*notes, "Probabilities are averaged over the population of groups."]
+    if training.sampled:
+        notes = [*notes, "Rows are weighted by their sampling weights."]
+    named = frame.set_axis(_row_names(fit, frame.index)).set_axis(["dy/dx", *_COLUMNS], axis=1)
+    content = effects_summary(fit, named, "", notes, alpha, top).content
+    header = [frame.columns[0], *content.header[1:]]
+    return tabled(replace(content, title=title, lines=content.lines[:-1] + lines, header=header))
+
 
 class MarginalEffects:
-    """Effects on the probability of the event, from `get_margeff`.
+    """Effects on the probability of the event, or of each ordered category, from `get_margeff`.
 
     Attributes
     ----------
@@ -27,33 +85,83 @@ class MarginalEffects:
         Their posterior means and standard deviations, as statsmodels names them.
     """
 
-    def __init__(
-        self, fit: Fit, labels: list[str], draws: Array, where: str, notes: list[str]
-    ) -> None:
-        self._fit, self._labels, self._draws, self._where = fit, labels, draws, where
-        self._notes = notes
-        self.margeff, self.margeff_se = draws.mean(axis=1), draws.std(axis=1)
+    def __init__(self, fit: Fit, effects: Effects) -> None:
+        self._fit, self._effects = fit, effects
+        self.margeff, self.margeff_se = effects.quantities.mean, effects.quantities.sd
 
     def __repr__(self) -> str:
-        return f"<MarginalEffects of {len(self._labels):,} variables or levels; see summary()>"
+        return f"<MarginalEffects of {len(self.margeff):,} variables or levels; see summary()>"
+
+    @property
+    def tvalues(self) -> Array:
+        """Each effect's mean over its sd."""
+        return self.margeff / np.maximum(self.margeff_se, 1e-300)
+
+    @property
+    def pvalues(self) -> Array:
+        """Twice the smaller of P(effect ≤ 0) and P(effect ≥ 0). This is no frequentist p-value.
+
+        It is below alpha exactly when `conf_int(alpha)` excludes zero. Below about 0.002 it is
+        extrapolated from the draws, and says only that the sign is clear.
+        """
+        return self._effects.quantities.tail_areas()
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Equal-tailed credible bounds, as an array of two columns."""
-        return np.quantile(self._draws, tail_points(alpha)[0], axis=1).T
+        return self._effects.quantities.quantiles(tail_points(alpha)[0])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`dy/dx`, `se`, `ci_lower` and `ci_upper`, with a row for each variable or level."""
+        """`dy/dx`, `se`, `ci_lower` and `ci_upper`, with a row for each variable or level.
+
+        For an ordered outcome, the index has a second level with the category.
+        """
         values = np.column_stack([self.margeff, self.margeff_se, self.conf_int(alpha)])
-        return pd.DataFrame(values, self._labels, ["dy/dx", "se", "ci_lower", "ci_upper"])
+        return pd.DataFrame(values, self._effects.index.copy(), ["dy/dx", *_COLUMNS])
 
     def summary(self, alpha: float = 0.05, top: Top = ...) -> Summary:
         """A printable table. `top` works as in the results' own `summary`."""
-        frame = self.summary_frame(alpha)
+        effects = self._effects
         how = (
             "Change in the probability for one unit of a variable, or from the reference level. "
-            f"From {self._draws.shape[1]:,} seeded posterior draws."
+            f"From {effects.quantities.size:,} seeded posterior draws."
         )
-        return effects_summary(self._fit, frame, self._where, [how, *self._notes], alpha, top)
+        title, lines = "Bayesian Probit Marginal Effects", [("At", effects.where)]
+        frame = self.summary_frame(alpha)
+        return _summary(self._fit, title, lines, frame, [how, *effects.notes], alpha, top)
+
+
+class Averages:
+    """Average probabilities or their comparisons, from `avg_predictions` or `avg_comparisons`."""
+
+    def __init__(self, fit: Fit, averaged: Averaged, variable: str | None = None) -> None:
+        self._fit, self._averaged, self._variable = fit, averaged, variable
+
+    def __repr__(self) -> str:
+        return f"<Averages in {len(self._averaged.index):,} row(s); see summary()>"
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`estimate`, its posterior sd `se`, and the equal-tailed `ci_lower` and `ci_upper`.
+
+        The estimate is the posterior mean, but for a ratio the median. The index has a level for
+        each variable of `by` and of `at`, then the contrast, and then any ordered category.
+        """
+        values = self._averaged.table(tail_points(alpha)[0])
+        return pd.DataFrame(values, self._averaged.index.copy(), ["estimate", *_COLUMNS])
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A printable table, with `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`."""
+        averaged, title, lines = self._averaged, "Bayesian Probit Average Predictions", []
+        how, centre = "Probabilities, averaged over the rows used", "means"
+        if averaged.comparison is not None:
+            title, lines = (
+                "Bayesian Probit Average Comparisons",
+                [("Compared", f"{self._variable}")],
+            )
+            how = f"{_COMPARISONS[averaged.comparison]}, with {self._variable} set in every row"
+            centre = "means" if averaged.comparison == "difference" else "medians"
+        draws = f"{averaged.quantities.size:,} seeded posterior draws"
+        notes = [f"{how}. Estimates are posterior {centre}. From {draws}.", *averaged.notes]
+        return _summary(self._fit, title, lines, self.summary_frame(alpha), notes, alpha, None)
 
 
 def get_margeff(
@@ -63,11 +171,16 @@ def get_margeff(
     *,
     size: int | None = None,
     seed: Seed = 0,
+    method: str = "dydx",
+    dummy: bool = True,
+    count: bool = False,
+    **unknown: object,
 ) -> MarginalEffects:
     """Effects on the probability in data units, one for each variable or level.
 
     A continuous variable gets its slope through all the terms that it is in. A categorical or
-    two-valued one gets the discrete change from its reference.
+    two-valued one gets the discrete change from its reference. Rows count by their trials and
+    weights, and with group terms the effects are those on the population of groups.
 
     Parameters
     ----------
@@ -79,5 +192,110 @@ def get_margeff(
         Posterior draws: by default from 10,000 for a small model to 1,000 for a large one.
     seed : int
         The draws are seeded, so the same call gives the same numbers.
+    method, dummy, count
+        statsmodels' arguments. The effects here are those of its `method="dydx"`, `dummy=True`
+        and `count=False`. `dummy=False` changes nothing, and warns if that matters. Other values
+        are errors that name what to use.
+
+    Returns
+    -------
+    MarginalEffects
+
+    Examples
+    --------
+    >>> table = res.get_margeff().summary()
+    >>> frame = res.get_margeff(at="mean", atexog={"wc": "yes"}).summary_frame()
     """
-    return MarginalEffects(fit, *marginal_effects(fit, at, atexog, size, seed))
+    refuse_unknown(get_margeff, unknown)
+    _refuse_habits(at, atexog, method, count)
+    return MarginalEffects(fit, marginal_effects(fit, at, atexog, size, seed, bool(dummy)))
+
+
+def _refuse_habits(at: object, atexog: object, method: object, count: object) -> None:
+    if isinstance(at, str) and at in _OTHER_PLACES:
+        raise OptionError(f"at must be 'overall', 'mean' or 'median'. {_OTHER_PLACES[at]}")
+    if isinstance(atexog, str):  # statsmodels' second argument is `method`
+        raise OptionError(
+            f"The second argument is atexog, as in {{'age': 40}}, not {atexog!r}. The effects are "
+            "always those of method='dydx'."
+        )
+    if method != "dydx":
+        raise OptionError(
+            f"method must be 'dydx', not {method!r}. For the relative change in the probability, "
+            "use avg_comparisons(variable, comparison='ratio')."
+        )
+    if count:
+        raise OptionError(
+            "For the change that one more of a count makes, use avg_comparisons(variable). "
+            "get_margeff() gives its slope."
+        )
+
+
+def avg_predictions(
+    fit: Fit, by: Subgroups = None, at: Grid = None, *, size: int | None = None, seed: Seed = 0
+) -> Averages:
+    """The probability of the event, or of each ordered category, averaged over the rows used.
+
+    Rows count by their trials and weights. With group terms the average is also over the
+    population of groups.
+
+    Parameters
+    ----------
+    by : str, Series, or a list of them, optional
+        Average within each subgroup of rows that these variables make. A column that is not in the
+        model is given as a Series with the data's index.
+    at : mapping or DataFrame, optional
+        Give all rows these values first, as in `{"age": [30, 50], "wc": "yes"}`. There is one
+        average for each combination, or for each row of a frame.
+    size, seed : int
+        The number of posterior draws and their seed, as in `get_margeff`.
+
+    Returns
+    -------
+    Averages
+
+    Examples
+    --------
+    >>> observed = res.avg_predictions(by="wc").summary_frame()
+    >>> adjusted = res.avg_predictions(at={"wc": ["no", "yes"], "age": [30, 50]}).summary()
+    """
+    return Averages(fit, average_predictions(fit, by, at, size, seed))
+
+
+def avg_comparisons(
+    fit: Fit,
+    variable: str,
+    values: Values = None,
+    *,
+    comparison: str = "difference",
+    by: Subgroups = None,
+    at: Grid = None,
+    size: int | None = None,
+    seed: Seed = 0,
+) -> Averages:
+    """The average probability with a variable set to one value in every row, against another.
+
+    Parameters
+    ----------
+    variable : str
+        A variable of the model. It changes in all the terms that it is in.
+    values : list or one value, optional
+        The reference and then the values to compare with it, as in `(30, 50)`. By default each
+        level is compared with the model's reference level, and a number is given one unit more
+        than each row has. One value alone is a level to compare, or the amount to add.
+    comparison : {"difference", "ratio", "odds_ratio"}
+        Of the two averages: a risk difference, a risk ratio, or a marginal odds ratio.
+    by, at, size, seed
+        As in `avg_predictions`.
+
+    Returns
+    -------
+    Averages
+
+    Examples
+    --------
+    >>> ratio = res.avg_comparisons("wc", comparison="ratio").summary()
+    >>> ageing = res.avg_comparisons("age", (30, 50), by="wc").summary_frame()
+    """
+    averaged = average_comparisons(fit, variable, values, comparison, by, at, size, seed)
+    return Averages(fit, averaged, str(variable))

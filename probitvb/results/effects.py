@@ -1,198 +1,184 @@
-"""Marginal effects on the probability, from seeded joint draws of the coefficients."""
+"""Marginal effects on the probability: a slope or a discrete change for each variable."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from pandas.api.types import is_list_like
 
-from .._typing import Array
-from ..arguments import generator, require_choice, require_count
-from ..blocks import LARGE_BLOCK, spans
-from ..design.combinations import Combinations
-from ..design.scenarios import Change, Scenarios, is_step, repeated
-from ..design.slopes import NoSlopeError
+from .._typing import Array, Level, Seed
+from ..arguments import require_choice
+from ..blocks import CACHED_BLOCK, spans
+from ..design.changes import Setting, is_step
+from ..design.populations import Population
+from ..design.scenarios import Scenarios, Variable
 from ..errors import DataWarning, OptionError
-from ..formula.factors import Categorical
-from ..formula.table import Table
+from ..formula.factors import Categorical, Factor
 from ..notes import warn
-from ..posterior.base import Posterior
-from ..posterior.linalg import inverse_root, symmetric_root
-from ..progress import track
+from ..phrases import listing
+from .averaging.estimate import estimate
+from .averaging.outcomes import of_outcomes
+from .averaging.parameters import Parameters
+from .averaging.quantities import Quantities, summarized
+from .averaging.scenes import Scene, Slope
+from .averaging.thinning import FEW_ROWS, Job, Target
 from .fit import Fit
 
-Move = Callable[[Table, Array], Change]
-
-
-@dataclass
-class _Effect:
-    """A slope, or the discrete changes from the first of some moves to each of the others."""
-
-    labels: list[str]
-    moves: list[Move]
-    per: float = 1.0  # the units of the variable that a discrete change spans
-    undefined: str = ""  # why there is no such effect
+_AT_ONCE = CACHED_BLOCK // 1000  # plain slopes in one target, at 1,000 draws or more of each
 
 
 class Effects(NamedTuple):
-    labels: list[str]
-    draws: Array  # (effects, draws)
+    index: pd.Index
+    quantities: Quantities
     where: str
     notes: list[str]
 
 
-def _effects(scenarios: Scenarios) -> list[_Effect]:
-    factors, effects, steps = scenarios.spec.encoder.factors, [], set()
-    for variable in map(scenarios.variable, list(scenarios.users)):
-        states, name = variable.states, variable.name
-        if states is None:
-            jumps = [k for k in variable.factors if is_step(factors[k])]
-            if not scenarios.is_flat(variable):
-                effects.append(_Effect([name], [partial(scenarios.slope, variable=variable)]))
-            elif not jumps:
-                effects.append(_Effect([name], [], undefined="it acts only in jumps"))
-            effects += [_step_effect(scenarios, k) for k in jumps if k not in steps]
+def categories_of(fit: Fit) -> Sequence[Hashable]:
+    """Those of an ordered outcome, each of which gets a row; none for a binary one."""
+    response = fit.training.response
+    return response.levels if response.ordered else ()
+
+
+def _slope(averages: Array, draws: Parameters) -> Array:
+    return of_outcomes(averages[0], 0.0)
+
+
+def _jump(per: float, averages: Array, draws: Parameters) -> Array:
+    return of_outcomes(averages[1] - averages[0], 0.0) / per
+
+
+def _plain_slopes(columns: Array, rates: Array, averages: Array, draws: Parameters) -> Array:
+    slopes = draws.scaled(columns, of_outcomes(averages[0], 0.0)) * rates[:, None, None]
+    return slopes.reshape(-1, draws.size)
+
+
+class _Plan:
+    """The rows of the table of effects, and the jobs that fill them."""
+
+    def __init__(self, population: Population, outcomes: int) -> None:
+        self._population, self._scenarios = population, population.scenarios
+        self._outcomes = outcomes
+        self.labels: list[str] = []
+        self.discrete: list[str] = []
+        self.slopes: list[Slope] = []
+        self._targets: list[Target] = []
+        self._own_jobs: list[Job] = []
+        self._plain: list[tuple[int, float, Array]] = []
+        steps: set[str] = set()
+        for variable in map(self._scenarios.variable, list(self._scenarios.users)):
+            if variable.states is not None:
+                self.discrete.append(variable.name)
+                self._add_discrete(variable)
+                continue
+            jumps = {factor.label: factor for factor in variable.factors if is_step(factor)}
+            self._add_slope(variable, bool(jumps))
+            for label in [label for label in jumps if label not in steps]:
+                self._add_step(jumps[label])
             steps.update(jumps)
-            continue
-        count = len(states.values)
-        moves: list[Move] = [
-            partial(scenarios.setting, variable=variable, state=k) for k in range(count)
-        ]
-        if variable.labelled:
-            effects.append(_Effect([f"{name}[T.{states.cell(k)}]" for k in range(1, count)], moves))
-        else:
-            effects.append(_Effect([name], moves, float(np.ptp(states.values))))
-    return [effect for effect in effects if effect.labels]
 
+    def _rows(self, label: str) -> Array:
+        self.labels.append(label)
+        return (len(self.labels) - 1) * self._outcomes + np.arange(self._outcomes)
 
-def _step_effect(scenarios: Scenarios, position: int) -> _Effect:
-    """The jumps of a factor such as I(age > 40), which the slope in age passes over."""
-    factor = scenarios.spec.encoder.factors[position]
-    codes, labels = [0, 1], [factor.label]
-    if isinstance(factor, Categorical):
-        codes = sorted(range(len(factor.levels)), key=lambda k: k != factor.reference)
-        labels = [f"{factor.label}[T.{factor.levels[k]}]" for k in codes[1:]]
+    def _target(
+        self, label: str, scenes: list[Scene], value: Callable[[Array, Parameters], Array]
+    ) -> Target:
+        return Target(scenes, value, self._rows(label))
 
-    def move(code: int, table: Table, inputs: Array) -> Change:
-        values = {position: np.full(len(table), code)}
-        return scenarios.difference(inputs, values, np.zeros(len(table)))
-
-    return _Effect(labels, [partial(move, code) for code in codes])
-
-
-def _coefficient_draws(posterior: Posterior, size: int, seed: Any) -> Iterator[Array]:
-    """Large blocks of draws. If p is small, they get exactly the posterior's mean and covariance.
-
-    That removes the Monte Carlo error of all that is linear or quadratic in β, which is nearly all.
-    """
-    p, pending = len(posterior.mean), []
-    matched = 10 * p <= size
-    for block in posterior.draws(size, generator(seed)):
-        pending.append(block)
-        if not matched and sum(part.size for part in pending) >= 4 * LARGE_BLOCK:
-            yield np.hstack(pending)
-            pending = []
-    if not pending:
-        return
-    draws = np.hstack(pending)
-    if matched:
-        draws -= draws.mean(axis=1, keepdims=True)
-        # Whitened by the target first, so that the correction is small in every direction.
-        target = posterior.covariance(Combinations.selecting(np.arange(p), p))
-        whiten = inverse_root(target)[0]
-        white = whiten @ draws
-        white = np.linalg.solve(symmetric_root(white @ white.T / size), white)
-        draws = posterior.mean[:, None] + np.linalg.solve(whiten, white)
-    yield draws
-
-
-def _sums(
-    effect: _Effect, table: Table, inputs: Array, beta: Array, at: tuple[Array, ...]
-) -> Array:
-    """Each draw's effect, summed over the rows, given their f, φ(f) and Σ φ(f) in `at`."""
-    linear, density, total, counts = at
-    changes = (move(table, inputs) for move in effect.moves)
-    if len(effect.moves) < 2:
-        try:
-            slope = None if effect.undefined else next(changes)
-        except NoSlopeError as error:
-            slope, effect.undefined = None, str(error)
-        if slope is None:
-            return np.full((1, beta.shape[1]), np.nan)
-        if np.all(slope.values == slope.values[0]):  # a plain main effect needs no pass over φ
-            sums = total * (slope.values[0] @ beta[slope.columns])
-        else:
-            sums = np.einsum("js,js->s", slope.values.T @ density, beta[slope.columns])
-        return (sums + slope.offset @ density if slope.offset.any() else sums)[None]
-    totals = [
-        counts @ ndtr(linear + change.values @ beta[change.columns] + change.offset[:, None])
-        for change in changes
-    ]
-    return (np.array(totals[1:]) - totals[0]) / effect.per
-
-
-def marginal_effects(fit: Fit, at: str, atexog: Any, size: int | None, seed: Any) -> Effects:
-    require_choice("at", at, ("overall", "mean", "median"))
-    training, scenarios, posterior = fit.training, Scenarios(fit.training), fit.solution.posterior
-    if atexog is not None and not (
-        isinstance(atexog, Mapping | pd.Series) and all(np.ndim(v) == 0 for _, v in atexog.items())
-    ):
-        raise OptionError("atexog must give one value for each variable, as in {'age': 40}.")
-    given = {} if atexog is None else dict(atexog.items())
-    fixed = {str(name): scenarios.given(name, value) for name, value in given.items()}
-    effects = _effects(scenarios)
-    if not effects:
-        raise OptionError("The model has no predictor, so there is no effect to report.")
-    n, p = training.rows.design.shape
-    if size is None:
-        size = int(np.clip(40_000_000 // (n * p), 1000, 10_000))
-    require_count("size", size, 100)
-
-    def blocks(draws: int) -> Iterator[tuple[Table, Array, Array]]:
-        if at != "overall":
-            yield *scenarios.typical(at, fixed, 1), np.ones(1)
+    def _add_slope(self, variable: Variable, has_steps: bool) -> None:
+        own, *others = self._scenarios.rewriters
+        sole = own.sole_column(variable.name)
+        if sole is not None and not any(other.uses(variable.name) for other in others):
+            self._plain.append((*sole, self._rows(variable.name)))
             return
-        width = max(draws, len(scenarios.spec.encoder.input_names))
-        for rows in spans(n, LARGE_BLOCK // width):
-            table = training.variables.take(rows)
-            table = table.replace({k: repeated(v, 0, len(table)) for k, v in fixed.items()})
-            yield (
-                table,
-                scenarios.spec.inputs(table),
-                np.ones(len(table)) if training.counts is None else training.counts[rows],
+        flat = self._scenarios.is_flat(variable)
+        if not (flat and has_steps):
+            self.slopes.append(Slope(variable, "it acts only in jumps" if flat else ""))
+            self._targets.append(self._target(variable.name, [self.slopes[-1]], _slope))
+
+    def _jumps(self, labels: list[str], settings: list[Setting], per: float = 1.0) -> list[Target]:
+        pairs = zip(labels, settings[1:], strict=True)
+        return [self._target(k, [settings[0], other], partial(_jump, per)) for k, other in pairs]
+
+    def _add_step(self, factor: Factor) -> None:
+        """The jumps of a factor such as I(age > 40), which the slope in age passes over."""
+        codes, labels = [0, 1], [factor.label]
+        if isinstance(factor, Categorical):
+            codes = sorted(range(len(factor.levels)), key=lambda k: k != factor.reference)
+            labels = [f"{factor.label}[T.{factor.levels[k]}]" for k in codes[1:]]
+        self._targets += self._jumps(labels, [Setting(steps={factor.label: k}) for k in codes])
+
+    def _add_discrete(self, variable: Variable) -> None:
+        name, states, population = variable.name, variable.states, self._population
+        assert states is not None
+        count = len(states.values)
+        settings = [Setting({name: states.take(slice(k, k + 1))}) for k in range(count)]
+        if variable.labelled:
+            targets = self._jumps(
+                [f"{name}[T.{states.cell(k)}]" for k in range(1, count)], settings
             )
+        else:
+            targets = self._jumps([name], settings, float(np.ptp(states.values)))
+        # From the rows as they are, each level changes all the factor's columns. From rows that
+        # are all at the reference it changes one, but those rows must first be encoded.
+        dearer = count * count > len(self._scenarios.spec.encoder.index)
+        if targets and dearer and len(population) > FEW_ROWS and not population.wide:
+            self._own_jobs.append(Job(population.holding(settings[0].values).distinct(), targets))
+        else:
+            self._targets += targets
 
-    def work() -> Iterator[tuple[int, Array]]:
-        done = 0
-        for joint in _coefficient_draws(posterior, size, seed):
-            # The linear predictor needs the joint law, and each effect its coefficients' zeros.
-            beta = posterior.with_point_masses(joint)
-            for table, inputs, counts in blocks(beta.shape[1]):
-                linear = scenarios.spec.design(inputs).matvec(joint)
-                linear += scenarios.spec.encoder.offset(table)[:, None]
-                # Capped, because arithmetic on subnormal numbers is many times slower.
-                density = np.exp(-np.minimum(linear * linear, 900) / 2) / np.sqrt(2 * np.pi)
-                density *= counts[:, None]
-                shared = linear, density, density.sum(axis=0), counts
-                yield done, np.vstack([_sums(e, table, inputs, beta, shared) for e in effects])
-            done += beta.shape[1]
+    def jobs(self) -> list[Job]:
+        """A plain main effect is its coefficient times an average density, which all share."""
+        targets, density = list(self._targets), Slope(None)
+        for span in spans(len(self._plain), _AT_ONCE):
+            columns, rates, rows = map(np.array, zip(*self._plain[span], strict=True))
+            targets.append(Target([density], partial(_plain_slopes, columns, rates), rows.ravel()))
+        shared = [Job(self._population.distinct(), targets)] if targets else []
+        return shared + self._own_jobs
 
-    labels = [label for effect in effects for label in effect.labels]
-    draws = np.zeros((len(labels), size))
-    for start, sums in track(work(), "effects"):
-        draws[:, start : start + sums.shape[1]] += sums
-    where = ", ".join([at, *(f"{name} = {value}" for name, value in given.items())])
+
+def marginal_effects(
+    fit: Fit, at: str, atexog: Mapping[str, Level] | None, size: int | None, seed: Seed, dummy: bool
+) -> Effects:
+    require_choice("at", at, ("overall", "mean", "median"))
+    scenarios = Scenarios(fit.training)
+    if atexog is not None and not (
+        isinstance(atexog, Mapping | pd.Series)
+        and not any(is_list_like(v) for _, v in atexog.items())
+    ):
+        raise OptionError(
+            "atexog must give one value for each variable, as in {'age': 40}. For several values, "
+            "use avg_comparisons(variable, at=...)."
+        )
+    given = {} if atexog is None else dict(atexog.items())
+    fixed = {scenarios.require_predictor(k).name: scenarios.given(k, v) for k, v in given.items()}
+    rows = Population.of(scenarios) if at == "overall" else Population.typical(scenarios, at)
+    categories = categories_of(fit)
+    plan = _Plan(rows.holding(fixed), len(categories) or 1)
+    if not plan.labels:
+        raise OptionError("The model has no predictor, so there is no effect to report.")
+    values, basis = estimate(fit, plan.jobs(), size, seed)
     notes = [
-        f"The effect of {effect.labels[0]} is not defined: {effect.undefined}. Compare predictions "
-        "at two of its values instead."
-        for effect in effects
-        if effect.undefined
+        f"The effect of {slope.variable.name} is not defined: {slope.undefined}. Compare two of "
+        "its values with avg_comparisons() instead."
+        for slope in plan.slopes
+        if slope.undefined and slope.variable is not None
     ]
+    if plan.discrete and not dummy:
+        notes.append(
+            f"dummy=False changes nothing. The effects of {listing(plan.discrete)} are discrete "
+            "changes, as with statsmodels' dummy=True, since a level has no slope."
+        )
     for note in notes:
         warn(note, DataWarning)
-    return Effects(labels, draws / (training.observations if at == "overall" else 1), where, notes)
+    index = pd.Index(plan.labels)
+    if categories:
+        names = ["variable", fit.training.response.name]
+        index = pd.MultiIndex.from_tuples([(k, c) for k in index for c in categories], names=names)
+    where = ", ".join([at, *(f"{name} = {value}" for name, value in given.items())])
+    return Effects(index, summarized(values, fit.posterior, basis), where, notes)

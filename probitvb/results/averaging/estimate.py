@@ -1,0 +1,99 @@
+"""From jobs to the values of their targets at draws of the posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._typing import Array, Seed
+from ...arguments import generator, require_count
+from ...blocks import LARGE_BLOCK
+from ...design.base import Design
+from ...limits import require_memory
+from ...progress import track
+from ..fit import Fit
+from .parameters import DRAWS_FOR_EACH, Basis, Parameters, matched_draws, plain_draws, selection_of
+from .thinning import Job, Stage, stages
+from .wide import Conditioned
+
+_MOST_DRAWS = 10_000  # they leave a bound that has no guide within 0.03 sd
+_FEWEST_TALL, _FEWEST_WIDE = 2000, 1000
+# Between those, the default is what these budgets allow. Each is a few tenths of a second.
+_PRODUCTS = 2 * 10**9  # draws × rows × coefficients
+_SCENE_DRAWS = 300_000  # draws × scenes
+_VALUES = 4 * LARGE_BLOCK  # draws × reported numbers, which are all held at once
+
+
+class Estimates(NamedTuple):
+    values: Array  # (numbers, draws)
+    basis: Basis | None
+
+
+def _default_size(fit: Fit, jobs: Sequence[Job], numbers: int) -> int:
+    design, unknowns = fit.training.rows.design, selection_of(fit.unknowns).shape[0]
+    scenes = sum(len(job.scenes(job.targets)) for job in jobs) * fit.unknowns.cutpoints
+    n, p = design.shape
+    allowed = min(_PRODUCTS // (n * p), _SCENE_DRAWS // scenes, _VALUES // numbers)
+    fewest = _FEWEST_WIDE if design.wide else max(_FEWEST_TALL, DRAWS_FOR_EACH * unknowns)
+    return min(max(allowed, fewest), _MOST_DRAWS)
+
+
+def _conditioning_rows(fit: Fit, jobs: Sequence[Job]) -> Design | None:
+    """The training rows and any others of the jobs, if `Conditioned` draws suit this fit."""
+    training, problem = fit.training, fit.finished.problem
+    design, spec = training.rows.design, training.spec
+    plain = fit.unknowns.size == fit.unknowns.p and fit.posterior.inclusion is None
+    if not (design.wide and plain and problem.prior.variance.ndim == 1):
+        return None
+    if design.shape[0] * len(spec.encoder.input_names) > 4 * LARGE_BLOCK:
+        return None
+    others = [j.population for j in jobs if j.population.fixed or j.population.at != "overall"]
+    if not others:
+        return design
+    inputs = [sample.inputs[0] for population in others for sample in population.samples(1)]
+    return spec.design(np.hstack([spec.inputs(training.variables.take(slice(None))), *inputs]))
+
+
+def _draws(
+    fit: Fit, jobs: Sequence[Job], size: int, rng: np.random.Generator
+) -> tuple[Iterable[Parameters], Basis | None, int]:
+    """Blocks of draws, their basis if they have one, and how many they are."""
+    posterior, unknowns = fit.posterior, fit.unknowns
+    if DRAWS_FOR_EACH * selection_of(unknowns).shape[0] <= size:
+        draws, basis = matched_draws(posterior, unknowns, size, rng)
+        return [draws], basis, size
+    if (rows := _conditioning_rows(fit, jobs)) is not None:
+        draws = Conditioned.draw(posterior, fit.finished.problem.prior, rows, -(-size // 2), rng)
+        return [draws], None, draws.size
+    return plain_draws(posterior, unknowns, size, rng), None, size
+
+
+def estimate(fit: Fit, jobs: Sequence[Job], size: int | None, seed: Seed) -> Estimates:
+    """The values of all the jobs' targets, each in its own rows."""
+    numbers = sum(len(target.rows) for job in jobs for target in job.targets)
+    size = _default_size(fit, jobs, numbers) if size is None else size
+    require_count("size", size, 100)
+    require_memory(
+        2.0 * numbers * size, f"{size:,} draws of {numbers:,} numbers", "Use a smaller size."
+    )
+    blocks, basis, size = _draws(fit, jobs, size, generator(seed))
+    planned: dict[Job, list[Stage]] = {}
+
+    def work() -> Iterator[tuple[Stage, Parameters, slice]]:
+        done = 0
+        for draws in blocks:
+            for job in jobs:
+                if job not in planned:
+                    planned[job] = stages(job, draws)
+                yield from (
+                    (stage, draws, slice(done, done + draws.size)) for stage in planned[job]
+                )
+            done += draws.size
+
+    values = np.empty((numbers, size))
+    for stage, draws, span in track(work(), "effects"):
+        for target, found in zip(stage.targets, stage.values(draws), strict=True):
+            values[target.rows, span] = found
+    return Estimates(values, basis)

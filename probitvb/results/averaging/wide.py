@@ -1,0 +1,113 @@
+"""Draws for a model with more coefficients than rows, most of whose randomness is known exactly.
+
+The data see β only through the linear predictors η = Xβ. So under a prior N(m, S), and by any
+method, β given η is the prior given η: with K = X S Xᵀ,
+
+    β | η ~ N(m + S Xᵀ K⁺ (η − X m),  S − S Xᵀ K⁺ X S).
+
+Only η is drawn from the posterior. Each draw of it is used twice, with opposite deviations of β
+from its conditional mean, and the deviations of all effects come from the same random numbers.
+Effects are only ever reported one by one, so their joint distribution need not be right; and what
+noise is left they share, so it does not shuffle their order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..._typing import Array
+from ...design.base import ALL, Design
+from ...posterior.base import Posterior
+from ...posterior.core import GaussianPrior
+from .parameters import Parameters
+
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, are spread more evenly than any other's
+_SINGULAR = 1e-11  # an eigenvalue of K, over the largest, that comes of repeated rows
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned(Parameters):
+    """2H draws, for rows that are among those of `design`. `joint` and `own` are left empty."""
+
+    design: Design
+    prior: GaussianPrior
+    whiten: Array  # W, with WᵀW = K⁺
+    duals: Array  # (n, H) K⁺ (η − X m)
+    seed: int
+    lattice: Array  # (H,) absolute standard normals, every run of which is evenly spread
+    _latest: dict[bytes, Array] = field(default_factory=dict)
+
+    @classmethod
+    def draw(
+        cls,
+        posterior: Posterior,
+        prior: GaussianPrior,
+        design: Design,
+        pairs: int,
+        rng: np.random.Generator,
+    ) -> Conditioned:
+        values, vectors = np.linalg.eigh(design.gram(prior.variance))
+        kept = values > _SINGULAR * values[-1]
+        whiten = (vectors[:, kept] / np.sqrt(values[kept])).T
+        linear = posterior.draws_of(design, pairs, rng) - design.matvec(prior.mean)[:, None]
+        uniform = (np.arange(pairs) * _GOLDEN + rng.random()) % 1
+        # Through their ranks, so that the tail is always reached equally far.
+        lattice = ndtri(0.5 + (uniform.argsort().argsort() + 0.5) / (2 * pairs))
+        nothing, cuts = np.empty((0, 2 * pairs)), np.zeros((1, 2 * pairs))
+        duals, seed = whiten.T @ (whiten @ linear), int(rng.integers(2**63))
+        return cls(nothing, nothing, cuts, nothing, design, prior, whiten, duals, seed, lattice)
+
+    @property
+    def distinct(self) -> slice:
+        return slice(len(self.lattice))
+
+    def linear(self, design: Design) -> Array:
+        shift = design.cross(self.design, self.prior.variance) @ self.duals
+        return np.tile(shift + design.matvec(self.prior.mean)[:, None], 2)
+
+    def _given(self, columns: Array) -> tuple[Array, Array, Array]:
+        """The means (J, H); and s and U, for which the covariance is s (I − UᵀU) s."""
+        x, variance = self.design.block(ALL, columns), self.prior.variance[columns]
+        means = self.prior.mean[columns, None] + (x * variance).T @ self.duals
+        return means, np.sqrt(variance), self.whiten @ (x * np.sqrt(variance))
+
+    def _deviates(self, sizes: Array) -> Array:
+        """Absolute normals that are spread evenly among draws of about the same size."""
+        deviates = np.empty(len(sizes))
+        deviates[np.argsort(sizes, kind="stable")] = self.lattice
+        return deviates
+
+    def coefficients(self, columns: Array, reach: Callable[[], Array]) -> Array:
+        wanted = reach()
+        if (key := wanted.tobytes()) not in self._latest:
+            means, s, u = self._given(wanted)
+            noise = np.random.default_rng(self.seed).standard_normal(means.shape)
+            noise[:1] = self.lattice
+            # (I − UᵀU)^½ = I − UᵀU f(UᵀU) = I − Uᵀ f(UUᵀ) U, for f(λ) = 1 / (1 + √(1 − λ)).
+            few = u.shape[1] < u.shape[0]
+            values, vectors = np.linalg.eigh(u.T @ u if few else u @ u.T)
+            f = (vectors / (1 + np.sqrt(np.maximum(1 - values, 0.0)))) @ vectors.T
+            noise -= (u.T @ u @ f) @ noise if few else u.T @ (f @ (u @ noise))
+            self._latest.clear()
+            self._latest[key] = _both_ways(means, s[:, None] * noise)
+        return self._latest[key][np.searchsorted(wanted, columns)]
+
+    def combined(self, columns: Array, weights: Array) -> Array:
+        (g,), (means, s, u) = weights, self._given(columns)
+        scaled = s[:, None] * g
+        seen = (u.T @ u) @ scaled if u.shape[1] < u.shape[0] else u.T @ (u @ scaled)
+        sd = np.sqrt(np.maximum(np.einsum("js,js->s", scaled, scaled - seen), 0.0))
+        return _both_ways(np.einsum("js,js->s", g, means), sd * self._deviates(sd))[None]
+
+    def scaled(self, columns: Array, weights: Array) -> Array:
+        (w,), (means, s, u) = weights[:, self.distinct], self._given(columns)
+        sd = s * np.sqrt(np.maximum(1 - np.einsum("ij,ij->j", u, u), 0.0))
+        return _both_ways(means * w, np.outer(sd, w * self._deviates(w)))[:, None]
+
+
+def _both_ways(centre: Array, deviation: Array) -> Array:
+    return np.concatenate([centre + deviation, centre - deviation], axis=-1)
