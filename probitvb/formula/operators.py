@@ -29,6 +29,8 @@ def as_number(value: Any) -> Any:
     """Truth values as 0 and 1, so that True + True is 2."""
     if isinstance(value, Categories):
         raise ValueError("categories are not numbers")
+    if isinstance(value, dict):
+        raise ValueError("a basis has several columns. To multiply it by z, write bs(x):z")
     if isinstance(value, bool):
         return int(value)
     if isinstance(value, Vector | range):

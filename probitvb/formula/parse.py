@@ -22,9 +22,11 @@ from .factors import Source
 from .side import Side
 from .syntax import Bar, Syntax, Written
 from .table import Header
+from .translation import STRING
 
 # Grouping columns are labels anyway, so these wrappers add nothing.
 _AS_LABELS = re.compile(r"(?:C|factor|as[._]factor)\((.*)\)")
+_LEVEL_OF = re.compile(rf"([\w.]+|`[^`]*`)\[\s*({STRING}|[\w.]+)\s*\]")
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,18 @@ class _Reader:
         self._syntax, self._header = syntax, header
         self._context, self._rows, self._edition = context, rows, edition
         self._apart = apart
+        self._refuse_level_of(syntax.factors[0])
         self._response = self._source(syntax.factors[0])
         self._groupings = [self._grouping(bar) for bar in syntax.bars]
+
+    def _refuse_level_of(self, response: Written) -> None:
+        """bambi's y['yes'], which here would be a subscript."""
+        chosen = _LEVEL_OF.fullmatch(response.text) if response.code else None
+        if chosen and chosen[1].strip("`") in self._header:
+            level = repr(chosen[2]) if chosen[2].isidentifier() else chosen[2]
+            raise self._syntax.error(
+                f"to say which value is the event, write {chosen[1]} ~ ... with event={level}."
+            )
 
     def _source(self, written: Written) -> Source:
         if not written.code:

@@ -22,7 +22,6 @@ _PARSER = DefaultFormulaParser()
 _DEEPEST = 200  # brackets within brackets: Python's own limit, and well within its stack
 _BARS = ("|", "||")
 _GROUPING = ("(", ")", ":", "/", "+", "*", "%in%")
-_LEVEL_OF = re.compile(rf"([\w.]+|`[^`]*`)\[\s*({STRING}|[\w.]+)\s*\]")
 
 
 class Written(NamedTuple):
@@ -126,12 +125,6 @@ class Syntax:
             raise self.error(
                 "there must be one response before the '~'. Fit two responses one at a time; for "
                 "counts write cbind(successes, failures)."
-            )
-        if self.factors[0].code and (chosen := _LEVEL_OF.fullmatch(self.factors[0].text)):
-            name, level = chosen.groups()
-            level = repr(level) if level.isidentifier() else level
-            raise self.error(
-                f"to say which value is the event, write {name} ~ ... with event={level}."
             )
         if re.search(r"_f\d+_ _f\d+_", " ".join(right)):
             raise self.error(

@@ -5,6 +5,7 @@ import pickle
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import fit, frame
 
@@ -39,6 +40,12 @@ def test_pythons_own_syntax_still_reads():
     np.testing.assert_allclose(column(term), np.maximum(DATA.x, 2) + DATA.k + 4)
     term = "I(np.array([v not in ('a', f'b') for v in g]) + np.stack([*(x, z)])[1:2, :][0])"
     np.testing.assert_allclose(column(term), (DATA.g == "c") + DATA.z)
+
+
+def test_the_response_may_be_looked_up_in_the_callers_table():
+    context = {"codes": pd.Series({"u": 0, "v": 1})}
+    found = ProbitVB.from_formula("codes[h] ~ x", DATA, context=context).endog
+    np.testing.assert_array_equal(found, DATA.h == "v")
 
 
 def test_a_lambdas_argument_may_have_attributes():

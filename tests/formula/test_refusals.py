@@ -149,6 +149,7 @@ def test_data_errors(formula, data, words):
         ("y ~ x %% 2", ["inside I()"]),
         ("y ~ d$x", ["name alone"]),
         ("y ~ (x] + z", ["closes no bracket"]),
+        ("y ~ I(ns(x, 2) * z)", ["bs(x):z"]),
         ("y ~ I(x:z)", ["a * b"]),
         ("y ~ I(g * 10^9)", ["text"]),
         ("y ~ poly(x, z, degree=2)", ["poly("]),
