@@ -57,6 +57,8 @@ def make_problem(
         groups,
         group_prior,
         _clusters(training),
+        training.spec.standardization.standardize,
+        training.options.edition,
     )
 
 

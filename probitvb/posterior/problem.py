@@ -66,6 +66,8 @@ class Problem:
     groups: tuple[GroupEffects, ...] = ()
     group_prior: GroupPrior = GroupPrior()
     clusters: Array | None = None  # for a sandwich: each row's cluster, numbered from 0
+    standardized: bool = False  # whether the prior is on standardized columns
+    edition: int = 2  # 1 for a file of format 1, which keeps its numbers
 
     @cached_property
     def structure(self) -> Structure | None:
