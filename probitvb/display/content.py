@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from .._typing import Array
 
@@ -24,6 +25,29 @@ def probability(value: float) -> str:
     return "<0.001" if value < 0.0005 else ">0.999" if value > 0.9995 else f"{value:.3f}"
 
 
+@dataclass(frozen=True, eq=False)
+class Block:
+    """One table of numbers, with a name for each row."""
+
+    title: str
+    header: list[str]
+    formats: Sequence[Callable[[float], str]]
+    names: list[str]
+    values: Array
+
+    @cached_property
+    def cells(self) -> list[list[str]]:
+        rows = self.values.tolist()
+        return [[show(v) for show, v in zip(self.formats, row, strict=True)] for row in rows]
+
+
+def fillers(column: Sequence[str]) -> list[str]:
+    """For each cell, the text whose width, left blank after it, lines up the decimal points."""
+    tails = [len(cell) - cell.find(".") if "." in cell else 0 for cell in column]
+    longest = ".".ljust(max(tails), "0") if any(tails) else ""
+    return [longest[tail:] for tail in tails]
+
+
 @dataclass(frozen=True)
 class Content:
     title: str
@@ -34,3 +58,8 @@ class Content:
     names: list[str]
     values: Array
     notes: list[str]
+    further: Sequence[Block] = ()  # tables under the first, with some of its columns
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return [Block("", self.header, self.formats, self.names, self.values), *self.further]

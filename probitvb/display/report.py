@@ -27,7 +27,8 @@ from . import summaries
 from .effects import get_margeff
 from .escaping import for_html, plain
 from .plots import forest_size, plot_calibration, plot_coefs, plot_effect, plot_interactions, units
-from .summaries import clearest_effects, tabled
+from .shortlist import clearest_effects
+from .summaries import tabled
 
 if TYPE_CHECKING:
     from .tables import Summary

@@ -1,22 +1,28 @@
-"""What goes into the summary of a fit and of its marginal effects."""
+"""What goes into the summary of a fit, and the parts that other tables share with it."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from .._typing import Array, Top
+from .._typing import Top
 from ..arguments import require_count
-from ..results.coefficients import clearest, interval_table
+from ..errors import OptionError
 from ..results.fit import Fit
-from .content import Content, Fact, number, probability
+from ..results.groups import cutpoint_table, factor_table, group_table
+from .content import Block, Content, number, probability
+from .header import fit_lines, model_lines, short_facts
+from .shortlist import Shortlist, clearest_effects, shortlist
+from .wording import counted
 
 if TYPE_CHECKING:
     from .tables import Summary
 
-_ALL_UP_TO, _TOP = 200, 20
+_ALL_UP_TO, _TOP = 200, 20  # rows: a few screens of a whole table, or one screen of a short one
 
 
 def tabled(content: Content) -> Summary:
@@ -25,7 +31,7 @@ def tabled(content: Content) -> Summary:
     return Summary(content)
 
 
-def _count(top: Top, total: int) -> int:
+def shown_count(top: Top, total: int) -> int:
     """How many of `total` rows to show."""
     if top is Ellipsis:
         return total if total <= _ALL_UP_TO else _TOP
@@ -34,7 +40,7 @@ def _count(top: Top, total: int) -> int:
     return total if top is None else min(top, total)
 
 
-def _left_out(shown: int, total: int, what: str) -> list[str]:
+def left_out(shown: int, total: int, what: str) -> list[str]:
     if shown == total:
         return []
     return [
@@ -43,91 +49,50 @@ def _left_out(shown: int, total: int, what: str) -> list[str]:
     ]
 
 
-def _bounds(alpha: float) -> list[str]:
+def bounds_header(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _model_lines(fit: Fit) -> list[Fact]:
-    training, response = fit.training, fit.training.response
-    formula = " ".join((training.formula or "(none: a ready matrix)").split())
-    if len(formula) > 600:
-        formula = f"{formula[:600]} ... ({len(formula):,} characters)"
-    event = f"{response.name} = {response.event}"
-    return [
-        ("Formula", formula),
-        (
-            "Event modelled",
-            f"{event} ({training.total(response.y):,.0f} of {training.observations:,.0f})",
-        ),
-        ("Method", f"{fit.solver.title} ({fit.solver.name.upper()})".replace(" (EXACT)", "")),
-    ]
+def warning_lines(fit: Fit) -> list[str]:
+    """The fit's notes. One with no category is information, and no warning."""
+    return [f"Warning: {note.message}" if note.category else note.message for note in fit.notes]
 
 
-def _fit_facts(fit: Fit) -> tuple[list[Fact], list[Fact]]:
-    training, solution, found = fit.training, fit.solution, fit.solution.diagnostics
-    scale = (
-        "standardized coefficients" if training.spec.standardization.standardize else "data units"
-    )
-    lines = [*_model_lines(fit), ("Prior", f"{fit.prior} on {scale}")]
-    if "sd_ratio" in found:
-        lines.append(("Accuracy audit", f"sd ratio {found['sd_ratio']:.2f} at worst (1 is exact)"))
-    if "skewness" in found:
-        lines.append(
-            ("Accuracy audit", f"skewness left out {found['skewness']:.2f} at worst (0 is exact)")
-        )
-    if "sampler" in found:
-        lines.append(("Sampler", f"{found['sampler']}, {found['chains']} chains"))
-    left = [
-        ("No. Observations", f"{training.observations:,.0f}"),
-        ("Rows dropped", f"{training.dropped:,}"),
-        ("No. Coefficients", f"{training.rows.design.shape[1]:,}"),
-    ]
-    right = [("Iterations", f"{solution.n_iter:,}"), ("Converged", str(bool(solution.converged)))]
-    if solution.elbo_trace is not None:
-        right.append(("ELBO", f"{solution.elbo_trace[-1]:.3f}"))
-    elif solution.evidence is not None:
-        right.append(("Log evidence", f"{solution.evidence.log_evidence:.3f}"))
-    elif "draws" in found:
-        left.append(("Draws", f"{found['draws']:,}"))
-        right += [
-            ("R-hat (worst)", f"{found['rhat']:.3f}"),
-            ("ESS (least)", f"{found['ess']:,.0f}"),
-        ]
-    return lines, left + right
+def frame_block(title: str, frame: pd.DataFrame, alpha: float) -> Block:
+    """From a frame of estimates, sds and bounds."""
+    header = [*frame.columns[:2], *bounds_header(alpha)]
+    return Block(title, header, [number] * 4, [*map(str, frame.index)], frame.to_numpy())
 
 
-def _warnings(fit: Fit) -> list[str]:
-    return [f"Warning: {note.message}" for note in fit.notes]
+def _further_blocks(fit: Fit, alpha: float) -> list[Block]:
+    """The cutpoints, and each grouping factor's sds and correlations."""
+    blocks = []
+    if fit.training.response.ordered:
+        blocks.append(frame_block("Cutpoints", cutpoint_table(fit, alpha), alpha))
+    if fit.training.spec.groups:
+        spreads, factors = group_table(fit, alpha), factor_table(fit, alpha)
+        for factor, levels in factors.pop("levels").items():
+            own = spreads[spreads.index.str.endswith(f" | {factor})")]
+            share = factors.loc[[factor]].set_axis(["intraclass correlation"])
+            title = f"Groups: {factor} ({counted(levels, 'level')})"
+            blocks.append(frame_block(title, pd.concat([own, share]), alpha))
+    return blocks
 
 
-def summary(fit: Fit, alpha: float = 0.05, top: Top = ...) -> Summary:
-    """A statsmodels `Summary`, with `as_text`, `as_html`, `as_latex`, `as_markdown`, `as_csv`.
-
-    Parameters
-    ----------
-    alpha : float
-        The intervals hold 1 − alpha of the posterior.
-    top : int or None
-        Show this many coefficients, those with the clearest sign; None shows all. By default
-        all of up to 200 are shown, and 20 of more.
-    """
-    inclusion, total = fit.posterior.inclusion, len(fit.training.coefficients)
-    count = _count(top, total)
-    rows: Array = np.arange(total)
-    if count == total:
-        table = interval_table(fit, alpha)
-    else:
-        rows, table = clearest(fit, alpha, count)
-    header, values = ["mean", "sd", "P(>0)", *_bounds(alpha)], table[:, [0, 1, 5, 2, 3]]
-    formats = [number, number, probability, number, number]
-    notes = _left_out(count, total, "coefficients")
-    if inclusion is not None:
-        header, formats = [*header, "P(incl)"], [*formats, probability]
-        values = np.column_stack([values, inclusion[rows]])
+def _explanations(fit: Fit) -> list[str]:
+    training, notes = fit.training, []
+    if fit.posterior.inclusion is not None:
         notes.append("P(incl) is the probability that the standardized coefficient is not zero.")
-    if fit.training.dropped:
-        notes.append(f"Rows were dropped for missing values: {fit.training.kept.gaps}.")
-    standardization = fit.training.spec.standardization
+    if training.response.ordered and len(training.coefficients):
+        notes.append("A positive coefficient makes the higher categories more likely.")
+    if training.spec.groups:
+        notes.append("An intraclass correlation is its grouping's share of the latent variance.")
+    if training.dropped:
+        notes.append(f"Rows were dropped for missing values: {training.kept.gaps}.")
+    if count := training.options.weightless:
+        verb = "was" if count == 1 else "were"
+        notes.append(f"{counted(count, 'row')} {verb} dropped for a weight of 0.")
+    standardization = training.spec.standardization
     if fit.standardized and standardization.standardize:
         notes.append("Coefficients are on the standardized scale.")
     elif standardization.centres_products:
@@ -135,10 +100,86 @@ def summary(fit: Fit, alpha: float = 0.05, top: Top = ...) -> Summary:
             "In data units, a term that is part of an interaction is the effect where the other "
             "predictors are 0. On the standardized scale it is the effect at their means."
         )
-    names = fit.training.coefficients.names_of(rows)
-    title = "Bayesian Probit Regression Results"
+    return notes
+
+
+def coefficient_content(
+    fit: Fit, alpha: float, shown: Shortlist, yname: str | None = None
+) -> Content:
+    """A summary of these coefficients, without the notes on warnings and on what is left out."""
+    header, values = ["mean", "sd", "P(>0)", *bounds_header(alpha)], shown.table[:, [0, 1, 5, 2, 3]]
+    formats = [number, number, probability, number, number]
+    if (inclusion := fit.posterior.inclusion) is not None:
+        header, formats = [*header, "P(incl)"], [*formats, probability]
+        values = np.column_stack([values, inclusion[shown.rows]])
+    kind = "Ordered Probit" if fit.training.response.ordered else "Probit"
+    return Content(
+        f"Bayesian {kind} Regression Results",
+        model_lines(fit, yname) + fit_lines(fit),
+        short_facts(fit),
+        header,
+        formats,
+        fit.training.coefficients.names_of(shown.rows),
+        values,
+        _explanations(fit),
+        _further_blocks(fit, alpha),
+    )
+
+
+def summary(
+    fit: Fit,
+    alpha: float = 0.05,
+    top: Top = ...,
+    *,
+    title: str | None = None,
+    yname: str | None = None,
+    xname: Sequence[str] | None = None,
+    yname_list: Sequence[str] | None = None,
+) -> Summary:
+    """The table of coefficients, with any cutpoints and group sds, under the facts of the fit.
+
+    Parameters
+    ----------
+    alpha : float
+        The intervals hold 1 − alpha of the posterior.
+    top : int or None
+        Show this many coefficients; None shows all. By default all of up to 200 are shown. A
+        shortened table first cuts down its large terms, such as `C(id)`. If that is not enough,
+        it keeps the coefficients with the clearest sign, by default 20.
+    title, yname : str, optional
+        The heading, and the name to show for the response.
+    xname : sequence of str, optional
+        A name to show for each of the coefficients in `params`.
+    yname_list
+        Accepted as in statsmodels, where it labels several equations. It changes nothing.
+
+    Returns
+    -------
+    Summary
+        A statsmodels `Summary`, with `as_text`, `as_html`, `as_latex`, `as_markdown`, `as_csv`
+        and `tables`.
+
+    Examples
+    --------
+    >>> text = str(res.summary())
+    >>> latex = res.summary(alpha=0.1, title="Married women's work").as_latex()
+    """
+    total = len(fit.training.coefficients)
+    if xname is not None and (isinstance(xname, str) or len(xname) != total):
+        raise OptionError(f"xname must list one name for each of the {total:,} coefficients.")
+    most = _ALL_UP_TO if top is Ellipsis else None
+    shown = shortlist(fit, alpha, shown_count(top, total), most)
+    content = coefficient_content(fit, alpha, shown, yname)
+    first = [f"Showing {shown.which}. summary(top=None) shows all."] if shown.which else []
     return tabled(
-        Content(title, *_fit_facts(fit), header, formats, names, values, notes + _warnings(fit))
+        replace(
+            content,
+            title=content.title if title is None else str(title),
+            names=content.names
+            if xname is None
+            else [*map(str, np.array(xname, object)[shown.rows])],
+            notes=first + content.notes + warning_lines(fit),
+        )
     )
 
 
@@ -146,15 +187,10 @@ def effects_summary(
     fit: Fit, frame: pd.DataFrame, where: str, notes: list[str], alpha: float, top: Top
 ) -> Summary:
     total = len(frame)
-    count = _count(top, total)
+    count = shown_count(top, total)
     if count < total:
         frame = clearest_effects(frame, count)
-    notes = [*notes, *_left_out(count, total, "effects"), *_warnings(fit)]
-    lines, header = [*_model_lines(fit), ("At", where)], ["dy/dx", "se", *_bounds(alpha)]
+    notes = [*notes, *left_out(count, total, "effects"), *warning_lines(fit)]
+    lines, header = [*model_lines(fit), ("At", where)], ["dy/dx", "se", *bounds_header(alpha)]
     title, names = "Bayesian Probit Marginal Effects", frame.index.tolist()
     return tabled(Content(title, lines, [], header, [number] * 4, names, frame.to_numpy(), notes))
-
-
-def clearest_effects(frame: pd.DataFrame, count: int) -> pd.DataFrame:
-    score = np.abs(frame["dy/dx"].to_numpy()) / np.maximum(frame["se"].to_numpy(), 1e-300)
-    return frame.iloc[np.argsort(-score, kind="stable")[:count]]

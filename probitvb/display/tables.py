@@ -1,21 +1,18 @@
-"""A summary table in five formats. Importing this imports statsmodels."""
+"""A summary in five formats. Importing this imports statsmodels."""
 
 from __future__ import annotations
 
 import csv
 import io
-import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
-from .content import Content, Fact
+from . import layouts
+from .content import Block, Content, Fact
 from .escaping import for_csv, for_html, for_latex, for_markdown, plain
-
-_WIDTH = 78  # statsmodels' own
-_LONGEST_NAME = 48  # a longer name gets a line to itself
 
 
 class Summary(StatsmodelsSummary):
@@ -24,16 +21,6 @@ class Summary(StatsmodelsSummary):
     def __init__(self, content: Content) -> None:
         self.content = content
         self.extra_txt = "\n".join(content.notes) or None
-
-    @cached_property
-    def _cells(self) -> list[list[str]]:
-        formats = self.content.formats
-        rows = self.content.values.tolist()
-        return [[show(value) for show, value in zip(formats, row, strict=True)] for row in rows]
-
-    @property
-    def _rows(self) -> list[list[str]]:
-        return [[name, *row] for name, row in zip(self.content.names, self._cells, strict=True)]
 
     @property
     def _facts(self) -> list[Fact]:
@@ -45,12 +32,9 @@ class Summary(StatsmodelsSummary):
 
     @cached_property
     def tables(self) -> list[SimpleTable]:
-        """The facts and the numbers, as statsmodels' tables."""
-        content = self.content
-        return [
-            _Table([[value] for _, value in self._facts], stubs=[f"{k}:" for k, _ in self._facts]),
-            _Table(self._cells, headers=content.header, stubs=content.names),
-        ]
+        """As statsmodels' tables: the facts, the coefficients, any cutpoints, and each grouping."""
+        facts = _Table([[v] for _, v in self._facts], stubs=[f"{k}:" for k, _ in self._facts])
+        return [facts, *map(_simple, self.content.blocks)]
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -60,127 +44,61 @@ class Summary(StatsmodelsSummary):
 
     def as_text(self) -> str:
         """Fixed-width text, as `print` shows it."""
-        content, names = self.content, [plain(name) for name in self.content.names]
-        sizes = [
-            max(10, 2 + max(map(len, cells)))
-            for cells in zip(content.header, *self._cells, strict=True)
-        ]
-        stub = max(
-            [len(name) for name in names if len(name) <= _LONGEST_NAME] + [_WIDTH - sum(sizes)]
-        )
-        width = stub + sum(sizes)
-
-        def row(name: str, cells: list[str]) -> str:
-            start = name.ljust(stub) if len(name) <= stub else name + "\n" + " " * stub
-            return start + "".join(
-                cell.rjust(size) for cell, size in zip(cells, sizes, strict=True)
-            )
-
-        out = [content.title.center(width).rstrip(), "=" * width]
-        for key, value in content.lines:
-            lead = f"{key}:".ljust(18)
-            out += _wrap(plain(value), width, lead, " " * 18)
-        half = (width - 3) // 2
-        cells = [f"{key}: {value.rjust(half - len(key) - 2)}" for key, value in content.pairs]
-        gap = " " * (width - 2 * half)
-        left = (len(cells) + 1) // 2
-        out += [gap.join(cells[k::left]) for k in range(left)]
-        out += ["=" * width, row("", content.header), "-" * width]
-        out += [row(name, cells) for name, cells in zip(names, self._cells, strict=True)]
-        out.append("=" * width)
-        for note in self._notes:
-            out += _wrap(plain(note), width, "", "  ")
-        return "\n".join(out)
+        return layouts.as_text(self.content, self._notes)
 
     def facts_html(self) -> str:
-        rows = "".join(
-            f'<tr><th style="text-align:left">{for_html(key)}:</th>'
-            f'<td style="text-align:left">{for_html(value)}</td></tr>\n'
-            for key, value in self._facts
-        )
-        caption = f"<caption>{for_html(self.content.title)}</caption>"
-        return f'<table class="simpletable facts">\n{caption}\n{rows}</table>'
+        """The first part of `as_html`: the table of facts."""
+        return layouts.html_facts(self.content.title, self._facts)
 
     def numbers_html(self) -> str:
-        head = "".join(f"<th>{for_html(cell)}</th>" for cell in ["", *self.content.header])
-        body = "".join(
-            f'<tr><th style="text-align:left">{for_html(name)}</th>'
-            + "".join(f"<td>{for_html(cell)}</td>" for cell in cells)
-            + "</tr>\n"
-            for name, *cells in self._rows
-        )
-        notes = "".join(f'\n<p class="note">{for_html(note)}</p>' for note in self._notes)
-        return (
-            f'<table class="simpletable numbers">\n<thead><tr>{head}</tr></thead>\n'
-            f"<tbody>\n{body}</tbody>\n</table>{notes}"
-        )
+        """The rest of `as_html`: the tables of numbers, and the notes."""
+        tables = map(layouts.html_block, layouts.shown_blocks(self.content))
+        return "\n".join([*tables, *(f'<p class="note">{for_html(n)}</p>' for n in self._notes)])
 
     def as_html(self) -> str:
-        """Two HTML tables and the notes."""
+        """HTML tables and the notes."""
         return f"{self.facts_html()}\n{self.numbers_html()}"
 
     def as_latex(self) -> str:
         r"""A fragment for a document that has `\usepackage{booktabs}`."""
-
-        def line(cells: Sequence[str]) -> str:
-            return " & ".join(cells) + r" \\"
-
-        def signed(cell: str) -> str:
-            return "$-$" + cell[1:] if cell.startswith("-") else for_latex(cell)
-
-        content = self.content
-        return "\n".join(
-            [
-                r"\begin{center}",
-                rf"\textbf{{{for_latex(content.title)}}}\par\smallskip",
-                r"\begin{tabular}{lp{0.65\linewidth}}",
-                r"\toprule",
-                *(line([for_latex(key) + ":", for_latex(value)]) for key, value in self._facts),
-                r"\bottomrule",
-                r"\end{tabular}\par\medskip",
-                rf"\begin{{tabular}}{{l{'r' * len(content.header)}}}",
-                r"\toprule",
-                line(["", *map(for_latex, content.header)]),
-                r"\midrule",
-                *(line([for_latex(name), *map(signed, cells)]) for name, *cells in self._rows),
-                r"\bottomrule",
-                r"\end{tabular}",
-                r"\end{center}",
-                *(rf"\noindent{{\small {for_latex(note)}}}\par" for note in self._notes),
-            ]
-        )
+        return layouts.as_latex(self.content, self._notes)
 
     def as_markdown(self) -> str:
-        """A list of facts and a pipe table."""
+        """A list of facts, pipe tables and the notes."""
 
-        def line(cells: Sequence[str]) -> str:
-            return "| " + " | ".join(map(for_markdown, cells)) + " |"
+        def line(first: str, cells: Sequence[str]) -> str:
+            return "| " + " | ".join(map(for_markdown, [first, *cells])) + " |"
 
-        content = self.content
         facts = [f"- {for_markdown(key)}: {for_markdown(value)}" for key, value in self._facts]
-        rule = "|:--|" + "--:|" * len(content.header)
-        table = [line(["", *content.header]), rule, *map(line, self._rows)]
-        parts = [f"**{for_markdown(content.title)}**", "\n".join(facts), "\n".join(table)]
+        parts = [f"**{for_markdown(self.content.title)}**", "\n".join(facts)]
+        for block in layouts.shown_blocks(self.content):
+            head = [line(block.title, block.header), "|:--|" + "--:|" * len(block.header)]
+            parts.append("\n".join([*head, *map(line, block.names, block.cells)]))
         return "\n\n".join(parts + [for_markdown(note) for note in self._notes])
 
     def as_csv(self) -> str:
-        """The facts, then the table with its numbers in full precision, then the notes."""
-        content, buffer = self.content, io.StringIO()
-        rows = [
-            [content.title],
-            *self._facts,
-            ["", *content.header],
-            *(
-                [name, *row]
-                for name, row in zip(content.names, content.values.tolist(), strict=True)
-            ),
-            *([note] for note in self._notes),
-        ]
-        csv.writer(buffer, lineterminator="\n").writerows(
-            [for_csv(plain(cell)) if isinstance(cell, str) else cell for cell in row]
-            for row in rows
-        )
-        return buffer.getvalue()
+        """The facts, then the tables with their numbers in full precision, then the notes."""
+        rows: list[Sequence[object]] = [[self.content.title], *self._facts]
+        for block in layouts.shown_blocks(self.content):
+            rows.append([block.title, *block.header])
+            rows += ([name, *v] for name, v in zip(block.names, block.values.tolist(), strict=True))
+        return _csv([*rows, *([note] for note in self._notes)])
+
+
+def _csv(rows: Iterable[Sequence[object]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(
+        [for_csv(plain(cell)) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+    return buffer.getvalue()
+
+
+def _simple(block: Block) -> SimpleTable:
+    if not block.names:
+        return _Table([["", *block.header]])
+    table = _Table(block.cells, headers=block.header, stubs=block.names)
+    table[0][0].data, table[0][0].datatype = block.title, "stub"
+    return table
 
 
 class _Table(SimpleTable):
@@ -196,21 +114,4 @@ class _Table(SimpleTable):
         return self._escaped(for_latex).as_latex_tabular(center, **{**options, "replacements": {}})
 
     def as_csv(self, **options: object) -> str:
-        buffer = io.StringIO()
-        csv.writer(buffer, lineterminator="\n").writerows(
-            [for_csv(plain(str(cell.data))) for cell in row] for row in self
-        )
-        return buffer.getvalue()
-
-
-def _wrap(text: str, width: int, first: str, rest: str) -> list[str]:
-    if len(first) + len(text) <= width:
-        return [first + text]
-    return textwrap.wrap(
-        text,
-        width,
-        initial_indent=first,
-        subsequent_indent=rest,
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+        return _csv([str(cell.data) for cell in row] for row in self)

@@ -1,0 +1,91 @@
+"""Which rows a table or a plot keeps, when it has no room for all."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..results.coefficients import clearest, interval_table, tvalues
+from ..results.fit import Fit
+from .wording import joined
+
+# A term of more columns than a shortened table has rows would fill it alone. A few of them show
+# how large its coefficients get.
+_LARGE, _OF_EACH = 20, 5
+
+
+class Shortlist(NamedTuple):
+    rows: Array  # the positions of some coefficients
+    table: Array  # their `interval_table`
+    which: str  # a phrase that says how they were chosen; empty if all are there
+
+
+def _is_large(terms: Array) -> Array:
+    return np.bincount(terms)[terms] > _LARGE
+
+
+def _kept(terms: Array, score: Array, count: int, most: int) -> Array:
+    """About `count` rows: the small terms, and then the highest scores of each large term.
+
+    The table grows to `most` rows if that keeps every small term. Where they are too many even so,
+    they compete by score, against no more than a few rows of each large term.
+    """
+    large, by_score = _is_large(terms), np.argsort(-score, kind="stable")
+    rank = np.empty(len(terms), dtype=np.intp)  # within its term
+    rank[by_score] = pd.Series(terms[by_score]).groupby(terms[by_score]).cumcount()
+    small, leading = np.flatnonzero(~large), large & (rank < _OF_EACH)
+    if len(small) > most:
+        return by_score[(leading | ~large)[by_score]][:count]
+    room = min(most - len(small), count, leading.sum() if most > count else count)
+    others = by_score[large[by_score]]
+    others = others[np.argsort(rank[others], kind="stable")][:room]
+    return np.r_[small, others[np.argsort(terms[others], kind="stable")]]
+
+
+def shortlist(
+    fit: Fit, alpha: float, count: int, most: int | None = None, intercept: bool = True
+) -> Shortlist:
+    """`count` coefficients, or up to `most` if that keeps all the small terms."""
+    coefficients = fit.training.coefficients
+    pool = np.flatnonzero(intercept | (coefficients.orders > 0))
+    if len(pool) <= (most or count):
+        rows = None if len(pool) == len(coefficients) else pool
+        return Shortlist(pool, interval_table(fit, alpha, rows), "")
+    encoder = fit.training.spec.encoder
+    terms = encoder.column_terms[coefficients.first :][pool]
+    large = _is_large(terms)
+    if not large.any():
+        rows, table = clearest(fit, alpha, count + len(coefficients) - len(pool))
+        wanted = np.flatnonzero(intercept | (coefficients.orders[rows] > 0))[:count]
+        which = f"the {count:,} of {len(pool):,} coefficients with the clearest sign"
+        return Shortlist(rows[wanted], table[wanted], which)
+    # In data units, a sure main effect under SpikeSlab can hide behind its unlikely interactions.
+    scored = fit if fit.posterior.inclusion is None else fit.viewed(standardized=True)
+    kept = _kept(terms, np.abs(tvalues(scored).to_numpy()[pool]), count, most or count)
+    shortened = np.unique(terms[large])
+    labels = [
+        ":".join(encoder.factors[k - 1].label for k in encoder.terms[term] if k)
+        for term in shortened
+    ]
+    which = f"{len(kept):,} of {len(pool):,} coefficients"
+    if np.sum(~large[kept]) < np.sum(~large):
+        which += f", those with the clearest sign, and at most {_OF_EACH} of {joined(labels, 3)}"
+    elif large[kept].any():
+        which += f": of {joined(labels, 3)}, only the {large[kept].sum()} with the clearest sign"
+    else:
+        which += f", without those of {joined(labels, 3)}"
+    return Shortlist(pool[kept], interval_table(fit, alpha, pool[kept]), which)
+
+
+def clearest_effects(frame: pd.DataFrame, count: int) -> pd.DataFrame:
+    """The `count` clearest rows of estimates and sds; no one variable crowds out the rest."""
+    estimates, sds = frame.to_numpy()[:, :2].T
+    score = np.nan_to_num(np.abs(estimates) / np.maximum(sds, 1e-300))
+    labels = frame.index.get_level_values(0)
+    terms = pd.factorize(np.array([str(label).split("[T.")[0] for label in labels]))[0]
+    if _is_large(terms).any():
+        return frame.iloc[_kept(terms, score, count, count)]
+    return frame.iloc[np.argsort(-score, kind="stable")[:count]]
