@@ -10,7 +10,7 @@ import pandas as pd
 from .._typing import Array
 from ..results.coefficients import clearest, interval_table, tvalues
 from ..results.fit import Fit
-from .wording import joined
+from .wording import counted, joined
 
 # A term of more columns than a shortened table has rows would fill it alone. A few of them show
 # how large its coefficients get.
@@ -20,7 +20,7 @@ _LARGE, _OF_EACH = 20, 5
 class Shortlist(NamedTuple):
     rows: Array  # the positions of some coefficients
     table: Array  # their `interval_table`
-    which: str  # a phrase that says how they were chosen; empty if all are there
+    which: str = ""  # such as "the 20 coefficients with the clearest sign"; empty if all are there
 
 
 def _is_large(terms: Array) -> Array:
@@ -53,14 +53,14 @@ def shortlist(
     pool = np.flatnonzero(intercept | (coefficients.orders > 0))
     if len(pool) <= (most or count):
         rows = None if len(pool) == len(coefficients) else pool
-        return Shortlist(pool, interval_table(fit, alpha, rows), "")
+        return Shortlist(pool, interval_table(fit, alpha, rows))
     encoder = fit.training.spec.encoder
     terms = encoder.column_terms[coefficients.first :][pool]
     large = _is_large(terms)
     if not large.any():
         rows, table = clearest(fit, alpha, count + len(coefficients) - len(pool))
         wanted = np.flatnonzero(intercept | (coefficients.orders[rows] > 0))[:count]
-        which = f"the {count:,} of {len(pool):,} coefficients with the clearest sign"
+        which = f"the {counted(count, 'coefficient')} with the clearest sign"
         return Shortlist(rows[wanted], table[wanted], which)
     # In data units, a sure main effect under SpikeSlab can hide behind its unlikely interactions.
     scored = fit if fit.posterior.inclusion is None else fit.viewed(standardized=True)
@@ -70,13 +70,16 @@ def shortlist(
         ":".join(encoder.factors[k - 1].label for k in encoder.terms[term] if k)
         for term in shortened
     ]
-    which = f"{len(kept):,} of {len(pool):,} coefficients"
-    if np.sum(~large[kept]) < np.sum(~large):
-        which += f", those with the clearest sign, and at most {_OF_EACH} of {joined(labels, 3)}"
-    elif large[kept].any():
-        which += f": of {joined(labels, 3)}, only the {large[kept].sum()} with the clearest sign"
+    names, some = joined(labels, 3), int(large[kept].sum())
+    if len(kept) - some < np.sum(~large):
+        which = f"the {counted(len(kept), 'coefficient')} with the clearest sign"
+        which += f", but at most {_OF_EACH} of {names}"
     else:
-        which += f", without those of {joined(labels, 3)}"
+        parts = ["the small terms in full"] * bool(len(kept) - some)
+        parts += [f"the {counted(some, 'coefficient')} of {names} with the clearest sign"] * bool(
+            some
+        )
+        which = ", and ".join(parts)
     return Shortlist(pool[kept], interval_table(fit, alpha, pool[kept]), which)
 
 

@@ -40,13 +40,13 @@ def shown_count(top: Top, total: int) -> int:
     return total if top is None else min(top, total)
 
 
+def _showing(which: str, rest: int) -> list[str]:
+    more = "1 more is" if rest == 1 else f"{rest:,} more are"
+    return [f"Showing {which}; {more} left out. summary(top=None) shows all."] if rest else []
+
+
 def left_out(shown: int, total: int, what: str) -> list[str]:
-    if shown == total:
-        return []
-    return [
-        f"Showing the {shown:,} {what} with the clearest sign; {total - shown:,} more are left "
-        "out. summary(top=None) shows all."
-    ]
+    return _showing(f"the {shown:,} {what} with the clearest sign", total - shown)
 
 
 def bounds_header(alpha: float) -> list[str]:
@@ -170,7 +170,7 @@ def summary(
     most = _ALL_UP_TO if top is Ellipsis else None
     shown = shortlist(fit, alpha, shown_count(top, total), most)
     content = coefficient_content(fit, alpha, shown, yname)
-    first = [f"Showing {shown.which}. summary(top=None) shows all."] if shown.which else []
+    first = _showing(shown.which, total - len(shown.rows))
     return tabled(
         replace(
             content,
