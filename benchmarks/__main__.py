@@ -13,7 +13,20 @@ from probitvb import ApproximationWarning, ConvergenceWarning
 
 from .data import NoReferenceError
 
-NAMES = ["speed", "growth", "cluster", "accuracy", "coverage", "prediction"]
+NAMES = [
+    "speed",
+    "growth",
+    "cluster",
+    "accuracy",
+    "survey",
+    "coverage",
+    "prediction",
+    "sampling",
+    "counts",
+    "groups",
+    "group_coverage",
+    "ordered",
+]
 DOCS = Path(__file__).parents[1] / "docs"
 
 

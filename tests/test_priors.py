@@ -226,7 +226,7 @@ def test_the_sum_of_rival_coefficients_is_surely_not_zero():
 def test_a_slab_that_is_always_in_is_the_normal_prior():
     always = fit("y ~ x * g", DATA, "ep", prior=SpikeSlab(2, inclusion=1))
     normal = fit("y ~ x * g", DATA, "ep", prior=Normal({"Intercept": 5, "default": 2}))
-    same_fit(always, normal, 0.01)
+    same_fit(always, normal, 0.02)  # the Normal fit alone is corrected for skew
     assert always.log_evidence == pytest.approx(normal.log_evidence, abs=1e-3)
 
 

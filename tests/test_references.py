@@ -76,7 +76,7 @@ def test_the_audit_warns_where_it_should(case):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         probit_vb(formula, train)
-    assert [w.category for w in caught] == [ApproximationWarning] * (name == "alzheimer_main")
+    assert [w.category for w in caught] == [ApproximationWarning] * (name != "alzheimer_pairs")
 
 
 def half_sd(x, rows=slice(None)):

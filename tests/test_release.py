@@ -13,6 +13,8 @@ NAMES = json.loads((FOLDER / "names.json").read_text())
 NUMBERS = json.loads((FOLDER / "numbers.json").read_text())
 # These take or give the package's own internal objects, so no program could call them.
 INTERNAL = {"solve", "iterate", "moments", "learnt"}
+# In sds: Monte Carlo error, and the skew of up to 0.15 that the release's EP left out.
+SLACK = {"exact": 0.08, "ep": 0.07, "counts_ep": 0.07}
 
 
 @pytest.fixture(scope="module")
@@ -52,8 +54,17 @@ def assert_same(found, expected, slack):
 
 @pytest.mark.parametrize("name", FITS)
 def test_the_numbers_of_a_fit(name):
-    monte_carlo = name == "exact"
-    assert_same(numbers(*quietly(FITS[name])), NUMBERS[name], 0.08 if monte_carlo else 5e-4)
+    assert_same(numbers(*quietly(FITS[name])), NUMBERS[name], SLACK.get(name, 5e-4))
+
+
+@pytest.mark.parametrize("name", ["ep", "counts_ep"])
+def test_ep_moves_by_its_correction_for_skew_and_no_more(name):
+    res = quietly(FITS[name])[0]
+    released = np.array(NUMBERS[name]["table"])
+    np.testing.assert_allclose(res.summary_frame().to_numpy()[:, :2], released[:, :2], rtol=5e-4)
+    skewness = np.array([res.marginal(term).stats("s") for term in res.params.index])
+    moved = (res.conf_int().to_numpy() - released[:, 2:4]) / released[:, 1:2]
+    np.testing.assert_allclose(moved.T, [skewness * (1.96**2 - 1) / 6] * 2, atol=2e-3)
 
 
 @pytest.mark.parametrize("name", FILES)

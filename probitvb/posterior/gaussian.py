@@ -44,6 +44,10 @@ class GaussianPosterior(Posterior):
         return self.space.prior.mean + self.space.shift(self.state)
 
     @property
+    def is_gaussian(self) -> bool:
+        return type(self) is GaussianPosterior
+
+    @property
     def spread(self) -> Covariance:
         """The covariance of β."""
         return self.core

@@ -2,82 +2,160 @@
 
 The response of a variational fit's means to a small tilt of the posterior estimates the exact
 covariance (Giordano, Broderick and Jordan 2015). For PFM and MF it is the core at the Newton
-weights. EP matches two moments of each term, and what it leaves out starts with the third.
+weights. A few sweeps of EP from there find how far the means are off, and the skew.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._typing import Array
 from ..design.combinations import Combinations
 from ..errors import ApproximationWarning
 from ..notes import Note
-from ..posterior.core import Covariance
+from ..posterior.core import Core
 from ..posterior.gaussian import GaussianPosterior
 from ..posterior.problem import Problem
+from ..posterior.shapes import Shaped, of_skewness
+from ..posterior.skew import STRONG, TOLERATED, Skew, too_skewed
 from .base import Findings
-from .sweeps import Sweep
+from .sweeps import Sites, iterate
 
-TRUSTED = 0.8  # below this ratio of sds, a fit warns
-SKEWED = 0.3  # a skewness that moves a 95% bound by 0.14 sd; from here on, EP's summary says so
+TRUSTED = 0.8  # a ratio of sds at which a 95% bound is 0.4 sd off
+SKEWED = 0.3  # a skewness that moves a 95% bound by 0.14 sd
+_ALL_UP_TO = 1000  # coefficients; of more, some are audited, and on the standardized scale
+_TAILS = np.array([[0.025, 0.975]])
+_SETTLED, _MOST_SWEEPS = 0.05, 30  # for EP as a yardstick: its last sweep moves no row this far
+# The mode is off the mean by about half the root of p × a row's variance, in sds, or less. Below
+# this product, which takes tens of thousands of rows, linear response needs no sweep.
+_LINEAR = 0.05
+_CLOSELY = 8  # the coefficients that look worst, whose own skew is then worked out on both sides
 
 
 def audited_columns(orders: Array) -> Array:
     """All columns of a small model; of a wide one the lowest orders and an even spread."""
     p = len(orders)
-    if p <= 1000:
+    if p <= _ALL_UP_TO:
         return np.arange(p)
     lowest = np.argsort(orders.astype(np.int8), kind="stable")[:160]
     return np.union1d(lowest, np.linspace(0, p - 1, 96).astype(int))
 
 
-def _audited(problem: Problem) -> tuple[Array, Combinations]:
-    columns = audited_columns(problem.labels.orders)
-    return columns, Combinations.selecting(columns, problem.design.shape[1])
+def _audited(problem: Problem) -> tuple[Array, Combinations, Combinations]:
+    """Some columns, their standardized coefficients, and those that users are shown."""
+    columns, p = audited_columns(problem.labels.orders), problem.design.shape[1]
+    chosen = Combinations.selecting(columns, p)
+    return columns, chosen, Combinations(problem.labels.transform) if p <= _ALL_UP_TO else chosen
+
+
+def _interval(bounds: Array, sd: float) -> str:
+    """To about a tenth of an sd."""
+    digits = 1 - int(np.floor(np.log10(sd)))
+    if not -4 <= digits <= 6:
+        return "[{:.3g}, {:.3g}]".format(*bounds)
+    return "[{:.{n}f}, {:.{n}f}]".format(*bounds.round(digits) + 0.0, n=max(digits, 0))
 
 
 @dataclass(frozen=True)
 class VariationalAudit:
     name: str
     posterior: GaussianPosterior
-    linear_response: Covariance
+    linear_response: Core
+    pull: Array  # α for one observation of each row, where the posterior's mean is m + S Xᵀα
     collapses: bool = False  # whether its means fail where each row sets its own linear predictor
 
     def __call__(self, problem: Problem) -> Findings:
-        columns, chosen = _audited(problem)
-        ratios = np.sqrt(self.posterior.variance(chosen) / self.linear_response.variance(chosen))
-        ratio = float(min(ratios.min(), 1.0))
-        term = problem.labels.names_of(columns[[ratios.argmin()]])[0]
-        found, space = {"sd_ratio": ratio, "sd_ratio_term": term}, self.posterior.space
-        if ratio < TRUSTED:
-            message = (
-                f"{self.name} understates the uncertainty of this model: its standard deviations "
-                f"are as little as {ratio:.2f} of the exact ones (estimated for {term}), so its "
-                "intervals are too narrow."
-            )
-        elif self.collapses and space.wide and np.mean(space.unit.leverage) > 0.5:
+        (columns, chosen, shown), space = _audited(problem), self.posterior.space
+        variances = self.posterior.variance(chosen)
+        response = self.linear_response.variance(chosen)
+        ratios = np.sqrt(variances / response)
+        linear = not space.wide and self._is_linear(response / space.unit.variance(chosen))
+        if shown is not chosen:
+            variances = self.posterior.variance(shown)
+        worst, ours, exact, sd = self._worst_bound(shown, np.sqrt(variances), linear)
+        error = float(np.abs(ours - exact).max() / sd)
+        narrowest, term = problem.labels.names_of(columns[[int(ratios.argmin()), worst]])
+        found = {
+            "sd_ratio": float(min(ratios.min(), 1.0)),
+            "sd_ratio_term": narrowest,
+            "bound_error": error,
+            "bound_error_term": term,
+        }
+        if self.collapses and space.wide and np.mean(space.unit.leverage) > 0.5:
             message = (
                 "With this many coefficients for so few rows, MF shrinks the means toward zero and "
-                "the predictions toward one half, although its standard deviations pass the audit."
+                "the predictions toward one half."
+            )
+        elif error > TOLERATED:
+            message = (
+                f"{self.name}'s 95% intervals are off for this model, by up to {error:.2f} "
+                f"standard deviations. For {term}{' (standardized)' * (shown is chosen)} it gives "
+                f"{_interval(ours, sd)}, where the exact posterior has about "
+                f"{_interval(exact, sd)}."
             )
         else:
             return Findings(found)
         return Findings(found, (Note(f'{message} Use method="ep".', ApproximationWarning),))
 
+    def _is_linear(self, inflation: Array) -> bool:
+        """`inflation` is each coefficient's variance over that with the latents known."""
+        space = self.posterior.space
+        return space.rank * inflation.max() * space.unit.leverage.max() < _LINEAR
+
+    def _yardstick(self) -> tuple[Skew, Array]:
+        """EP's corrections and its mean, by sweeps from the sites that this fit implies."""
+        space, counts = self.posterior.space, self.posterior.space.likelihood.counts
+        precision = self.linear_response.weighted(np.ones(len(self.pull)))
+        precision = precision if counts is None else precision / counts
+        sites = Sites(precision, self.pull + precision * space.predictor(self.posterior.state))
+        sweep = iterate(space, sites, _SETTLED, _MOST_SWEEPS).sweep
+        return Skew(sweep.core, sweep.reaction), space.prior.mean + space.shift(
+            sweep.reaction.state
+        )
+
+    def _worst_bound(
+        self, shown: Combinations, own_sds: Array, linear: bool
+    ) -> tuple[int, Array, Array, float]:
+        """The coefficient that is furthest off, its 95% bounds, the exact ones and the exact sd."""
+        own_means = shown.matvec(self.posterior.mean)
+        ours = own_means[:, None] + own_sds[:, None] * ndtri(_TAILS)
+        if linear:
+            sds = np.sqrt(self.linear_response.variance(shown))
+            exact = own_means[:, None] + sds[:, None] * ndtri(_TAILS)
+        else:
+            skew, mean = self._yardstick()
+            means, sds = shown.matvec(mean), np.sqrt(skew.core.variance(shown))
+            skewness = skew.skewness(shown)
+            exact = Shaped(means, sds, of_skewness(skewness.net)).ppf(_TAILS)
+            close = np.argsort(-np.abs(ours - exact).max(axis=1) / sds, kind="stable")[:_CLOSELY]
+            ours[close] = self.posterior.evaluate(shown.take(close), lambda m: m.ppf(_TAILS))
+            if len(k := close[skewness.gross[close] > STRONG]):
+                found = skew.corrected(shown.take(k), skewness.take(k)).profiles
+                centres, sds[k] = means[k] + sds[k] * found.mean, sds[k] * found.sd
+                exact[k] = Shaped(centres, sds[k], found.shapes).ppf(_TAILS)
+        errors = np.abs(ours - exact).max(axis=1) / sds
+        worst = int(errors.argmax() if linear else close[errors[close].argmax()])
+        return worst, ours[worst], exact[worst], float(sds[worst])
+
 
 @dataclass(frozen=True)
 class SkewnessAudit:
-    sweep: Sweep
+    """How skewed EP's coefficients are, and whether its corrections will make up for that."""
+
+    skew: Skew
 
     def __call__(self, problem: Problem) -> Findings:
-        (columns, chosen), core = _audited(problem), self.sweep.core
-        found = abs(core.cubes(chosen, self.sweep.skew())) / core.variance(chosen) ** 1.5
-        worst, term = float(found.max()), problem.labels.names_of(columns[[found.argmax()]])[0]
-        message = (
-            f"The posterior of {term} is skewed, as it is under separation or with very few events "
-            "in a group. EP's intervals are symmetric and too short on one side. Use "
-            'method="exact".'
-        )
-        notes = (Note(message),) if worst >= SKEWED else ()
-        return Findings({"skewness": worst, "skewness_term": term}, notes)
+        columns, chosen, shown = _audited(problem)
+        skewness, notes = self.skew.skewness(chosen), []
+        sizes = np.abs(skewness.net)
+        term = problem.labels.names_of(columns[[sizes.argmax()]])[0]
+        if shown is not chosen:
+            skewness = self.skew.skewness(shown)
+        if len(strong := np.flatnonzero(skewness.gross > STRONG)):
+            doubt = self.skew.plan(shown.take(strong), skewness.take(strong)).doubt
+            if doubt.max() > TOLERATED:
+                name = problem.labels.names_of(columns[strong[[doubt.argmax()]]])[0]
+                notes.append(Note(too_skewed(name), ApproximationWarning))
+        found = {"skewness": float(sizes.max()), "skewness_term": term, "skew_corrected": not notes}
+        return Findings(found, tuple(notes))

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from .._typing import Array
 from ..arguments import require_count, require_number
 from ..posterior.core import Space
-from ..posterior.gaussian import GaussianPosterior
 from ..posterior.problem import Feature, Problem
 from .audit import SkewnessAudit
 from .base import Solution, Solver, out_of_iterations
+from .corrected import CorrectedPosterior
 from .integration import integrate
 from .spike_slab import solve_spike_slab
 from .sweeps import Run, Settings, Sites, iterate
@@ -18,7 +18,7 @@ from .sweeps import Run, Settings, Sites, iterate
 
 @dataclass(frozen=True)
 class EP(Solver):
-    """Expectation propagation: a Gaussian with nearly exact means and sds at any n and p.
+    """Expectation propagation: nearly exact at any n and p, with marginals corrected for skew.
 
     Parameters
     ----------
@@ -57,11 +57,12 @@ class EP(Solver):
 
     def solve(self, space: Space, owners: Array | None = None) -> Solution:
         sweep, count, converged = self.iterate(space)
+        posterior = CorrectedPosterior(sweep.core, sweep.reaction)
         return Solution(
-            GaussianPosterior(sweep.core, sweep.reaction.state),
+            posterior,
             count,
             converged,
             evidence=sweep.evidence(owners),
-            audit=SkewnessAudit(sweep),
+            audit=SkewnessAudit(posterior.skew),
             trouble=out_of_iterations(self, count),
         )

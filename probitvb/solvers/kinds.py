@@ -8,9 +8,11 @@ from ..posterior.mixture import MixturePosterior
 from ..posterior.sampled import SampledPosterior
 from ..posterior.spike_slab import SpikeSlabPosterior
 from ..posterior.sun import SUNPosterior
+from .corrected import CorrectedPosterior
 
 _KINDS: list[type[Posterior]] = [
     DrawnPosterior,
+    CorrectedPosterior,
     GaussianPosterior,
     MixturePosterior,
     NormalPosterior,

@@ -45,13 +45,14 @@ class MeanField(Variational):
         response = point.curvature or space.core(
             space.likelihood.weighted(mode.laplace_sites(space, point.predictor)[0])
         )
+        pull = space.likelihood.slope(space.base + point.predictor)
         return Solution(
             posterior,
             count,
             ascent.converged,
             # Every other term of the ELBO cancels: tr(XVXᵀ) + tr(S⁻¹V) = p.
             elbo_trace=ascent.trace - space.unit.log_det / 2,
-            audit=VariationalAudit("MF", posterior, response, collapses=True),
+            audit=VariationalAudit("MF", posterior, response, pull, collapses=True),
             trouble=out_of_iterations(self, count),
         )
 

@@ -59,7 +59,7 @@ class PFM(Variational):
             count,
             ascent.converged,
             elbo_trace=ascent.trace,
-            audit=VariationalAudit("PFM", posterior, response),
+            audit=VariationalAudit("PFM", posterior, response, point.residual),
             trouble=out_of_iterations(self, count),
         )
 

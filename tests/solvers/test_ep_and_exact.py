@@ -44,7 +44,6 @@ def test_against_quadrature(y, x, box):
     assert draws.diagnostics["ess"] > 2000
     third = np.abs(truth.weights @ ((truth.points - truth.mean) / truth.sd) ** 3).max()
     assert 0.5 < ep.diagnostics["skewness"] / third < 2
-    assert ('Use method="exact"' in " ".join(str(ep.summary()).split())) == skewed
     for axis in 0, 1:
         expected = truth.quantiles(axis, [0.025, 0.975])
         np.testing.assert_allclose(
@@ -77,8 +76,10 @@ def test_ep_is_the_fixed_point_of_the_textbook_sequential_algorithm(y, x):
     covariance = np.linalg.inv(np.eye(x.shape[1]) / 25 + x.T * tau @ x)
     res = fit_matrix(y, x, "ep")
     assert res.log_evidence == pytest.approx(evidence, abs=1e-6)
-    np.testing.assert_allclose((res.params - covariance @ x.T @ nu) / res.bse, 0, atol=1e-4)
-    np.testing.assert_allclose(res.bse, np.sqrt(np.diag(covariance)), rtol=1e-4)
+    gaussian = res._fit.posterior.gaussian  # before the correction for skew
+    np.testing.assert_allclose((gaussian.mean - covariance @ x.T @ nu) / res.bse, 0, atol=1e-4)
+    variances = gaussian.variance(res._fit.functionals)
+    np.testing.assert_allclose(variances, np.diag(covariance), rtol=2e-4)
 
 
 @pytest.mark.parametrize("sampler", [Gibbs, Hamiltonian])

@@ -1,0 +1,78 @@
+"""Joint draws from a sketch, as its unknowns u."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from ..blocks import CACHED_BLOCK, spans
+from ..progress import track
+from .sketch import Sketch
+
+_FREEDOM = 5  # of the t proposal, whose tails are then heavier than any probit posterior's
+_PILOTS, _PILOT_SIZE = 2, 3000
+_EFFECTIVE = 12_000  # effective draws, which put a 95% bound within 0.025 sd by Monte Carlo error
+# An effect's long tail needs more, so draws go on up to this many while they cost a tenth of a
+# second or so, which is this many evaluations of a likelihood term.
+_PLENTY, _CHEAP = 100_000, 6_000_000
+_LEAST_EFFICIENCY = 0.08  # below this share of effective draws, a Markov chain is the quicker
+_HEAVIEST = 0.004  # the most weight that one draw may hold: a sixth of a 95% interval's tail
+
+
+class Pool(NamedTuple):
+    """Weighted draws."""
+
+    points: Array  # (p, draws)
+    weights: Array  # they sum to 1
+
+    def choose(self, size: int, rng: np.random.Generator) -> Array:
+        """Positions of `size` equally weighted draws, which repeat as little as they can."""
+        order = rng.permutation(len(self.weights))
+        edges = np.cumsum(self.weights[order])
+        marks = (rng.random() + np.arange(size)) / size * edges[-1]
+        return rng.permutation(order[np.searchsorted(edges, marks)])
+
+
+def bent_normals(sketch: Sketch, size: int, rng: np.random.Generator) -> Array:
+    """Normal draws plus a quadratic term, which gives each functional its first-order skewness."""
+    u, terms = rng.standard_normal((len(sketch.root), size)), sketch.remainder
+    pulls = sketch.rows.T * (terms.counts * terms.skew / 6)
+    for span in spans(size, CACHED_BLOCK // len(terms)):
+        u[:, span] += pulls @ ((sketch.rows @ u[:, span]) ** 2 - terms.variance[:, None])
+    return u
+
+
+def importance_sample(sketch: Sketch, rng: np.random.Generator) -> Pool | None:
+    """From a multivariate t that is refitted to pilot runs; None if the weights are too uneven."""
+    p = len(sketch.root)
+    mean, root = np.zeros(p), np.eye(p)
+    for _ in range(_PILOTS):
+        points, weights = _weighted(sketch, mean, root, _PILOT_SIZE, rng)
+        effective = 1 / (weights @ weights)
+        # Few effective draws cannot tell a p × p covariance, so the last one keeps a say.
+        trust = effective / (effective + 5 * p)
+        centred = points - (points @ weights)[:, None]
+        mean = mean + trust * (points @ weights - mean)
+        spread = 0.85 * centred * weights @ centred.T  # the t's covariance is 5/3 of its scale
+        root = np.linalg.cholesky(trust * spread + (1 - trust) * root @ root.T)
+    if effective < _LEAST_EFFICIENCY * _PILOT_SIZE:
+        return None
+    size = max(int(_EFFECTIVE * _PILOT_SIZE / effective), min(_CHEAP // len(sketch.rows), _PLENTY))
+    pool = _weighted(sketch, mean, root, size, rng)
+    sound = pool.weights.max() < _HEAVIEST and pool.weights @ pool.weights < 2 / _EFFECTIVE
+    return pool if sound else None
+
+
+def _weighted(
+    sketch: Sketch, mean: Array, root: Array, size: int, rng: np.random.Generator
+) -> Pool:
+    z = rng.standard_normal((len(mean), size)) / np.sqrt(rng.chisquare(_FREEDOM, size) / _FREEDOM)
+    points = mean[:, None] + root @ z
+    log = (_FREEDOM + len(mean)) / 2 * np.log1p((z * z).sum(axis=0) / _FREEDOM)
+    step = CACHED_BLOCK // len(sketch.rows)
+    for span in track(spans(size, step), "draws", -(-size // step)):
+        log[span] += sketch.log_density(points[:, span])
+    weights = np.exp(log - log.max())
+    return Pool(points, weights / weights.sum())

@@ -1,0 +1,146 @@
+"""EP's posterior, with the skew that its Gaussian leaves out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..blocks import LARGE_BLOCK, spans
+from ..design.base import Design
+from ..errors import ApproximationWarning
+from ..notes import warn
+from ..posterior import anchors
+from ..posterior.base import Batches, Posterior
+from ..posterior.core import Core, Reaction
+from ..posterior.dense import DenseSpace
+from ..posterior.gaussian import GaussianPosterior
+from ..posterior.importance import Pool, bent_normals, importance_sample
+from ..posterior.problem import Problem
+from ..posterior.skew import STRONG, TOLERATED, Skew
+from .exact import Exact
+
+_AS_GAUSSIAN = 0.1  # a skewness that moves a 95% bound by less than 0.05 sd
+_CHAIN_DRAWS = 10_000
+_MOST_SAMPLED = 1e6  # rows × min(rows, coefficients), at which the chains take about ten seconds
+
+
+class CorrectedPosterior(Posterior):
+    """It has one mean and one covariance, and each marginal takes its own shape about them.
+
+    Every correction is made on first use. Joint draws come from the posterior itself, and agree
+    with the moments to within a few hundredths of an sd.
+    """
+
+    kind = "corrected"
+
+    def __init__(
+        self, core: Core, reaction: Reaction, update: anchors.Update | None = None
+    ) -> None:
+        self.gaussian, self.skew = GaussianPosterior(core, reaction.state), Skew(core, reaction)
+        self._residual, self._saved = reaction.residual, update
+
+    def arrays(self) -> dict[str, Any]:
+        return {**self.gaussian.arrays(), "residual": self._residual, "update": list(self._update)}
+
+    @classmethod
+    def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
+        space, state = problem.space(), arrays["state"]
+        reaction = Reaction(state, space.predictor(state), arrays["residual"])
+        return cls(space.core(arrays["weights"]), reaction, anchors.Update(*arrays["update"]))
+
+    @cached_property
+    def _candidates(self) -> tuple[anchors.Candidates, anchors.Candidates]:
+        return anchors.candidates(self.skew)
+
+    @cached_property
+    def _update(self) -> anchors.Update:
+        if self._saved is not None:
+            return self._saved
+        if self.skew.most_skewness <= STRONG:
+            return anchors.no_update(len(self.gaussian.mean))
+        return anchors.update(self.skew, *self._candidates)
+
+    @cached_property
+    def _skewness(self) -> float:
+        """The most that a coefficient or a row has, counting walls on both sides if strong."""
+        net, gross, _ = np.hstack([group.skewness for group in self._candidates])
+        terms = self.skew.remainder
+        own = np.abs(terms.skew) * terms.variance**1.5
+        return float(max(np.abs(net).max(), gross.max() * (gross.max() > STRONG), own.max()))
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.skew.most_skewness < _AS_GAUSSIAN or self._skewness < _AS_GAUSSIAN
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.gaussian.mean + self._update.shift
+
+    def variance(self, functionals: Design) -> Array:
+        return self.gaussian.variance(functionals) + self._update.variance(functionals)
+
+    def covariance(self, functionals: Design) -> Array:
+        covariance = self.gaussian.covariance(functionals)
+        covariance += self._update.covariance(functionals)
+        return covariance
+
+    def marginals(self, functionals: Design, means: Array, noise: float) -> Batches:
+        return self.skew.marginals(functionals, means, self.variance(functionals), noise)
+
+    def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        sketch = self.skew.sketch
+        if self.is_gaussian or (sketch is None and self._skewness <= STRONG):
+            yield from self.gaussian.draws(size, rng)
+        elif sketch is None:
+            yield from self._without_sketch().draws(size, rng)
+        else:
+            chosen = self._pool.choose(size, rng) if self._skewness > STRONG else None
+            for span in spans(size, LARGE_BLOCK // max(self.gaussian.space.design.shape)):
+                if chosen is None:
+                    u = bent_normals(sketch, span.stop - span.start, rng)
+                else:
+                    u = self._pool.points[:, chosen[span]]
+                yield self.gaussian.mean[:, None] + sketch.root @ u
+
+    @cached_property
+    def _pool(self) -> Pool:
+        sketch, rng = self.skew.sketch, np.random.default_rng(0)
+        assert sketch is not None
+        if pool := importance_sample(sketch, rng):
+            return pool
+        points = np.hstack(list(_sampled(sketch.space()).draws(_CHAIN_DRAWS, rng)))
+        return Pool(points, np.full(_CHAIN_DRAWS, 1 / _CHAIN_DRAWS))
+
+    @cached_property
+    def _chains(self) -> Posterior:
+        assert isinstance(self.gaussian.space, DenseSpace)
+        return _sampled(self.gaussian.space)
+
+    def _without_sketch(self) -> Posterior:
+        space = self.gaussian.space
+        if space.design.shape[0] * space.rank <= _MOST_SAMPLED:
+            return self._chains
+        if self._skewness > 2 * TOLERATED:
+            warn(
+                "This posterior is skewed, and the model is too large for EP to put that into its "
+                "joint draws. What rests on them, such as the intervals of effects, may be off by "
+                f'over {TOLERATED} standard deviations. Use method="exact" for those.',
+                ApproximationWarning,
+            )
+        return self.gaussian
+
+
+def _sampled(space: DenseSpace) -> Posterior:
+    solution = Exact(draws=_CHAIN_DRAWS).solve(space)
+    if not solution.converged:
+        warn(
+            "This posterior is so far from normal that EP's joint draws of it are rough, and so is "
+            'what rests on them, such as the intervals of effects. Use method="exact", or a '
+            "narrower prior.",
+            ApproximationWarning,
+        )
+    return solution.posterior
