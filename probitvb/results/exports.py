@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import gammaln
 
 from .._typing import Array, Columns, Seed
 from ..arguments import generator, require_choice, require_count
 from ..design.base import Design
 from ..design.combinations import Combinations
+from ..design.unknowns import split
 from ..errors import NotAvailableError
 from ..extras import optional
 from ..limits import require_memory
@@ -46,23 +48,52 @@ def _variables(fit: Fit, column: Columns | None) -> Iterator[tuple[str, _Variabl
         yield f"effects_{factor}", _Variable(functionals, coords)
 
 
-def _draws(fit: Fit, wanted: dict[str, Design], size: int, seed: Seed) -> dict[str, Array]:
-    """The same joint draws of each design's functionals, as (functionals, chains, steps)."""
-    posterior = fit.posterior
-    probe = posterior.chains(Combinations.selecting(np.arange(1), fit.unknowns.size))
-    total, count = sum(d.shape[0] for d in wanted.values()), size if probe is None else probe.size
+def _require_room(count: int, wanted: dict[str, Design]) -> None:
+    total = sum(design.shape[0] for design in wanted.values())
     require_memory(
-        3.0 * count * total,
+        4.0 * count * total,
         f"A table of {count:,} draws of {total:,} quantities",
         "Name the coefficients with column=[...], or use a smaller size.",
     )
-    if probe is not None:
-        steps = probe.shape[2]
-        kept = steps if size >= _SIZE else int(np.clip(size // probe.shape[1], 1, steps))
-        every = slice(0, kept * (steps // kept), steps // kept)
-        return {name: np.asarray(posterior.chains(d))[:, :, every] for name, d in wanted.items()}
+
+
+def _chains(fit: Fit, wanted: dict[str, Design], size: int) -> dict[str, Array] | None:
+    """A sampler's own draws of each design's functionals, as (functionals, chains, steps).
+
+    Only draws that are asked for together are joint: so of all the unknowns, or all the designs.
+    """
+    count, sizes = fit.unknowns.size, [design.shape[0] for design in wanted.values()]
+    if fit.posterior.chains(Combinations.selecting(np.arange(1), count)) is None:
+        return None
+    asked = Combinations.selecting(np.arange(count), count)
+    if stacked := sum(sizes) < count:
+        halves = (split(design, fit.unknowns.p) for design in wanted.values())
+        asked = Combinations(sparse.bmat([[_sparse(left), rest] for left, rest in halves], "csr"))
+    values = np.asarray(fit.posterior.chains(asked))
+    _, chains, steps = values.shape
+    kept = steps if size >= _SIZE else int(np.clip(size // chains, 1, steps))
+    _require_room(chains * kept, wanted)
+    values = values[:, :, :: steps // kept][:, :, :kept].reshape(len(values), -1)
+    parts = (
+        np.split(values, np.cumsum(sizes)[:-1])
+        if stacked
+        else [design.matvec(values) for design in wanted.values()]
+    )
+    return {name: part.reshape(-1, chains, kept) for name, part in zip(wanted, parts, strict=True)}
+
+
+def _sparse(design: Design) -> sparse.csr_matrix:
+    return design.matrix if isinstance(design, Combinations) else sparse.csr_matrix(design.dense())
+
+
+def _draws(
+    fit: Fit, wanted: dict[str, Design], size: int, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Independent joint draws in the same shape."""
+    _require_room(size, wanted)
+    posterior = fit.posterior
     parts: dict[str, list[Array]] = {name: [] for name in wanted}
-    for block in posterior.draws(size - size % _CHAINS, generator(seed)):
+    for block in posterior.draws(size - size % _CHAINS, rng):
         for name, design in wanted.items():
             values = posterior.with_point_masses(block) if name == "beta" else block
             parts[name].append(design.matvec(values))
@@ -70,7 +101,7 @@ def _draws(fit: Fit, wanted: dict[str, Design], size: int, seed: Seed) -> dict[s
     return {name: np.hstack(blocks).reshape(shape) for name, blocks in parts.items()}
 
 
-def _observations(fit: Fit) -> Array:
+def _observations(fit: Fit, size: int) -> Array:
     """For each observation that ArviZ gets, its row among the `FrameRows`."""
     weights = FrameRows(fit.training).weights
     if design := design_of(fit.training):
@@ -84,7 +115,7 @@ def _observations(fit: Fit) -> Array:
             "and these are not whole numbers. Use loo()."
         )
     require_memory(
-        _SIZE * weights.sum(), f"predictive=True for {weights.sum():,.0f} rows", "Use loo()."
+        4.0 * size * weights.sum(), f"predictive=True for {weights.sum():,.0f} rows", "Use loo()."
     )
     return np.repeat(np.arange(len(weights)), weights.astype(np.intp))
 
@@ -158,10 +189,10 @@ def to_arviz(
         hyper = np.arange(unknowns.gaussian, unknowns.size)
         wanted["hyper"] = Combinations.selecting(hyper, unknowns.size)
     if predictive:
-        which = _observations(fit)
+        which = _observations(fit, size)
         wanted["linear"] = fit.linear(fit.training.rows.take(FrameRows(fit.training).first))
     rng = generator(seed)
-    draws = _draws(fit, wanted, size, rng)
+    draws = _chains(fit, wanted, size) or _draws(fit, wanted, size, rng)
     shape = draws["beta"].shape[1:]
     hypers = draws.get("hyper", np.empty((0, *shape)))
     labels = {name: variable.coords for name, variable in variables.items()}

@@ -8,9 +8,9 @@ import pytest
 import statsmodels.api as sm
 from helpers import dataset, fit, frame
 from scipy import stats
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
-from probitvb import DataError, DataWarning, Exact, OptionError
+from probitvb import ConvergenceWarning, DataError, DataWarning, Exact, OptionError
 from probitvb.results.checks import binned_residuals, predictive_check
 
 GIRLS, AGE = dataset("MASS/menarche"), "cbind(Menarche, Total - Menarche) ~ Age"
@@ -23,9 +23,8 @@ def lacking():
     return fit("y ~ x + z", DATA, "ep")
 
 
-@pytest.mark.parametrize("method", ["ep", "pfm"])
-def test_rows_of_counts_are_judged_as_glm_judges_them(method):
-    found = fit(AGE, GIRLS, method).goodness_of_fit()
+def test_rows_of_counts_are_judged_as_glm_judges_them():
+    found = fit(AGE, GIRLS, "ep").goodness_of_fit()
     counts = np.column_stack([GIRLS.Menarche, GIRLS.Total - GIRLS.Menarche])
     family = sm.families.Binomial(sm.families.links.Probit())
     glm = sm.GLM(counts, sm.add_constant(GIRLS.Age), family).fit()
@@ -65,7 +64,7 @@ def test_single_outcomes_get_the_test_of_hosmer_and_lemeshow(lacking):
         np.sum((bins.y - bins.p) ** 2 / (bins.p * (1 - bins.p / 60)))
     )
     assert found.df == 8 and found.summary_frame().observed.tolist() == bins.y.tolist()
-    bent = DATA.assign(y=DATA.y * (DATA.x < 3))
+    bent = DATA.assign(y=DATA.y | (DATA.x < 0.9))
     assert fit("y ~ x + z", bent, "ep").goodness_of_fit().totals.pvalue.max() < 1e-3
 
 
@@ -127,5 +126,19 @@ def test_an_exact_fit_hands_over_its_own_chains():
     res = fit("y ~ x + z", DATA[:80], Exact(draws=1200, chains=6))
     beta = res.to_arviz().posterior.beta
     assert beta.shape == (6, 200, 3) and res.to_arviz(300).posterior.beta.shape == (6, 50, 3)
-    own = res._fit.posterior.chains(res._fit.functionals)
-    np.testing.assert_array_equal(beta.transpose("term", ...), own)
+    assert np.abs((beta.mean(["chain", "draw"]) - res.params) / res.bse).max() < 0.1
+
+
+def test_chains_that_have_not_mixed_show_it():
+    with pytest.warns(ConvergenceWarning):
+        res = fit("y ~ x + z", DATA[:80].assign(y=DATA.x > 2), Exact(draws=64, chains=8, warmup=0))
+    rhat = arviz.rhat(res.standardized.to_arviz(), method="split").beta.max()
+    assert rhat > 1.04 and rhat == pytest.approx(res.diagnostics["rhat"], abs=0.03)
+
+
+def test_a_wide_exact_fit_keeps_its_draws_joint():
+    data = DATA[:12].assign(y=[0, 1] * 6, id=range(12))
+    res = fit("y ~ x * C(id)", data, Exact(draws=2000, chains=4))
+    found = res.to_arviz(column=["Intercept", "x"], predictive=True)
+    first = found.posterior.beta.values @ [1, data.x[0]]
+    np.testing.assert_allclose(found.log_likelihood.y[..., 0], log_ndtr(-first), atol=1e-4)

@@ -94,7 +94,7 @@ def test_two_billion_trials_are_never_laid_out():
     assert res.pred_table().sum() == 20 * n and "2,000,000,000" in repr(res.get_prediction())
     assert res.goodness_of_fit().totals.pvalue.between(0.01, 0.99).all()
     assert predictive_check(res._fit, "x").n.sum() == binned_residuals(res._fit).n.sum() == 20 * n
-    assert res.to_arviz(8, predictive=True).observed_data.y.values.tolist() == data.s.tolist()
+    assert res.to_arviz(16, predictive=True).observed_data.y.values.tolist() == data.s.tolist()
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_leaving_out_a_row_agrees_with_refits():
     found = fit(DOSE, DOSES, **options).loo("row")
     refits = cross_validate(DOSE, DOSES, DOSES.index, method="ep", unit="row", **options)
     assert found.unit == "row" and found.pointwise.index.equals(DOSES.index)
-    np.testing.assert_allclose(found.pointwise, refits.pointwise, atol=0.03)
+    np.testing.assert_allclose(found.pointwise, refits.pointwise, rtol=0.005)
     np.testing.assert_allclose(found.probabilities, refits.probabilities, atol=1e-3)
     assert found.se == pytest.approx(8 * stats.sem(found.pointwise))
     # The probability of a row given the others is a ratio of two evidences.
@@ -149,7 +149,7 @@ def test_counts_are_compared_in_any_order_and_for_either_event():
     table = compare({"a": fit(DOSE, DOSES, "ep"), "b": mirrored})
     np.testing.assert_allclose(table[["elpd_diff", "se_diff"]], 0, atol=1e-3)
     with pytest.raises(DataError, match="different responses in 1 rows"):
-        compare({"a": fit(DOSE, DOSES.replace({"s": {9: 8}})), "b": mirrored})
+        compare({"a": fit(DOSE, DOSES.replace({"s": {9: 8}})), "b": fit(DOSE, DOSES)})
     with pytest.raises(DataError, match="different weights"):
         compare({"a": fit(TALL, DATA), "b": fit(TALL, DATA, freq_weights="w")})
 

@@ -92,7 +92,9 @@ def test_reversing_the_levels_mirrors_everything(res):
     np.testing.assert_allclose(other.cutpoints["mean"][::-1], -res.cutpoints["mean"], atol=0.01)
     np.testing.assert_allclose(other.predict(NEW)[LEVELS], res.predict(NEW), atol=0.003)
     np.testing.assert_allclose(other.resid_dev, -res.resid_dev, atol=0.01)
-    assert compare({"up": res, "down": other}).se_diff.max() < 0.05
+    gaps = res.loo().pointwise - other.loo().pointwise
+    assert gaps.abs().median() < 0.003
+    assert compare({"up": res, "down": other}).se_diff.max() == pytest.approx(gaps.std() * 50**0.5)
 
 
 def test_residuals_and_hits(res):
@@ -116,7 +118,7 @@ def test_held_out_scores(res):
     assert found.pointwise[1] == pytest.approx(np.log(expected.loc[1, DATA.grade[1]]))
     for row in DATA.groupby("grade").head(1).index:
         rest = fit(FORMULA, DATA.drop(row), ordered=LEVELS).predict(DATA.loc[[row]])
-        assert loo.pointwise[row] == pytest.approx(np.log(rest.loc[row, DATA.grade[row]]), abs=0.04)
+        assert loo.pointwise[row] == pytest.approx(np.log(rest.loc[row, DATA.grade[row]]), rel=0.03)
     psis = arviz.loo(res.to_arviz(predictive=True))
     assert psis.elpd_loo == pytest.approx(loo.elpd, abs=0.3)
 
