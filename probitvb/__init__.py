@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ._version import __version__
-from .display.effects import MarginalEffects
+from .display.effects import Averages, MarginalEffects
 from .errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ApproximationWarning",
+    "Averages",
     "Contrasts",
     "ConvergenceWarning",
     "DataError",

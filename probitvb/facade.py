@@ -144,6 +144,8 @@ class ProbitVBResults:
     resid_dev = _attribute(residuals.resid_dev)
 
     get_margeff = _method(effects.get_margeff)
+    avg_predictions = _method(effects.avg_predictions)
+    avg_comparisons = _method(effects.avg_comparisons)
 
     summary = _method(summaries.summary)
     plot_coefs = _method(plots.plot_coefs)

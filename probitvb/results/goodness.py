@@ -23,7 +23,7 @@ from .units import FrameRows, cell_counts, design_of, sums_by, weighted_bins
 _BINS = 10  # Hosmer and Lemeshow's
 # Overdispersion is named if both totals have a p-value below the first, and Pearson's is above the
 # second times its df: intervals are then too short by a tenth or more.
-_UNLIKELY, _DISPERSED = 0.01, 1.25
+_UNLIKELY, _DISPERSED = 0.005, 1.25
 _SMALL, _MOST_SMALL = 5.0, 0.2  # Cochran's rule: a χ² wants few expected counts below five
 _TINY = 1e-300
 
@@ -161,7 +161,7 @@ def _binned(fit: Fit, bins: int) -> tuple[Array, Array, int, list[str]]:
     had = training.response.y[:, None] == np.arange(k)
     observed, expected = (sums_by(groups, part * counts[:, None]) for part in (had, p))
     if flexible:
-        used, how = k - 1, "leave-one-out predictions"
+        used, how = k - 1, "leave-one-out predictions, so overfitting shows as misfit"
     elif patterns:
         used, how = fit.unknowns.p + k - 2, "predictions, one for each that occurs"
     else:
