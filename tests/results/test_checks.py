@@ -64,7 +64,7 @@ def test_single_outcomes_get_the_test_of_hosmer_and_lemeshow(lacking):
         np.sum((bins.y - bins.p) ** 2 / (bins.p * (1 - bins.p / 60)))
     )
     assert found.df == 8 and found.summary_frame().observed.tolist() == bins.y.tolist()
-    bent = DATA.assign(y=DATA.y | (DATA.x < 0.9))
+    bent = DATA.assign(y=(DATA.x > 2) ^ (DATA.index % 6 == 0))  # a step, and no probit curve
     assert fit("y ~ x + z", bent, "ep").goodness_of_fit().totals.pvalue.max() < 1e-3
 
 
