@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from helpers import fit, frame
 
-from probitvb import DataError, Normal, ProbitVBError, compare, cross_validate
+from probitvb import DataError, DataWarning, Normal, ProbitVBError, compare, cross_validate
 from probitvb.results.folds import Folds
 
 DATA = frame()
@@ -52,6 +52,16 @@ def test_counts_stay_in_their_rows_fold():
     found = cross_validate("cbind(s, n - s) ~ g + k", counts, counts.k, method="ep")
     expanded = cross_validate("y ~ g + k", DATA, DATA.k, method="ep")
     assert found.log_loss == pytest.approx(expanded.log_loss)
+
+
+def test_a_column_of_fold_labels():
+    data = DATA[["y", "x"]].assign(site=FOLDS)
+    named, given = (cross_validate("y ~ x", data, f, method="ep") for f in ("site", FOLDS))
+    assert named.pointwise.equals(given.pointwise)
+    with pytest.warns(DataWarning, match="makes a predictor of 'site'"):
+        cross_validate("y ~ .", data, "site", method="ep")
+    with pytest.raises(DataError, match="Did you mean 'site'"):
+        cross_validate("y ~ x", data, "sites")
 
 
 @pytest.mark.parametrize("folds", [1, 2.5, 1000, FOLDS[:5], ["a"] * 120, [([0], [1, 2])], DATA.y])

@@ -5,7 +5,8 @@ A binary outcome is the case of two categories and one cutpoint.
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
@@ -66,36 +67,39 @@ def own_outcome(y: Array, values: Array) -> Array:
     return values[np.arange(len(values)), y.astype(np.intp)]
 
 
-def probability_spread(fit: Fit, rows: Rows, q: Array, cut: int = 0) -> Array:
-    """The posterior sd of P(y > cut) and its quantiles at q, as (n, 1 + len(q))."""
+def _through_phi(marginals: Distributions, q: Array, sign: int = 1) -> Array:
+    """The sd of Φ(sign × X), and its quantiles at q."""
+    bounds = ndtr(sign * marginals.ppf(q if sign > 0 else 1 - q))
+    return np.column_stack([marginals.probit_sd(), bounds])
 
-    def question(marginals: Distributions) -> Array:
-        return np.column_stack([marginals.probit_sd(), ndtr(marginals.ppf(q))])
 
-    return fit.posterior.evaluate(fit.linear(rows, cut), question, rows.offset)
+def probability_spread(fit: Fit, rows: Rows, q: Array) -> Array:
+    """The posterior sd of a binary outcome's probability, and its two quantiles at q; (n, 3)."""
+    return fit.posterior.evaluate(fit.linear(rows), partial(_through_phi, q=q), rows.offset)
 
 
 def category_spreads(fit: Fit, rows: Rows, q: Array) -> Array:
-    """The posterior sd and the quantiles at q of each category's probability, (n, 3, categories).
+    """The same for each category of an ordered outcome, (n, 3, categories).
 
     The lowest and the highest are each Φ of one functional. One between is Φ(a) − Φ(b), for the
     linear predictor less its two cutpoints.
     """
-    last = fit.unknowns.cutpoints - 1
+    last, width = fit.unknowns.cutpoints - 1, 1 + len(_KNOTS)
 
-    def lowest(marginals: Distributions) -> Array:
-        return np.column_stack([marginals.probit_sd(), ndtr(-marginals.ppf(1 - q))])
+    def question(marginals: Distributions, cut: int) -> Array:
+        end = [_through_phi(marginals, q, 1 if cut else -1)] if cut in (0, last) else []
+        return np.hstack([marginals.sd, marginals.ppf(ndtr(_KNOTS)[None]), *end])
 
-    def outline(marginals: Distributions) -> Array:
-        return np.hstack([marginals.sd, marginals.ppf(ndtr(_KNOTS)[None])])
-
-    evaluate = fit.posterior.evaluate
-    outlines = [evaluate(fit.linear(rows, cut), outline, rows.offset) for cut in range(last + 1)]
-    offsets = fit.posterior.hyper_draws[:last]
-    gaps = np.diff(offsets, axis=0, prepend=0.0)
-    middle = [_between(outlines[k], outlines[k + 1], gaps[k], q[0]) for k in range(last)]
-    first = evaluate(fit.linear(rows), lowest, rows.offset)
-    return np.stack([first, *middle, probability_spread(fit, rows, q, last)], axis=-1)
+    found = [
+        fit.posterior.evaluate(fit.linear(rows, cut), partial(question, cut=cut), rows.offset)
+        for cut in range(last + 1)
+    ]
+    gaps = np.diff(fit.posterior.hyper_draws[:last], axis=0, prepend=0.0)
+    middle = [
+        _between(a[:, :width], b[:, :width], gap, q[0])
+        for (a, b), gap in zip(pairwise(found), gaps, strict=True)
+    ]
+    return np.stack([found[0][:, width:], *middle, found[-1][:, width:]], axis=-1)
 
 
 @cache

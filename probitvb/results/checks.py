@@ -20,7 +20,7 @@ from .draws import drawn_outcomes, linear_draws, outcome_probabilities
 from .fit import Fit
 from .leave_out import held_out
 from .targets import categories, cut_offsets
-from .units import FrameRows, cell_counts, sampling_units, sums_by, weighted_bins
+from .units import FrameRows, cell_counts, sums_by, weighted_bins
 
 # With fewer observations than this for each coefficient, or with group effects, a fit follows its
 # own rows closely enough to bend their residuals: the usual rule of ten to one.
@@ -83,7 +83,7 @@ def binned_residuals(
     # A sampling weight scales one outcome, where a frequency adds independent ones.
     squares = np.bincount(groups, counts * variance * (training.weights if training.sampled else 1))
     if training.clusters is not None:
-        totals = sparse.csr_matrix((counts * (y - expected), (groups, sampling_units(training))))
+        totals = sparse.csr_matrix((counts * (y - expected), (groups, training.clusters)))
         squares = np.maximum(squares, np.ravel(totals.power(2).sum(axis=1)))
     columns = {"observed": observed, "expected": predicted, "residual": observed - predicted}
     means = {name: total / n for name, total in {**columns, "se": np.sqrt(squares)}.items()}
@@ -152,7 +152,7 @@ def predictive_check(
     """The share of events in each group, beside its shares in data simulated from the posterior.
 
     `by` is a variable of the fit, or a value for each row of the data. A number with many values
-    is cut into fifths.
+    is cut into fifths. The simulated rows are independent given the model, whatever `cluster=`.
 
     Returns
     -------

@@ -230,7 +230,7 @@ def sun_params(fit: Fit, column: Columns | None = None) -> SUNParameters:
 
     Examples
     --------
-    >>> probit_vb("lfp ~ .^2", mroz.iloc[::40, 1:]).sun_params("age").Delta
+    >>> probit_vb("lfp ~ age + inc", mroz[::20], "exact").sun_params("age").Delta
     """
     return fit.posterior.sun(chosen_functionals(fit, column)[0])
 

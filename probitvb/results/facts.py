@@ -40,9 +40,11 @@ def converged(fit: Fit) -> bool:
 def diagnostics(fit: Fit) -> dict[str, Any]:
     """`converged` and `n_iter`, and more by method.
 
-    PFM and MF: `sd_ratio`, the least ratio of a fitted sd to its linear-response estimate,
-    and `sd_ratio_term`, where it occurs. EP: `skewness` and `skewness_term`, the most that its
-    Gaussian is estimated to leave out. Exact: `rhat`, `ess`, `chains`, `draws`, `sampler`.
+    PFM and MF: `bound_error`, the estimated error of the worst 95% bound in posterior sds, and
+    `sd_ratio`, the least ratio of a fitted sd to its linear-response estimate; `bound_error_term`
+    and `sd_ratio_term` say where. EP: `skewness` and `skewness_term`, the largest first-order
+    skewness of a standardized coefficient, and `skew_corrected`, whether the intervals allow for
+    it in full. Exact: `rhat`, `ess`, `chains`, `draws`, `sampler`.
     Learnt scales: `scales_at_bound`, the orders whose scale ran to a bound.
     """
     found = copy.deepcopy(dict(fit.solution.diagnostics))

@@ -10,10 +10,11 @@ import pandas as pd
 from .._typing import Array, ColumnOrValues, Data, Seed
 from ..arguments import generator, require_count
 from ..design.training import Training
-from ..errors import OptionError
+from ..errors import DataWarning, OptionError
 from ..formula.columns import row_label
 from ..formula.containers import as_frame
 from ..formula.table import Header
+from ..notes import warn
 from .units import cell_counts
 
 
@@ -89,6 +90,12 @@ def _given(folds: ColumnOrValues, whole: Training, data: Data) -> Array:
     frame = as_frame(data)
     index = frame.index
     if isinstance(folds, str):
+        if folds in whole.spec.schema and folds not in str(whole.formula):
+            warn(
+                f"The formula's '.' makes a predictor of {folds!r}, the column of fold labels. To "
+                "keep it out, drop it from the data and pass its values as folds=.",
+                DataWarning,
+            )
         folds = frame.series(Header(frame).position(folds)).to_numpy()
     if isinstance(folds, pd.DataFrame) and folds.shape[1] == 1:
         folds = folds.iloc[:, 0]

@@ -33,31 +33,35 @@ class Prediction:
         size = len(self._targets.rows.index) if trials is None else trials.sum()
         return f"<Prediction of {size:,.0f} rows; see summary_frame()>"
 
-    def _values(self, alpha: float) -> Array:
-        """The four columns, as (rows, 4), or (rows, 4, categories) for ordered probabilities."""
+    def _point(self) -> Array:
+        fit, rows = self._fit, self._targets.rows
+        if self._which == "linear":
+            return _linear(fit, rows)
+        with showing(fit.progress):
+            logs = log_outcomes(fit, rows)
+        return np.exp(logs if fit.training.response.ordered else logs[:, 1])
+
+    def _spread(self, alpha: float) -> Array:
+        """The sd and the bounds: (rows, 3), or (rows, 3, categories) for ordered probabilities."""
         q, fit, rows = tail_points(alpha), self._fit, self._targets.rows
         with showing(fit.progress):
             if self._which == "linear":
-                point = _linear(fit, rows)
-                rest = fit.posterior.evaluate(
+                return fit.posterior.evaluate(
                     shown_linear(fit, rows), lambda m: np.hstack([m.sd, m.ppf(q)]), rows.offset
                 )
-            elif fit.training.response.ordered:
-                point, rest = np.exp(log_outcomes(fit, rows)), category_spreads(fit, rows, q)
-            else:
-                point = np.exp(log_outcomes(fit, rows)[:, 1])
-                rest = probability_spread(fit, rows, q)
-        return self._targets.laid_out(np.concatenate([point[:, None], rest], axis=1))
+            if fit.training.response.ordered:
+                return category_spreads(fit, rows, q)
+            return probability_spread(fit, rows, q)
 
     @property
     def predicted(self) -> Array:
         """The predictions, as an array."""
-        return self._values(0.05)[:, 0]
+        return self._targets.laid_out(self._point())
 
     @property
     def se(self) -> Array:
         """Their posterior standard deviations, as an array."""
-        return self._values(0.05)[:, 1]
+        return self._targets.laid_out(self._spread(0.05)[:, 0])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """`predicted` (as `predict` gives it), its posterior sd `se`, `ci_lower` and `ci_upper`.
@@ -65,14 +69,15 @@ class Prediction:
         The bounds are posterior quantiles. For an ordered outcome each of the four has a column
         for every category, so that `frame["ci_lower"]` is shaped as `predict` is.
         """
-        values, columns = self._values(alpha), pd.Index(_COLUMNS)
+        parts, columns = [self._point()[:, None], self._spread(alpha)], pd.Index(_COLUMNS)
+        values = self._targets.laid_out(np.concatenate(parts, axis=1))
         if values.ndim == 3:
             columns = pd.MultiIndex.from_product([_COLUMNS, categories(self._fit.training)])
         return pd.DataFrame(values.reshape(-1, len(columns)), self._targets.index, columns)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The credible bounds alone: (rows, 2), or (rows, categories, 2) for an ordered outcome."""
-        return np.moveaxis(self._values(alpha)[:, 2:], 1, -1)
+        return self._targets.laid_out(np.moveaxis(self._spread(alpha)[:, 1:], 1, -1))
 
 
 def predict(

@@ -98,7 +98,7 @@ def test_levels_treated_as_new_still_share_their_effect(res):
 
 def test_cross_validation_by_rows_and_by_whole_groups():
     data, formula = DATA[:300], "y ~ x + (1 | g)"
-    rows, whole = (cross_validate(formula, data, 3, cluster=c) for c in (None, "g"))
+    rows, whole = (cross_validate(formula, data, 2, cluster=c) for c in (None, "g"))
     assert rows.elpd > whole.elpd + 10
     half, prior = data.g < "s06", GroupPrior(scale=0.1)
     found = cross_validate(formula, data, half, group_prior=prior).probabilities

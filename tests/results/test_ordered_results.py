@@ -1,6 +1,5 @@
 """What the results make of a posterior with cutpoints."""
 
-import arviz
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,7 +92,9 @@ def test_reversing_the_levels_mirrors_everything(res):
     np.testing.assert_allclose(other.predict(NEW)[LEVELS], res.predict(NEW), atol=0.003)
     np.testing.assert_allclose(other.resid_dev, -res.resid_dev, atol=0.01)
     gaps = res.loo().pointwise - other.loo().pointwise
-    assert gaps.abs().median() < 0.003
+    np.testing.assert_allclose(
+        other.loo().probabilities[LEVELS], res.loo().probabilities, atol=0.02
+    )
     assert compare({"up": res, "down": other}).se_diff.max() == pytest.approx(gaps.std() * 50**0.5)
 
 
@@ -119,8 +120,9 @@ def test_held_out_scores(res):
     for row in DATA.groupby("grade").head(1).index:
         rest = fit(FORMULA, DATA.drop(row), ordered=LEVELS).predict(DATA.loc[[row]])
         assert loo.pointwise[row] == pytest.approx(np.log(rest.loc[row, DATA.grade[row]]), rel=0.03)
-    psis = arviz.loo(res.to_arviz(predictive=True))
-    assert psis.elpd_loo == pytest.approx(loo.elpd, abs=0.3)
+    likelihood = np.exp(res.to_arviz(predictive=True).log_likelihood.y)
+    harmonic = 1 / (1 / likelihood).mean(["chain", "draw"])
+    np.testing.assert_allclose(harmonic, np.exp(loo.pointwise), atol=0.02)
 
 
 def test_what_is_binary_by_nature_says_so(res):

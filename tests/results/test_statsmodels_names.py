@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import fit, frame
+from helpers import fit, fit_matrix, frame, problem
 from scipy.special import log_ndtr, ndtr
 
 from probitvb import Normal, ProbitVBError, SpikeSlab
@@ -64,6 +64,14 @@ def test_each_term(both):
     assert len(ours) == 6 and ours.df.tolist() == theirs.df_constraint.tolist()
     np.testing.assert_allclose(ours.statistic**0.5, theirs.statistic.astype(float) ** 0.5, atol=0.1)
     np.testing.assert_allclose(ours.pvalue, theirs.pvalue.astype(float), atol=0.02)
+
+
+def test_the_terms_of_a_ready_matrix_are_its_columns():
+    res = fit_matrix(*problem(50, 3), "ep")
+    pd.testing.assert_series_equal(
+        res.wald_test_terms().statistic, res.tvalues**2, check_names=False
+    )
+    assert res.df_model == 2
 
 
 def test_units_and_commas_in_names_do_not_matter():
