@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..design.base import Dense, Design
 from .core import GaussianPrior
 from .likelihood import Likelihood
 from .observation_space import ObservationSpace
+from .problem import Problem
 from .spaces import is_wide
 
 _NULL = 1e-14  # an eigenvalue of K below this share of the largest is rounding error
@@ -112,6 +114,19 @@ class RowCoordinates(Coordinates):
 
     def left_open(self, functionals: Design) -> Array:
         return self.variance(functionals, np.zeros((self.size, self.size)))
+
+
+def population_of(problem: Problem) -> Problem:
+    """The problem whose prior is that of the chain's coefficients.
+
+    For an ordered outcome the chain's intercept is the true one less the mean of the cutpoints'
+    distances from the first. Its prior is then the same for all cutpoints.
+    """
+    structure = problem.structure
+    if structure is None or structure.unknowns.cutpoints == 1:
+        return problem
+    given = structure.population_prior(structure.start)
+    return replace(problem, prior=GaussianPrior(np.append(0.0, given.mean[1:]), given.variance))
 
 
 def coordinates_of(model: Population, saved: dict[str, Any] | None = None) -> Coordinates:

@@ -11,12 +11,12 @@ from scipy import sparse
 
 from .._typing import Array
 from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
-from ..design.base import Design
+from ..design.base import ALL, Design
 from ..design.unknowns import Unknowns, split
 from ..errors import NotAvailableError
 from ..progress import track
 from .base import Batches, Posterior, SUNParameters, normal_batches
-from .coordinates import Coordinates, Population, coordinates_of
+from .coordinates import Coordinates, Population, coordinates_of, population_of
 from .distributions import Mixtures
 from .linalg import symmetric_root
 from .problem import Problem
@@ -66,14 +66,20 @@ class DrawnPosterior(Posterior):
 
     @classmethod
     def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
-        coordinates = coordinates_of(problem, arrays["coordinates"])
+        coordinates = coordinates_of(population_of(problem), arrays["coordinates"])
         return cls(problem, problem.unknowns, coordinates, Record(**arrays["record"]))
 
     @cached_property
     def mean(self) -> Array:
         record = self._record
         population = self._coordinates.mean(record.coordinates.mean(axis=1))
-        return np.concatenate([population, record.effects_mean, record.hyper.mean(axis=1)])
+        parts = [population, record.effects_mean, record.hyper.mean(axis=1)]
+        return self._with_intercept(np.concatenate(parts))
+
+    def _with_intercept(self, unknowns: Array) -> Array:
+        """In place, with the true intercept for the chain's: see `population_of`."""
+        unknowns[0] += unknowns[self._unknowns.cuts].sum(axis=0) / self._unknowns.cutpoints
+        return unknowns
 
     @property
     def hyper_draws(self) -> Array:
@@ -99,7 +105,11 @@ class DrawnPosterior(Posterior):
             nothing = sparse.csr_matrix((functionals.shape[0], 0))
             return _Parts(functionals, nothing, nothing)
         population, rest = split(functionals, p)
-        return _Parts(population, rest[:, : first_hyper - p], rest[:, first_hyper - p :])
+        hyper, cutpoints = rest[:, first_hyper - p :], self._unknowns.cutpoints
+        if cutpoints > 1:  # as `_with_intercept` does
+            shares = sparse.csr_matrix((np.arange(hyper.shape[1]) < cutpoints - 1) / cutpoints)
+            hyper = hyper + sparse.csr_matrix(population.block(ALL, np.arange(1))) @ shares
+        return _Parts(population, rest[:, : first_hyper - p], hyper)
 
     def _count(self, parts: _Parts) -> int:
         return len(self._joint) if parts.effects.nnz else self._record.coordinates.shape[1]
@@ -189,7 +199,8 @@ class DrawnPosterior(Posterior):
         """All the unknowns, at these of the draws whose group effects were kept."""
         record, at = self._record, self._joint[kept]
         population = self._coordinates.draw(record.coordinates[:, at], rng)
-        return np.vstack([population, record.effects[:, kept], record.hyper[:, at]])
+        parts = [population, record.effects[:, kept], record.hyper[:, at]]
+        return self._with_intercept(np.vstack(parts))
 
     def _blocks(self, size: int) -> list[slice]:
         width = max(self._unknowns.size, self._model.design.shape[0])

@@ -2,32 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._typing import Array
 from ..arguments import require_count
+from ..design.base import ALL
 from ..design.unknowns import Unknowns
-from ..limits import require_memory
 from ..posterior.base import Posterior
 from ..posterior.coefficient_space import CoefficientCore, CoefficientSpace
-from ..posterior.coordinates import Coordinates, coordinates_of
+from ..posterior.coordinates import Coordinates, coordinates_of, population_of
 from ..posterior.dense import DenseSpace
-from ..posterior.drawn import DrawnPosterior, Record
-from ..posterior.likelihood import Likelihood
-from ..posterior.problem import Feature
+from ..posterior.drawn import DrawnPosterior
+from ..posterior.likelihood import Binary, Likelihood
+from ..posterior.problem import Feature, Problem
 from ..posterior.sampled import SampledPosterior
 from ..progress import track
 from .base import Solution, Solver
 from .distinct import distinct_rows
 from .gibbs import Gibbs
 from .hamiltonian import Hamiltonian, Whitened
+from .integration import find_peak
+from .joint import Joint, Retuned
 from .mixing import mixing
+from .recorder import Recorder
 from .sweeps import iterate
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 400
-_MONITORED = 100  # of each kind of quantity that is checked for mixing
 _QUICK_GIBBS = 10  # a cost below which Hamiltonian chains are not worth setting up
 
 
@@ -36,18 +38,20 @@ class Exact(Solver):
     """The exact posterior, by whichever of two samplers promises to be quicker.
 
     Collapsed Gibbs sampling mixes at once when p ≫ n. Hamiltonian Monte Carlo, preconditioned by
-    EP, serves tall, imbalanced and separated data.
+    EP, serves tall, imbalanced and separated data, counts, group terms and ordered outcomes.
 
     Parameters
     ----------
     draws : int
-        Draws to keep, over all chains. Memory grows as min(n, p) × draws.
+        Draws to keep, over all chains. Memory grows as min(n, p) × draws. Of many group effects,
+        fewer draws are kept, but 1,000 at least.
     seed : int or None
         The same seed gives the same fit.
     chains : int, optional
         By default as many as run well side by side, from 4 to 200.
     warmup : int, optional
-        Steps that each chain discards: by default 15 for Gibbs and 100 for Hamiltonian chains.
+        Steps that each chain discards: by default 15 for Gibbs and 100 for Hamiltonian chains,
+        or 130 with group terms or an ordered outcome.
     """
 
     draws: int = 20_000
@@ -57,7 +61,7 @@ class Exact(Solver):
 
     name = "exact"
     title = "Exact posterior (MCMC)"
-    supports = frozenset({Feature.FRACTIONS})
+    supports = frozenset({Feature.FRACTIONS, Feature.GROUPS, Feature.ORDERED})
 
     def __post_init__(self) -> None:
         require_count("draws", self.draws, 16)
@@ -67,36 +71,44 @@ class Exact(Solver):
         if self.chains is not None:
             require_count("draws", self.draws, 4 * self.chains)
 
+    def run(self, problem: Problem) -> Solution:
+        if (structure := problem.structure) is None:
+            return self.solve(problem.space())
+        rng, unknowns = np.random.default_rng(self.seed), problem.unknowns
+        coordinates = coordinates_of(population_of(problem))
+        sampler = Retuned(Joint(structure, coordinates, find_peak(structure), rng))
+        recorder, warmup = self._sample(sampler, coordinates.size, unknowns, rng)
+        posterior = DrawnPosterior(problem, unknowns, coordinates, recorder.record())
+        return self._judged(posterior, sampler.name, warmup, recorder.monitored(with_kept=True))
+
     def solve(self, space: DenseSpace) -> Solution:
-        require_memory(2.0 * space.rank * self.draws, "Keeping the draws", "Ask for fewer draws.")
+        rng, unknowns = np.random.default_rng(self.seed), Unknowns(space.design.shape[1])
         sampler, coordinates = _choose(space)
-        chains, steps, warmup = self._start(sampler)
-        kept, watched = (
-            np.empty((coordinates.size if coordinates else space.rank, steps, chains)),
-            [],
+        size = coordinates.size if coordinates else space.rank
+        recorder, warmup = self._sample(sampler, size, unknowns, rng)
+        record = recorder.record()
+        posterior = (
+            DrawnPosterior(space, unknowns, coordinates, record)
+            if coordinates
+            else SampledPosterior(space, record.coordinates, record.chains)
         )
+        return self._judged(posterior, sampler.name, warmup, recorder.monitored(bool(coordinates)))
+
+    def _sample(
+        self, sampler: Gibbs | Hamiltonian, size: int, unknowns: Unknowns, rng: np.random.Generator
+    ) -> tuple[Recorder, int]:
+        """The draws, which have `size` numbers for the coefficients; and the warm-up's length."""
+        chains = self.chains or max(4, min(sampler.usual_chains, self.draws // 100))
+        steps = -(-self.draws // chains)
+        warmup = sampler.warmup if self.warmup is None else self.warmup
+        recorder = Recorder(size, unknowns, steps, chains)
+        sampler.start(chains, rng)
         for step in track(range(-warmup, steps), "sampling", warmup + steps):
             if step < 0:
                 sampler.warm()
-                continue
-            kept[:, step], working = sampler.step()
-            radius = np.log(np.einsum("ic,ic->c", working, working))
-            watched.append(np.vstack([_some(working), radius]))
-        draws, monitored = kept.reshape(len(kept), -1), [np.stack(watched, axis=1)]
-        if coordinates is None:
-            posterior: Posterior = SampledPosterior(space, draws, chains)
-        else:
-            monitored.append(_some(kept))
-            record = Record(chains, draws, draws[:0], draws[:0], np.empty(0))
-            posterior = DrawnPosterior(space, Unknowns(space.design.shape[1]), coordinates, record)
-        return self._judged(posterior, sampler.name, warmup, np.concatenate(monitored))
-
-    def _start(self, sampler: Gibbs | Hamiltonian) -> tuple[int, int, int]:
-        """Set the chains going. Returns their number, and each one's kept and discarded steps."""
-        chains = self.chains or max(4, min(sampler.usual_chains, self.draws // 100))
-        sampler.start(chains, np.random.default_rng(self.seed))
-        warmup = sampler.warmup if self.warmup is None else self.warmup
-        return chains, -(-self.draws // chains), warmup
+            else:
+                recorder.add(step, *sampler.step())
+        return recorder, warmup
 
     def _judged(self, posterior: Posterior, name: str, warmup: int, monitored: Array) -> Solution:
         rhats, sizes = mixing(monitored)
@@ -121,13 +133,12 @@ class Exact(Solver):
         )
 
 
-def _some(values: Array) -> Array:
-    return values[:: max(1, -(-len(values) // _MONITORED))]
-
-
 def _hamiltonian(coordinates: Coordinates, likelihood: Likelihood) -> Hamiltonian:
-    design, likelihood, offset = distinct_rows(coordinates, likelihood)
-    space = CoefficientSpace(design.resident(), likelihood, offset, coordinates.prior)
+    rows, counts = distinct_rows(coordinates, likelihood)
+    assert isinstance(likelihood, Binary)
+    design = coordinates.design if rows is ALL else coordinates.design.take(rows)
+    merged = replace(likelihood.take(rows), counts=counts)
+    space = CoefficientSpace(design.resident(), merged, coordinates.offset[rows], coordinates.prior)
     sweep = iterate(space, tol=1e-2, max_iter=100).sweep
     assert isinstance(sweep.core, CoefficientCore)
     return Hamiltonian(Whitened(sweep.core, sweep.reaction.state))

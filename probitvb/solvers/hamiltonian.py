@@ -20,6 +20,9 @@ from . import quick
 
 _ACCEPTANCE = 0.88  # above the usual 0.65 to 0.8, since a rejection wastes an independent draw
 _MOST_STEPS = 1000
+# Steps that suit most of the posterior can be too long for a stiff corner of it, which a chain
+# would seldom enter and then be slow to leave. So every so many paths take finer steps.
+_FINE_EVERY, _FINER = 8, 3
 _SIDE_BY_SIDE = 40_000  # rows × chains at which NumPy's overhead for each call stops mattering
 _WIDTH = 32  # makes blocks of 8,192 rows, whose temporaries for four chains stay in the cache
 
@@ -87,11 +90,12 @@ class Hamiltonian:
 
     name = "Hamiltonian Monte Carlo"
     warmup = 100
+    widest = np.pi / 2  # of one step
 
     def __init__(self, target: Target) -> None:
         self.target = target
         self.usual_chains = int(np.clip(_SIDE_BY_SIDE // target.rows, 4, 32))
-        self._angle = min(np.pi / 2, 0.7 / max(target.stiffness, 1e-9))
+        self._angle = min(self.widest, 0.7 / max(target.stiffness, 1e-9))
 
     @property
     def cost(self) -> float:
@@ -100,7 +104,7 @@ class Hamiltonian:
 
     def start(self, chains: int, rng: np.random.Generator) -> None:
         """Set the chains going, from the approximation."""
-        self._rng = rng
+        self._rng, self._moves = rng, 0
         self.move_to(rng.standard_normal((self.target.size, chains)))
 
     def move_to(self, u: Array) -> None:
@@ -108,13 +112,15 @@ class Hamiltonian:
         self.u, self._warmed = u, 0
         self.force, self._energy = self.target.evaluate(u, True)
 
-    def _trajectory(self) -> float:
+    def _trajectory(self, fine: bool) -> float:
         """A quarter turn or so from a fresh momentum; returns the mean acceptance probability."""
         rng, u, force = self._rng, self.u, self.force
         steps = min(int(np.ceil(np.pi / 2 / self._angle - 1e-9)), _MOST_STEPS)
         angle = min(self._angle, np.pi / 2 / steps) * rng.uniform(0.7, 1.2, u.shape[1])
         # Far from normality, a long tail is wider than the Gaussian and needs a longer path.
         steps += int(rng.integers(steps)) if steps > 1 else 0
+        if fine:
+            steps, angle = _FINER * steps, angle / _FINER
         cos, sin = np.cos(angle), np.sin(angle)
         v = rng.standard_normal(u.shape)
         before = self._energy + (u * u + v * v).sum(axis=0) / 2
@@ -131,14 +137,20 @@ class Hamiltonian:
         self._energy = np.where(moved, energy, self._energy)
         return float(np.exp(log_ratio).mean())
 
+    def _advance(self) -> float:
+        self._moves += 1
+        return self._trajectory(fine=self._moves % _FINE_EVERY == 0)
+
     def warm(self) -> None:
         """Move every chain, and tune the step size."""
-        acceptance = self._trajectory()
+        acceptance = self._advance()
+        if self._moves % _FINE_EVERY == 0:
+            return
         self._warmed += 1
         self._angle *= np.exp(3 * (acceptance - _ACCEPTANCE) / np.sqrt(self._warmed + 5))
-        self._angle = float(np.clip(self._angle, 1e-5, np.pi / 2))
+        self._angle = float(np.clip(self._angle, 1e-5, self.widest))
 
     def step(self) -> tuple[Array, Array]:
         """Move every chain. Returns their unknowns, and their whitened coordinates."""
-        self._trajectory()
+        self._advance()
         return self.target.unknowns(self.u), self.u

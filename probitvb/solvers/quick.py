@@ -41,15 +41,20 @@ def mills(x: Array) -> Array:
     return ratio
 
 
+def suffices(counts: Array | None) -> bool:
+    """Whether the table is accurate enough to steer by, for rows with these counts."""
+    return counts is None or counts.max() <= _MOST_TRIALS
+
+
 def log_cdf(x: Array) -> Array:
     """log Φ(x) to an absolute error of 1e-16, in half the time that its relative error takes."""
-    return np.log(ndtr(x)) if x.min() > _UNDERFLOW else log_ndtr(x)
+    return np.log(ndtr(x)) if x.min(initial=0.0) > _UNDERFLOW else log_ndtr(x)
 
 
 def terms(likelihood: Likelihood, f: Array, with_value: bool) -> tuple[Array, Array]:
     """The log likelihood of each column of f (zero unless asked for), and each row's slope."""
     value, counts = np.zeros(f.shape[1]), likelihood.counts
-    if not isinstance(likelihood, Binary) or (counts is not None and counts.max() > _MOST_TRIALS):
+    if not isinstance(likelihood, Binary) or not suffices(counts):
         slope = likelihood.weighted(likelihood.slope(f))
         return likelihood.total(likelihood.log_mass(f)) if with_value else value, slope
     x = f.T * likelihood.signs

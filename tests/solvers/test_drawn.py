@@ -42,11 +42,12 @@ def test_equal_rows_are_merged_and_no_others():
     x, offset = rng.integers(2, size=(900, 3)) * [1, 1e-20, 1], rng.integers(2, size=900) / 2
     likelihood = Binary(rng.choice([-1.0, 1.0], 900), rng.uniform(0.5, 2, 900))
     given = Coordinates(Dense(x), offset, GaussianPrior(np.zeros(3), np.array([1, 1e40, 1])))
-    design, merged, offsets = distinct_rows(given, likelihood)
+    rows, counts = distinct_rows(given, likelihood)
+    merged = Binary(likelihood.signs[rows], counts)
     assert 32 <= len(merged) <= 36  # a matrix product may round its last few rows differently
     beta = np.array([0.3, 1e20, -0.7])
     expected = likelihood.total(likelihood.log_mass(x @ beta + offset))
-    assert merged.total(merged.log_mass(design.matvec(beta) + offsets)) == pytest.approx(expected)
+    assert merged.total(merged.log_mass(x[rows] @ beta + offset[rows])) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("p", [3, 1200], ids=["tall", "wide"])
