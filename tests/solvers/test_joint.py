@@ -8,10 +8,11 @@ from scipy import stats
 from scipy.special import ndtr
 
 from probitvb import ConvergenceWarning, Exact, Normal, NotAvailableError, ProbitVB, load
+from probitvb.fitting import make_problem
 from probitvb.posterior.coordinates import coordinates_of, population_of
 from probitvb.solvers import recorder
 from probitvb.solvers.integration import find_peak
-from probitvb.solvers.joint import Joint, Retuned
+from probitvb.solvers.joint import Joint
 
 COLUMNS = ["mean", "sd", "ci_lower", "ci_upper"]
 LEVELS = ["Low", "Medium", "High"]
@@ -45,7 +46,7 @@ def everything(res):
     ],
 )
 def test_against_long_chains_of_another_sampler(case, source, formula, options):
-    res = fit(formula, dataset(source), Exact(2400, chains=12, warmup=60), **options)
+    res = fit(formula, dataset(source), Exact(2400, chains=16, warmup=55), **options)
     expected = reference(f"{case}_nuts")
     errors = (everything(res).loc[expected.index] - expected[COLUMNS]).div(expected.sd, axis=0)
     assert res.converged
@@ -94,17 +95,19 @@ def dense_log_density(problem, unknowns_vector, theta):
     ],
 )
 def test_the_target_is_the_model_times_the_jacobian_and_the_force_its_gradient(formula, options):
-    problem = fit(formula, small(), "ep", **options)._fit.finished.problem
+    model = ProbitVB.from_formula(formula, small(), **options)
+    problem = make_problem(model._training, model.prior)
     structure, layout, rng = problem.structure, problem.unknowns, np.random.default_rng(0)
     target = Joint(structure, coordinates_of(population_of(problem)), find_peak(structure), rng)
-    sampler = Retuned(target)
-    sampler.start(4, rng)
-    for _ in range(25):  # so that the metric has learnt something
-        sampler.warm()
+    u = rng.standard_normal((target.size, 30))
+    target.metric.observe(u * np.exp(u[0] / 8), u[:1] / 8 + 0 * u + 0.1)  # so that it has shifts
+    before = target.metric.apply(u)
+    moved = target.metric.retune(u)
+    np.testing.assert_allclose(np.vstack(target.metric.apply(moved)), np.vstack(before))
     spare = [i for k in range(len(layout.groups)) for i in structure.positions(k)[-1]]
     free = np.setdiff1d(np.arange(layout.gaussian), spare)
     steps, gaps = 1e-5 * np.eye(target.size), []
-    for u in 0.7 * rng.standard_normal((3, target.size, 1)):
+    for u in 0.5 * rng.standard_normal((3, target.size, 1)):
         around = u + np.hstack([0 * u, steps, -steps])
         force, energy = target.evaluate(around, True)
         slopes = np.subtract(*np.split(energy[1:], 2)) / 2e-5
@@ -122,13 +125,21 @@ def test_a_wide_ordered_model_with_groups_against_weighted_draws_from_the_prior(
     x, rng, size = data.filter(like="x"), np.random.default_rng(1), 400_000
     formula = f"r ~ {' + '.join(x)} + (1 | g)"
     prior = Normal(0.3, mean=0.1)
-    res = fit(formula, data, Exact(4000, chains=20), ordered=True, prior=prior, standardize=False)
+    res = fit(
+        formula,
+        data,
+        Exact(12_000, chains=60, warmup=55),
+        ordered=True,
+        prior=prior,
+        standardize=False,
+    )
     beta, sd = rng.normal(0.1, 0.3, (8, size)), rng.exponential(size=size)
-    cuts = np.sort(rng.normal(0, prior.cutpoint_scale, (2, size)), axis=0)
+    cuts = np.sort(rng.laplace(0, 1.5, (2, size)), axis=0)  # the prior would waste most draws
     effects = sd * rng.standard_normal((3, size))
     linear = x.values @ beta + effects[data.g]
     bounds = np.vstack([np.full(size, -np.inf), cuts, np.full(size, np.inf)])
     weights = (ndtr(bounds[data.r + 1] - linear) - ndtr(bounds[data.r] - linear)).prod(axis=0)
+    weights *= np.exp((np.abs(cuts) / 1.5 - (cuts / prior.cutpoint_scale) ** 2 / 2).sum(axis=0))
     values = np.vstack([beta, sd, cuts, effects])
     mean = values @ weights / weights.sum()
     spread = np.sqrt((values - mean[:, None]) ** 2 @ weights / weights.sum())
@@ -141,9 +152,10 @@ def test_a_wide_ordered_model_with_groups_against_weighted_draws_from_the_prior(
     res.save(tmp_path / "fit.pvb")
     pd.testing.assert_frame_equal(everything(load(tmp_path / "fit.pvb")), everything(res))
     posterior, rows = res._fit.posterior, res._fit.linear(res._fit.training.rows, cut=1)
-    for draws in posterior.chains(rows).reshape(6, -1), posterior.draws_of(rows, 4000, rng):
+    for draws in posterior.chains(rows).reshape(6, -1), posterior.draws_of(rows, 12_000, rng):
         np.testing.assert_allclose(ndtr(draws).mean(axis=1), chances, atol=0.02)
-        np.testing.assert_allclose(np.cov(draws), posterior.covariance(rows), atol=0.1)
+        np.testing.assert_allclose(np.cov(draws), posterior.covariance(rows), atol=0.01)
+        np.testing.assert_allclose(draws.var(axis=1), posterior.variance(rows), atol=0.01)
 
 
 def test_three_large_groups_mix():
