@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import fit, frame
 
-from probitvb import Normal, load
+from probitvb import Exact, Normal, load
 from probitvb.priors import GroupPrior
 
 GRADES = ["low", "mid", "high"]
@@ -54,6 +54,13 @@ def assert_comes_back(res, folder):
 def test_by_ep(name, tmp_path):
     formula, options = {**MODELS, **SANDWICHES}[name]
     assert_comes_back(fit(formula, DATA, "ep", **options), tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::probitvb.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["slopes", "ordered", "ordered groups"])
+def test_by_sampling(name, tmp_path):
+    formula, options = MODELS[name]
+    assert_comes_back(fit(formula, DATA, Exact(draws=200), **options), tmp_path)
 
 
 @pytest.mark.parametrize(
