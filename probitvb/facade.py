@@ -168,6 +168,15 @@ class ProbitVBResults:
         """The density of a coefficient or combination, with its credible interval shaded.
 
         `others` overlays more fits: one, a list, or a mapping from labels to fits.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> tight = probit_vb("lfp ~ k5 + age", mroz, "ep", prior=probitvb.Normal(0.2))
+        >>> res.plot_marginal("k5", others={"tight prior": tight})
         """
         if isinstance(others, Mapping):
             fits = [(str(label), fit_of(other, "others")) for label, other in others.items()]
@@ -179,7 +188,13 @@ class ProbitVBResults:
         return _method(plots.plot_marginal)(self, what, fits, alpha, ax)
 
     def save(self, path: FilePath) -> None:
-        """Write the fit to one file for `probitvb.load`. It holds the rows and columns used."""
+        """Write the fit to one file for `probitvb.load`. It holds the rows and columns used.
+
+        Examples
+        --------
+        >>> res.save("fit.pvb")
+        >>> probitvb.load("fit.pvb").params
+        """
         from .storage.saving import save  # storage also makes models, and so stands above them
 
         _method(save)(self, path)

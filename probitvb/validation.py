@@ -22,7 +22,7 @@ from .model import DEFAULT_PRIOR, check_options, formula_context
 from .notes import collecting, warn
 from .priors import GroupPrior, Prior
 from .progress import showing, track
-from .results.binomial import log_sequence
+from .results.binomial import log_sequence, log_sequence_under
 from .results.categories import log_outcomes, own_outcome
 from .results.comparison import ranking
 from .results.fit import Fit
@@ -161,6 +161,10 @@ def _without(whole: Training, dealt: Folds, fold: int) -> Training:
 def _together(fit: Fit, rows: Rows, whole: Training, held: Array) -> Array:
     """For each held cell, the log probability of its whole row of counts, over its trials."""
     frame, linear = FrameRows(whole), fit.linear(rows)
-    outcomes, mean = frame.outcomes()[frame.owners[held]], linear.matvec(fit.posterior.mean)
-    score = log_sequence(mean + rows.offset, fit.posterior.variance(linear), outcomes)
+    outcomes = frame.outcomes()[frame.owners[held]]
+    mean = linear.matvec(fit.posterior.mean) + rows.offset
+    score = log_sequence(mean, fit.posterior.variance(linear), outcomes)
+    if rows.groups:  # an uncertain group sd gives the predictor heavy tails
+        for where, marginals in fit.posterior.marginals(linear, mean, 0.0):
+            score[where] = log_sequence_under(marginals, outcomes[where])
     return score / outcomes.sum(axis=1)

@@ -5,17 +5,19 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy.special import log_ndtr, logsumexp
 
 from .._typing import Array
 from ..blocks import CACHED_BLOCK, spans
 from ..posterior import truncated
-from ..posterior.distributions import LOG_ROOT_2PI, find_root
+from ..posterior.distributions import LOG_ROOT_2PI, Distributions, find_root
 
 # Panels end where the log integrand has fallen by these from its peak. Many trials make the peak
 # far narrower than the normal, and trials that all went one way make it lopsided.
 _FALLS = np.array([0.1, 2.0, 30.0])
 _NODES = 16  # in each panel
+_KNOTS = 10  # variances at which a row's probability is found, to be interpolated between
 
 
 @cache
@@ -31,9 +33,33 @@ def log_sequence(mean: Array, variance: Array, outcomes: Array) -> Array:
     """
     sd, result = np.sqrt(np.maximum(variance, 0.0)), np.empty(len(mean))
     for span in spans(len(mean), CACHED_BLOCK // (2 * len(_FALLS) * _NODES)):
-        failures, successes = outcomes[span].T[:, :, None]
-        result[span] = _integral(mean[span, None], sd[span, None], failures, successes)
+        result[span] = logsumexp(
+            _terms(mean[span, None], sd[span, None], outcomes[span])[1], axis=1
+        )
     return result
+
+
+def log_sequence_under(marginals: Distributions, outcomes: Array) -> Array:
+    """The same where each η has its own marginal, which need not be normal."""
+    mean, sd = marginals.mean, marginals.sd
+    z, terms = _terms(mean, sd, outcomes)
+    ratio = marginals.logpdf(mean + sd * z) + np.log(sd) + z**2 / 2 + LOG_ROOT_2PI
+    return logsumexp(terms + ratio, axis=1)
+
+
+def log_sequence_unseen(mean: Array, variances: Array, outcomes: Array) -> Array:
+    """The same where (n, draws) variances are drawn from a posterior that saw the rows.
+
+    Without a row, each draw is as much less likely as it made that row more so: the result is the
+    harmonic mean over the draws. It is smooth in the log variance, so a few knots carry it.
+    """
+    logs = np.log(variances)
+    low, width = logs.min(axis=1, keepdims=True), np.ptp(logs, axis=1, keepdims=True) + 1e-12
+    knots = chebyshev.chebpts1(_KNOTS)
+    at = np.exp(low + width * (knots + 1) / 2).T
+    series = chebyshev.chebfit(knots, [log_sequence(mean, v, outcomes) for v in at], _KNOTS - 1)
+    each = chebyshev.chebval(2 * (logs - low) / width - 1, series[:, :, None], tensor=False)
+    return np.log(logs.shape[1]) - logsumexp(-each, axis=1)
 
 
 def log_next(mean: Array, variance: Array, seen: Array) -> Array:
@@ -45,8 +71,12 @@ def log_next(mean: Array, variance: Array, seen: Array) -> Array:
     return logs - np.logaddexp(*logs.T)[:, None]
 
 
-def _integral(mean: Array, sd: Array, failures: Array, successes: Array) -> Array:
-    """Gauss–Legendre panels about the peak of the integrand, which is log-concave."""
+def _terms(mean: Array, sd: Array, outcomes: Array) -> tuple[Array, Array]:
+    """Nodes z = (η − mean)/sd, and the logs of their terms of the integral.
+
+    They fill Gauss–Legendre panels about the peak of the integrand, which is log-concave.
+    """
+    failures, successes = outcomes.T[:, :, None]
 
     def log_integrand(z: Array) -> Array:
         eta = mean + sd * z
@@ -75,5 +105,6 @@ def _integral(mean: Array, sd: Array, failures: Array, successes: Array) -> Arra
         lengths = np.abs(np.diff(ends, axis=1, prepend=0.0))[:, :, None]
         steps = (ends[:, :, None] - lengths * nodes).reshape(len(mean), -1)
         mass = width * (lengths * weights).reshape(len(mean), -1)
-        parts.append(logsumexp(log_integrand(peak + side * steps), axis=1, b=mass))
-    return np.logaddexp(*parts) - LOG_ROOT_2PI
+        parts.append([peak + side * steps, np.maximum(mass, 1e-300)])
+    z, mass = np.concatenate(parts, axis=2)
+    return z, log_integrand(z) + np.log(mass) - LOG_ROOT_2PI

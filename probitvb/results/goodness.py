@@ -108,7 +108,8 @@ def goodness_of_fit(fit: Fit, bins: int | None = None) -> GoodnessOfFit:
         repeats = len(weights) if training.sampled else weights.sum()
         df = round(repeats - _effective_coefficients(fit, rows))
     else:
-        require_count("bins", bins := _BINS if bins is None else bins, 3)
+        bins = _BINS if bins is None else bins
+        require_count("bins", bins, 3)
         observed, expected, df, notes = _binned(fit, bins)
         index, weights = pd.RangeIndex(1, len(observed) + 1, name="bin"), np.ones(len(observed))
     expected = np.maximum(expected, _TINY)

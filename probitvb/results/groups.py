@@ -52,6 +52,12 @@ def _roots(fit: Fit, term: int, hyper: Array) -> Array:
     return hyper[part.start - unknowns.gaussian : part.stop - unknowns.gaussian].reshape(q, q, -1)
 
 
+def effect_variances(fit: Fit, term: int, inputs: Array) -> Array:
+    """(n, draws): the variance of a new level's effect on rows with these (n, q) inputs."""
+    roots = _roots(fit, term, fit.posterior.hyper_draws)
+    return np.sum(np.einsum("nj,jks->nks", inputs, roots) ** 2, axis=1)
+
+
 def group_draws(fit: Fit, hyper: Array) -> dict[str, Array]:
     """Each sd and correlation by name, from draws of the unknowns from `Unknowns.gaussian` on."""
     found = {}

@@ -84,10 +84,6 @@ class WaldTest:
     pvalue: float
 
 
-def _read(fit: Fit, r_matrix: Hypotheses) -> tuple[list[str], Array, Array]:
-    return hypotheses(fit.training.coefficients, r_matrix)
-
-
 def _functionals(fit: Fit, weights: Array) -> Combinations:
     return Combinations(sparse.csr_matrix(weights) @ fit.functionals.matrix)
 
@@ -110,7 +106,7 @@ def t_test(fit: Fit, r_matrix: Hypotheses) -> Contrasts:
     --------
     >>> res.t_test("k5 = -1, age = inc").summary_frame()
     """
-    labels, weights, values = _read(fit, r_matrix)
+    labels, weights, values = hypotheses(fit.training.coefficients, r_matrix)
     return Contrasts(fit, labels, _functionals(fit, weights), values)
 
 
@@ -144,7 +140,7 @@ def wald_test(fit: Fit, r_matrix: Hypotheses, *, scalar: bool = True) -> WaldTes
     --------
     >>> res.wald_test("age = 0, inc = 0").pvalue
     """
-    _, weights, values = _read(fit, r_matrix)
+    _, weights, values = hypotheses(fit.training.coefficients, r_matrix)
     _require_room(len(values))
     # Redundancy is judged with each coefficient in its own sds, so that no unit can mimic it.
     used = weights.any(axis=0)
@@ -188,8 +184,9 @@ def wald_test_terms(fit: Fit, *, scalar: bool = True) -> pd.DataFrame:
         _require_room(len(columns))
         covariance = fit.posterior.covariance(fit.functionals.take(columns))
         for term, own in zip(several[span], members, strict=True):
-            block = slice(start, start := start + len(own))
+            block = slice(start, start + len(own))
             statistic[term] = _distance(means[own], covariance[block, block])
+            start = block.stop
     labels = [encoder.input_names[0], *(factor.label for factor in encoder.factors)]
     names = [":".join(labels[k] for k in term if k) or labels[0] for term in encoder.terms[terms]]
     return pd.DataFrame({"statistic": statistic, "df": df, "pvalue": chdtrc(df, statistic)}, names)

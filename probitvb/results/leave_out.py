@@ -8,13 +8,17 @@ import numpy as np
 
 from .._typing import Array
 from ..arguments import require_choice
+from ..blocks import LARGE_BLOCK, spans
 from ..design.training import Training
-from .binomial import log_next, log_sequence
+from .binomial import log_next, log_sequence, log_sequence_unseen
 from .categories import log_categories_at, own_outcome, scores_at_mean
 from .fit import Fit
+from .groups import effect_variances
 from .scores import HeldOut, Scores
 from .targets import cut_offsets
 from .units import FrameRows
+
+_LEAST_SHARE = 0.01  # of a predictor's variance, that is taken to come from all but its own level
 
 
 def whole_rows(training: Training, unit: str) -> bool:
@@ -68,9 +72,29 @@ def _by_row(fit: Fit) -> HeldOut:
     staying = outcomes * (0 if training.sampled else np.maximum(rows.weights - 1, 0)[:, None])
     score, some = log_sequence(mean, variance, staying + outcomes), staying.any(axis=1)
     score[some] -= log_sequence(mean[some], variance[some], staying[some])
+    _allow_for_own_levels(fit, rows, np.logical_not(some), score)
     logs, shares = log_next(mean, variance, staying), score / outcomes.sum(axis=1)
     ties = scores_at_mean(fit)[:, 0].round(10)
     return HeldOut(training, logs[rows.owners], shares[rows.owners], True, ties)
+
+
+def _allow_for_own_levels(fit: Fit, rows: FrameRows, gone: Array, score: Array) -> None:
+    """Correct the scores of rows that were all of a level, as each is under (1 | row).
+
+    Without it the level is a new one, so the row's score hangs on a group sd that it has pulled.
+    """
+    terms = [membership.take(rows.first) for membership in fit.training.rows.groups]
+    alone = [gone & (np.bincount(codes)[codes] == 1) for codes, _ in terms]
+    chosen, outcomes = np.flatnonzero(np.any(alone, axis=0)), rows.outcomes()
+    for span in spans(len(chosen), LARGE_BLOCK // fit.posterior.hyper_draws.size if terms else 1):
+        k = chosen[span]
+        mean, variance = without_rows(fit)[:, rows.first[k]]
+        own = sum(
+            effect_variances(fit, term, inputs[k] * alone[term][k, None])
+            for term, (_, inputs) in enumerate(terms)
+        )
+        rest = np.maximum(variance - np.mean(own, axis=1), _LEAST_SHARE * variance)
+        score[k] = log_sequence_unseen(mean, own + rest[:, None], outcomes[k])
 
 
 def loo(fit: Fit, unit: str = "trial") -> Scores:

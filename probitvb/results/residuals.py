@@ -16,8 +16,7 @@ _LARGEST_EXPONENT = 700  # beyond it, exp overflows
 
 
 def _each_outcome(fit: Fit) -> tuple[Array, Array, Array]:
-    """For each cell and category: ±1 for whether it occurred, and the log probability of what
-    happened in that respect, and of the opposite."""
+    """Each category as a binary outcome: ±1, and the log probabilities of that and its opposite."""
     logs = log_outcomes(fit, fit.training.rows)
     positions = np.arange(logs.shape[1])
     rest = np.column_stack(

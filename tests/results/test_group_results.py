@@ -124,3 +124,14 @@ def test_leaving_out_rows_of_a_herd(herds):
     s, f = data.incidence[row], data["size"][row] - data.incidence[row]
     expected = np.log(np.mean(ndtr(rest) ** s * ndtr(-rest) ** f))
     assert found.pointwise[row] == pytest.approx(expected, abs=0.1)
+
+
+def test_leaving_out_an_outlier_that_is_its_own_level():
+    # Such a row widens the group sd, which must be undone; and its score rests on that sd's tail.
+    formula, successes = "cbind(s, 60 - s) ~ 1 + (1 | row)", [24, 33, 27, 38, 30, 22, 35, 29, 50]
+    data = pd.DataFrame({"s": successes * 2, "row": range(18)})[:17]
+    whole, rest = fit(formula, data), fit(formula, data.drop(8))
+    expected = whole.log_evidence - rest.log_evidence
+    assert whole.loo("row").pointwise[8] == pytest.approx(expected, abs=0.2)
+    folded = cross_validate(formula, data, data.row.where(data.row == 8, data.row % 2), unit="row")
+    assert folded.pointwise[8] == pytest.approx(expected, abs=0.2)
