@@ -162,10 +162,12 @@ class _LargeGraphs:
     def __enter__(self) -> None:
         from dask import config
 
+        key = "distributed.admin.large-graph-warning-threshold"
         with self._lock:
-            if not self._inside:
-                never = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
-                self._setting.enter_context(config.set(never))
+            # Without the key there is no cluster. To set it then would erase, on leaving, all the
+            # settings that `distributed` has loaded in the meantime.
+            if not self._inside and config.get(key, None) is not None:
+                self._setting.enter_context(config.set({key: "1 PB"}))
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:

@@ -188,6 +188,20 @@ def test_dask_does_not_warn_of_our_vectors_and_keeps_its_setting(cluster):
         assert dask.config.get(key) == "1kB"
 
 
+def test_dask_settings_that_are_loaded_during_a_pass_stay(monkeypatch):
+    settings = dask.config.config["distributed"]
+    monkeypatch.delitem(dask.config.config, "distributed")
+
+    def importing(block):
+        dask.config.update(dask.config.config, {"distributed": settings}, priority="old")
+        return block
+
+    y, x = problem(20, 2)
+    with dask.config.set(scheduler="sync"):
+        ProbitVB(y, da.from_array(x).map_blocks(importing, meta=x[:0]))
+    assert dask.config.config["distributed"] == settings
+
+
 def test_a_fit_survives_a_workers_death(cluster, tmp_path):
     y, x = problem(400, 5)
     fuse = tmp_path / "fuse"
