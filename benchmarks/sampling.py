@@ -1,4 +1,6 @@
-"""The cost of "exact", against one bare log_ndtr for each row and draw."""
+"""The cost of "exact", against one bare log_ndtr for each row and draw; and its accuracy."""
+
+import time
 
 import numpy as np
 import pandas as pd
@@ -6,11 +8,12 @@ from scipy.special import log_ndtr
 
 from probitvb import Exact, probit_vb
 
-from .data import dataset
-from .harness import duration, seconds, table
+from .data import dataset, reference
+from .harness import duration, table
 
 DRAWS = Exact().draws
 _TIMED = 10_000_000  # values of log_ndtr that are timed; the rest is in proportion
+_BLOCK = 20_000  # values in one call
 
 
 def simulated(n, p, levels=None):
@@ -22,27 +25,48 @@ def simulated(n, p, levels=None):
 
 
 def cases():
-    yield "Mroz", "lfp ~ k5 + k618 + age + wc + hc + lwg + inc", dataset("carData/Mroz")
-    yield "20,000 × 10", "y ~ .", simulated(20_000, 10)
-    yield "20,000 × 5, of 81 distinct rows", "y ~ .", simulated(20_000, 5, levels=3)
+    """Each model's name, formula, data and options, and its long chains in tests/reference."""
+    mroz = "lfp ~ k5 + k618 + age + wc + hc + lwg + inc"
+    yield "Mroz", mroz, dataset("carData/Mroz"), {}, None
+    yield "20,000 × 10", "y ~ .", simulated(20_000, 10), {}, None
+    yield "20,000 × 5, with 81 distinct rows", "y ~ .", simulated(20_000, 5, levels=3), {}, None
+    for source, formula, options in [
+        ("geepack/ohio", "resp ~ age * smoke + (1 | id)", {}),
+        ("mlmRev/Contraception", "use ~ age + urban + livch + (1 + urban | district)", {}),
+        ("lme4/VerbAgg", "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", {}),
+        ("ordinal/wine", "rating ~ temp + contact + (1 | judge)", {"ordered": True}),
+    ]:
+        name = source.split("/")[1]
+        yield name, formula, dataset(source), options, reference(f"{name.lower()}_nuts")
 
 
-def measure(name, formula, data):
-    fits = []
-    linear = np.random.default_rng(0).standard_normal(len(data))
-    passes = _TIMED // len(data)
+def worst_error(res, expected, ordered):
+    """Of the means and 95% bounds, in sds."""
+    found = pd.concat([res.summary_frame(), res.group_params, res.cutpoints if ordered else None])
+    columns = ["mean", "ci_lower", "ci_upper"]
+    errors = found.loc[expected.index, columns] - expected[columns]
+    return errors.div(expected.sd, axis=0).abs().max(axis=None)
 
-    def bare():
-        for _ in range(passes):
-            log_ndtr(linear)
 
-    ours, peer = seconds(lambda: fits.append(probit_vb(formula, data, "exact")), bare, repeats=1)
-    peer *= DRAWS / passes
-    found = fits[-1].diagnostics
-    ratio = f"{ours / peer:.2g}×"
-    return [name, duration(ours), duration(peer), ratio, f"{found['ess'] / DRAWS:.2f}"]
+def bare_seconds(rows):
+    linear, passes = np.random.default_rng(0).standard_normal(_BLOCK), _TIMED // _BLOCK
+    start = time.process_time()
+    for _ in range(passes):
+        log_ndtr(linear)
+    return (time.process_time() - start) / (passes * _BLOCK) * rows * DRAWS
+
+
+def measure(name, formula, data, options, expected):
+    start = time.process_time()
+    res = probit_vb(formula, data, "exact", **options)
+    ours, peer = time.process_time() - start, bare_seconds(len(data))
+    error = "" if expected is None else f"{worst_error(res, expected, bool(options)):.2f}"
+    size = f"{res.diagnostics['ess'] / DRAWS:.2f}"
+    return [name, f"{len(data):,}", duration(ours), f"{ours / peer:.3g}×", size, error]
 
 
 def run():
-    header = ["model", "exact", "log_ndtr × rows × draws", "ratio", "least ESS / draws"]
+    probit_vb("y ~ .", simulated(100, 2), "exact")  # loads the modules
+    header = ["model", "rows", "CPU time", "over log_ndtr × rows × draws", "least ESS / draws"]
+    header.append("worst mean or bound against NUTS, in sds")
     return table(header, [measure(*case) for case in cases()])

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .._typing import Array
 from ..limits import require_memory
+from ..posterior import covariances
 from ..posterior.coordinates import Coordinates
 from ..posterior.structure import Structure
 from .distinct import categories_of, distinct_rows
@@ -21,7 +22,7 @@ from .edges import Edges
 from .hamiltonian import Hamiltonian
 from .layers import factors_of, layers_of
 from .levels import Placed, flipped, product, times
-from .metric import Metric
+from .metric import Bend, Metric
 from .sweeps import Sweep
 
 _STEP = 1e-7  # of forward differences in θ, which only steer the paths
@@ -33,6 +34,12 @@ _LEAST_FLOOR = 1e-12  # of a variance that is 1 at θ's mode; anything less is r
 class _Point(NamedTuple):
     y: Array
     placed: list[Placed]
+
+
+def _log_sds(structure: Structure) -> Array:
+    """Their positions in θ."""
+    sizes = [q for _, q in structure.unknowns.groups]
+    return np.flatnonzero([k < q for q in sizes for k in range(covariances.count(q))])
 
 
 class Joint:
@@ -65,6 +72,7 @@ class Joint:
         self.stiffness = float(np.sqrt(np.mean(sweep.core.leverage)))
         self.metric = Metric(theta, covariance, [self._own(layer.span) for layer in self._layers])
         self._learn_widths(structure.tail(theta))
+        self._bend = Bend(theta, covariance, _log_sds(structure))
 
     def _own(self, span: slice) -> slice:
         """A layer's place among the layers' coordinates."""
@@ -138,9 +146,10 @@ class Joint:
         (theta, white), span, p = self.metric.apply(u), self._layers[0].span, self._p
         d, chains = theta.shape
         nearby = (theta[:, None] + _STEP * np.eye(d, d + 1, 1)[:, :, None]).reshape(d, -1)
+        nearby, log_slopes = self._bend(nearby)
         tails = self._structure.tail(nearby)
         widths = np.log(self._widths(tails))
-        priors = self._structure.log_prior(nearby) + widths.sum(axis=0)
+        priors = self._structure.log_prior(nearby) + log_slopes + widths.sum(axis=0)
         given = np.vstack([priors, widths, tails]).reshape(-1, d + 1, chains)
         width, tail = np.exp(given[1 : 1 + p, 0]), given[1 + p :, 0]
         white[:p] *= width
@@ -162,10 +171,13 @@ class Joint:
         by_theta = np.einsum("gdc,gc->dc", given[:, 1:] - given[:, :1], by_given) / _STEP
         return self.metric.back(u, by_theta, by_white) + u, -value
 
+    def theta(self, u: Array) -> Array:
+        return self._bend(self.metric.apply(u)[0])[0]
+
     def unknowns(self, u: Array) -> Array:
         """As `Unknowns` has them, with coordinates for the coefficients."""
-        theta, white = self.metric.apply(u)
-        tail, unknowns = self._structure.tail(theta), self._structure.unknowns
+        white = self.metric.apply(u)[1]
+        tail, unknowns = self._structure.tail(self.theta(u)), self._structure.unknowns
         white[: self._p] *= self._widths(tail)
         y, placed = self._place(tail, white)
         effects = np.empty((unknowns.gaussian - unknowns.p, u.shape[1]))

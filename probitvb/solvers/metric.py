@@ -3,12 +3,36 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import expit
 
 from .._typing import Array
 from ..posterior.linalg import symmetric_root
 
 _CORRELATION_TIME = 2.0  # in steps, as allowed for in weighing what a window shows
 _PRIOR_DRAWS = 5  # the present covariance of d parameters counts as so many draws, and d more
+# A `Bend` sets in this far below the mode of a log sd, over about the width, and multiplies the
+# slope by this much at most.
+_KNEE, _KNEE_WIDTH, _STEEPEST = 1.0, 1 / 3, 4.0
+
+
+class Bend:
+    """A map onto θ that shortens the left tail of each log sd.
+
+    Where the data allow an sd of zero, its log has a tail like exp(θ), however narrow its peak.
+    A chain would wander there for long. The map makes that tail about as wide as the peak.
+    """
+
+    def __init__(self, theta: Array, covariance: Array, log_sds: Array) -> None:
+        self._mode, self._extra = theta[:, None], np.zeros((len(theta), 1))
+        self._extra[log_sds, 0] = np.clip(np.diag(covariance)[log_sds] ** -0.5, 1, _STEEPEST) - 1
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """θ, which is x at the mode, and the log of the Jacobian."""
+        beyond = (self._mode - _KNEE - x) / _KNEE_WIDTH
+        drop = np.logaddexp(0, beyond) - np.logaddexp(0, -_KNEE / _KNEE_WIDTH)
+        return x - self._extra * _KNEE_WIDTH * drop, np.log1p(self._extra * expit(beyond)).sum(
+            axis=0
+        )
 
 
 class Metric:

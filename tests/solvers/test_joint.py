@@ -112,7 +112,7 @@ def test_the_target_is_the_model_times_the_jacobian_and_the_force_its_gradient(f
         force, energy = target.evaluate(around, True)
         slopes = np.subtract(*np.split(energy[1:], 2)) / 2e-5
         np.testing.assert_allclose(force[:, 0], -slopes, atol=1e-3)
-        vectors, thetas = target.unknowns(around), target.metric.apply(around)[0]
+        vectors, thetas = target.unknowns(around), target.theta(around)
         vectors[0] += vectors[layout.cuts].sum(axis=0) / layout.cutpoints
         jacobian = np.subtract(*np.split(np.vstack([thetas, vectors[free]])[:, 1:], 2, axis=1))
         expected = dense_log_density(problem, vectors[:, 0], thetas[:, 0])
