@@ -26,9 +26,11 @@ from ..solvers.audit import SKEWED, TRUSTED
 from . import summaries
 from .effects import get_margeff
 from .escaping import for_html, plain
-from .plots import forest_size, plot_calibration, plot_coefs, plot_effect, plot_interactions, units
+from .plots import plot_calibration, plot_coefs, plot_effect, plot_interactions
+from .plots.canvas import forest_size
 from .shortlist import clearest_effects
 from .summaries import tabled
+from .wording import units
 
 if TYPE_CHECKING:
     from .tables import Summary

@@ -1,0 +1,290 @@
+"""The probability against one variable, with the observed shares beside it."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..._typing import Array
+from ...design.scenarios import Scenarios, Variable
+from ...design.training import Training
+from ...errors import OptionError
+from ...extras import optional
+from ...formula import weighted
+from ...formula.columns import Column
+from ...results.curves import are_anonymous, observed_shares, pooled, probability_curve
+from ...results.fit import Fit
+from ...results.units import cell_counts, weighted_bins
+from ..wording import outcome_name, percent
+from . import canvas
+from .canvas import Colour, key, level_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 60  # along a curve: enough for it to look smooth
+# Observed shares are in up to 10 bins of 40 observations. But up to 30 doses that each have 8 or
+# more, as in a designed experiment, get a point each.
+_BINS, _IN_BIN, _DOSES, _AT_DOSE = 10, 40, 30, 8
+_RUG = 400  # places along the axis: about one to a pixel
+_DASHES, _MARKERS = ["-", "--", ":", "-."], "osD^"
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """The x axis of a number: linear, or logarithmic above `knee` and linear from there to 0."""
+
+    name: str = "linear"
+    knee: float = 1.0
+
+    @classmethod
+    def of(cls, variable: Variable) -> _Scale:
+        """Logarithmic if the formula takes the variable's logarithm, as in log(dose + 1)."""
+        logged = rf"\blog(2|10|1p)?\(\s*`?{re.escape(variable.name)}`?\s*[),+*/]"
+        values = variable.column.values
+        if not any(re.search(logged, f.label) for f in variable.factors) or values.min() < 0:
+            return cls()
+        return cls("log" if values.min() > 0 else "symlog", values[values > 0].min())
+
+    def forward(self, x: Array) -> Array:
+        if self.name == "linear":
+            return x
+        return np.log(np.maximum(x / self.knee, 1)) + np.minimum(x / self.knee, 1)
+
+    def back(self, t: Array) -> Array:
+        return t if self.name == "linear" else self.knee * np.where(t < 1, t, np.exp(t - 1))
+
+    def apply(self, ax: Axes, low: float, high: float) -> None:
+        """Ticks read as plain doses, such as 0.5 and 20."""
+        if self.name == "linear":
+            return
+        ticker, decades = optional("matplotlib.ticker", "plot"), np.log10(high / self.knee)
+        ax.set_xscale(self.name, **({"linthresh": self.knee, "linscale": 0.4} if low == 0 else {}))
+        steps = (1, 2, 5) if decades < 3 else (1,)
+        locator = ticker.LogLocator(subs=steps) if decades > 0.8 else ticker.MaxNLocator(6)
+        ticks = locator.tick_values(self.knee, high)
+        ticks = ticks[(ticks > 0.99 * self.knee) & (ticks < 1.01 * high)].tolist()
+        ticks = [0.0] * bool(low == 0) + ticks
+        ax.set_xticks(ticks, [f"{tick:,.7g}" for tick in ticks])
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _places(variable: Variable, values: Column) -> Array:
+    """For each cell, the position of its value among these, or of the nearest."""
+    if variable.states is not None:
+        return pd.Index(values.values).get_indexer(variable.column.values)
+    return np.searchsorted((values.values[1:] + values.values[:-1]) / 2, variable.column.values)
+
+
+def _curves(variable: Variable, training: Training) -> Column:
+    """The values of `by`: its levels, or the observed values nearest to its quartiles."""
+    if variable.states is not None:
+        return variable.states
+    values = variable.column.values
+    quartiles = weighted.quantiles(values, training.counts, [0.25, 0.5, 0.75])
+    return Column("number", np.unique([values[np.abs(values - q).argmin()] for q in quartiles]))
+
+
+class _Plot:
+    """One variable along the x axis, and a curve or a set of points for each value of another."""
+
+    def __init__(self, fit: Fit, variable: str, by: str | None) -> None:
+        self.fit, self.training, self.scenarios = fit, fit.training, Scenarios(fit.training)
+        self.along = along = self.scenarios.require_predictor(variable)
+        self.split = None if by is None else self.scenarios.require_predictor(by)
+        if self.split is along:
+            raise OptionError(f"by= must be another variable than {variable!r}.")
+        self.scale = _Scale() if along.states is not None else _Scale.of(along)
+        self.x = along.states if along.states is not None else self._grid()
+        self.by = None if self.split is None else _curves(self.split, self.training)
+        self.curves = 1 if self.by is None else len(self.by.values)
+        self.colours = canvas.outcome_colours(self.training)
+
+    def _grid(self) -> Column:
+        span = self.along.span
+        steps = np.linspace(*self.scale.forward(np.array(span)), _POINTS)
+        return Column("number", np.clip(self.scale.back(steps), *span))
+
+    @property
+    def has_others(self) -> bool:
+        spec = self.scenarios.spec
+        return len(spec.schema.keys() - spec.groupings) > 1 + (self.split is not None)
+
+    def values(self, alpha: float, averaged: bool) -> Array:
+        """The mean and the bounds, (3, curves, points, outcomes)."""
+        size = len(self.x.values)
+        fixed = {self.along.name: self.x.take(np.tile(np.arange(size), self.curves))}
+        if self.split is not None and self.by is not None:
+            fixed[self.split.name] = self.by.take(np.repeat(np.arange(self.curves), size))
+        found = probability_curve(self.fit, self.scenarios, fixed, alpha, averaged)
+        return found.reshape(3, self.curves, size, -1)
+
+    def style(self, curve: int, outcome: int) -> tuple[Colour, str, str]:
+        """The colour, dashes and marker. Ordered categories take the colours, and `by` the rest."""
+        if self.training.response.ordered:
+            return self.colours[outcome], _DASHES[curve % 4], _MARKERS[curve % 4]
+        return f"C{curve}", "-", "o"
+
+    def shift(self, curve: int, outcome: int) -> float:
+        """How far from its level's tick a point is drawn, so that none hides another."""
+        count = self.curves * len(self.colours)
+        return min(0.2, 0.75 / count) * (outcome * self.curves + curve - (count - 1) / 2)
+
+    def draw_model(self, ax: Axes, values: Array) -> None:
+        for curve, outcome in np.ndindex(self.curves, len(self.colours)):
+            mean, low, high = values[:, curve, :, outcome]
+            colour, dashes, marker = self.style(curve, outcome)
+            if self.along.states is None:
+                ax.plot(self.x.values, mean, color=colour, linestyle=dashes)
+                ax.fill_between(self.x.values, low, high, color=colour, alpha=0.16, linewidth=0)
+            else:
+                at = np.arange(len(mean)) + self.shift(curve, outcome)
+                ax.plot(at, mean, marker, color=colour, markersize=6 if len(at) < 30 else 2)
+                ax.vlines(at, low, high, color=colour)
+
+    def _binned(self, cells: Array, anonymous: bool) -> tuple[Array, Array]:
+        """The bin of each of these cells, and each bin's place along the axis."""
+        if self.along.states is not None:
+            places, bins = np.unique(_places(self.along, self.x)[cells], return_inverse=True)
+            return bins, places
+        counts = cell_counts(self.training)[cells]
+        t = self.scale.forward(self.along.column.values[cells])
+        count = len(np.unique(t))
+        if count > np.clip(counts.sum() / _AT_DOSE, _BINS, _DOSES):
+            count = int(np.clip(counts.sum() // _IN_BIN, 3, _BINS))
+        bins = weighted_bins(t, counts, count)
+        bins = pooled(self.training, cells, bins) if anonymous else bins
+        return bins, self.scale.back(np.bincount(bins, counts * t) / np.bincount(bins, counts))
+
+    def draw_shares(self, ax: Axes, anonymous: bool) -> float:
+        """Hollow markers, whose areas grow with their counts. It gives the highest share."""
+        owners = np.zeros(len(self.training.response.y))
+        if self.split is not None and self.by is not None:
+            owners = _places(self.split, self.by)
+        found = []
+        for curve in np.unique(owners).astype(int):
+            cells = np.flatnonzero(owners == curve)
+            bins, at = self._binned(cells, anonymous)
+            kept = are_anonymous(self.training, cells, bins) | (not anonymous)
+            totals, shares = observed_shares(self.training, cells, bins)
+            found.append((curve, at[kept], totals[kept], shares[kept]))
+        largest = max(totals.max(initial=1e-300) for _, _, totals, _ in found)
+        for curve, at, totals, shares in found:
+            for outcome, share in enumerate(shares.T):
+                colour, _, marker = self.style(curve, outcome)
+                discrete = self.along.states is not None
+                x = at + self.shift(curve, outcome) if discrete else at
+                areas = (60 + 50 * discrete) * (0.25 + 0.75 * totals / largest)
+                ax.scatter(x, share, areas, marker=marker, facecolors="none", edgecolors=[colour])
+        return max(shares.max(initial=0) for *_, shares in found)
+
+    def draw_rug(self, ax: Axes) -> None:
+        """A tick where there are data, which is darker where they weigh more."""
+        values = self.along.column.values
+        t = self.scale.forward(values)
+        places = ((t - t.min()) / (np.ptp(t) or 1) * _RUG).astype(np.intp)
+        _, first, which = np.unique(places, return_index=True, return_inverse=True)
+        mass = np.bincount(which, cell_counts(self.training))
+        colours = np.zeros((len(mass), 4))
+        colours[:, 3] = 0.15 + 0.65 * np.sqrt(mass / mass.max())
+        place = {"transform": ax.get_xaxis_transform(), "linewidth": 1, "label": "_rug"}
+        ax.vlines(values[first], 0, 0.025, colours, **place)
+
+    def draw_legend(self, ax: Axes, observed: bool) -> None:
+        ordered, curved = self.training.response.ordered, self.along.states is None
+
+        def look(curve: int) -> dict[str, object]:
+            _, dashes, marker = self.style(curve, 0)
+            return {"linestyle": dashes} if curved else {"linestyle": "", "marker": marker}
+
+        keys = canvas.category_keys(self.training, **look(0)) if ordered else []
+        title = outcome_name(self.training) if ordered else ""
+        if self.split is not None and self.by is not None:
+            title = title or self.split.name
+            prefix = f"{level_text(self.split.name, 16)} = " * ordered
+            for k in range(self.curves):
+                colour = "0.3" if ordered else f"C{k}"
+                keys.append(key(prefix + level_text(self.by.cell(k)), color=colour, **look(k)))
+        if observed:
+            hollow = {"linestyle": "", "marker": "o", "markerfacecolor": "none", "color": "0.3"}
+            keys += [key("model", color="C0", **look(0))] * (not keys)
+            keys.append(key("observed share", **hollow))
+        if keys:
+            canvas.legend(ax, keys, title, beside=ordered or len(keys) > 5)
+
+
+def draw_effect(
+    fit: Fit,
+    variable: str,
+    by: str | None,
+    alpha: float,
+    ax: Axes | None,
+    observed: bool = True,
+    for_report: bool = False,
+) -> Axes:
+    """A report's curve is averaged over the rows, as its tables are, and shows no single row."""
+    plot = _Plot(fit, variable, by)
+    averaged, along, x = for_report and plot.has_others, plot.along, plot.x
+    values = plot.values(alpha, averaged)
+    ax = canvas.axes(ax, 7.4 if fit.training.response.ordered else 6.4)
+    plot.draw_model(ax, values)
+    top = max(values.max(), plot.draw_shares(ax, for_report) if observed else 0)
+    top = 1.0 if top > 0.6 else max(1.2 * top, 1e-12)  # a rare event gets the whole height
+    rug = observed and along.states is None and not for_report
+    if rug:
+        plot.draw_rug(ax)
+    ax.set_ylim((-0.06 if rug else -0.03) * top, 1.03 * top)
+    if along.states is None:
+        plot.scale.apply(ax, *along.span)
+    else:
+        canvas.name_ticks(ax, [x.cell(k) for k in range(len(x.values))])
+    plot.draw_legend(ax, observed)
+    parts = ["averaged over the rows" if averaged else "others at their means"] * plot.has_others
+    parts += ["for the population of groups"] * bool(fit.training.spec.groups)
+    title = "; ".join([*parts, f"{percent(alpha)} credible bounds"])
+    name = along.name + " (log scale)" * (plot.scale.name != "linear")
+    canvas.label(ax, name, canvas.probability_label(fit.training), title[0].upper() + title[1:])
+    return ax
+
+
+def plot_effect(
+    fit: Fit,
+    variable: str,
+    by: str | None = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+    *,
+    observed: bool = True,
+) -> Axes:
+    """The probability against one variable, with a credible band and all others at their means.
+
+    An ordered outcome gets a curve for each category. With group terms, the probability is that
+    in the population of groups. The axis is logarithmic if the formula logs the variable.
+
+    Parameters
+    ----------
+    variable : str
+        A variable of the model, which changes in all the terms that it is in.
+    by : str, optional
+        Draw a curve for each level of this variable, or for each of its quartiles.
+    alpha : float
+        The band holds 1 − alpha of the posterior.
+    ax : Axes, optional
+        Where to draw.
+    observed : bool
+        Whether to add the observed shares, in bins, and a rug of the variable's values. The shares
+        are not adjusted for the other variables, so they need not lie on the curve.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> ax = res.plot_effect("age", by="wc")
+    """
+    return draw_effect(fit, variable, by, alpha, ax, observed)
