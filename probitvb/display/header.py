@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..design.training import Training
+from ..posterior.skew import TOLERATED
 from ..results.fit import Fit
 from ..results.units import design_of
 from .content import Fact
@@ -54,13 +55,18 @@ def model_lines(fit: Fit, yname: str | None = None) -> list[Fact]:
 def _audit(fit: Fit) -> str:
     found = fit.solution.diagnostics
     if "bound_error" in found:
-        return f"95% bounds are off by about {max(found['bound_error'], 0.01):.2f} sd at worst"
+        error = found["bound_error"]
+        verdict = "over {} is too much" if error > TOLERATED else "under {} is fine"
+        return (
+            f"95% bounds are off by about {max(error, 0.01):.2f} sd at worst (for "
+            f"{found['bound_error_term']}); {verdict.format(TOLERATED)}"
+        )
     if "sd_ratio" in found:
         return f"sd ratio {found['sd_ratio']:.2f} at worst (1 is exact)"
     if "skewness" not in found or design_of(fit.training):
         return ""
     if found.get("skew_corrected"):
-        return f"intervals allow for skewness, which is {found['skewness']:.2f} at most"
+        return f"the intervals allow for skewness, which is {found['skewness']:.2f} at most"
     return f"skewness left out {found['skewness']:.2f} at worst (0 is exact)"
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from .._typing import Array
 from ..results.coefficients import clearest, interval_table, tvalues
 from ..results.fit import Fit
-from .wording import counted, joined
+from .wording import joined
 
 # A term of more columns than a shortened table has rows would fill it alone. A few of them show
 # how large its coefficients get.
@@ -20,7 +20,7 @@ _LARGE, _OF_EACH = 20, 5
 class Shortlist(NamedTuple):
     rows: Array  # the positions of some coefficients
     table: Array  # their `interval_table`
-    which: str = ""  # such as "the 20 coefficients with the clearest sign"; empty if all are there
+    which: str = ""  # such as "the 20 with the clearest sign"; empty if all are there
 
 
 def _is_large(terms: Array) -> Array:
@@ -60,7 +60,7 @@ def shortlist(
     if not large.any():
         rows, table = clearest(fit, alpha, count + len(coefficients) - len(pool))
         wanted = np.flatnonzero(intercept | (coefficients.orders[rows] > 0))[:count]
-        which = f"the {counted(count, 'coefficient')} with the clearest sign"
+        which = f"the {count:,} with the clearest sign"
         return Shortlist(rows[wanted], table[wanted], which)
     # In data units, a sure main effect under SpikeSlab can hide behind its unlikely interactions.
     scored = fit if fit.posterior.inclusion is None else fit.viewed(standardized=True)
@@ -72,13 +72,11 @@ def shortlist(
     ]
     names, some = joined(labels, 3), int(large[kept].sum())
     if len(kept) - some < np.sum(~large):
-        which = f"the {counted(len(kept), 'coefficient')} with the clearest sign"
+        which = f"the {len(kept):,} with the clearest sign"
         which += f", but at most {_OF_EACH} of {names}"
     else:
         parts = ["the small terms in full"] * bool(len(kept) - some)
-        parts += [f"the {counted(some, 'coefficient')} of {names} with the clearest sign"] * bool(
-            some
-        )
+        parts += [f"the {some:,} of {names} with the clearest sign"] * bool(some)
         which = ", and ".join(parts)
     return Shortlist(pool[kept], interval_table(fit, alpha, pool[kept]), which)
 

@@ -54,6 +54,20 @@ def event_name(training: Training, outcome: str | None = None) -> str:
     return f"{outcome} = {training.response.event}"
 
 
+def chance(training: Training) -> str:
+    """Such as "the probability that lfp = yes"."""
+    link = "that" if training.response.trials is None else "of"
+    return f"the probability {link} {event_name(training)}"
+
+
+def modelled(training: Training) -> str:
+    """What the model is of."""
+    response = training.response
+    if response.ordered:
+        return f"the {len(response.levels)} ordered categories of {response.name}"
+    return chance(training)
+
+
 def row_count(training: Training) -> int:
     """How many rows of the caller's data were used."""
     rows = training.response.rows

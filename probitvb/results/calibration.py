@@ -12,33 +12,11 @@ from ..design.training import Training
 from .checks import is_flexible
 from .curves import shown_outcomes
 from .fit import Fit
-from .leave_out import held_out
+from .ties import tied_probabilities
 from .units import cell_counts, sampling_units, weighted_bins
 
 _IN_BIN, _MOST_BINS = 30, 10  # observations that give a share within about ±0.17; deciles
-_SETS_IN_BIN = 5  # with more sets of identical rows in a bin, their events and others mix again
 _Z = ndtri(0.975)
-
-
-def _identical(fit: Fit) -> Array:
-    """A number from 0 for each cell, shared by those whose predictors and groups are all equal."""
-    rows, rng = fit.training.rows, np.random.default_rng(0)
-    fingerprint = fit.linear(rows).matvec(rng.standard_normal(fit.unknowns.size)) + rows.offset
-    return pd.factorize(fingerprint.round(9))[0]
-
-
-def _tied(fit: Fit, bins: int) -> Array:
-    """The leave-one-out probabilities, (cells, categories), averaged over identical rows.
-
-    Leaving out an event lowers its prediction, so unaveraged they would sort such rows by their
-    own outcome. But the average has seen all those outcomes, and would flatter a model that follows
-    each of many small sets, such as one child's visits. There the small sets stay as they are.
-    """
-    p, counts, sets = np.exp(held_out(fit).logs), cell_counts(fit.training), _identical(fit)
-    sizes = np.bincount(sets, counts)
-    means = np.column_stack([np.bincount(sets, counts * column) / sizes for column in p.T])
-    small = is_flexible(fit) & (sizes * _SETS_IN_BIN * bins < counts.sum())
-    return np.where(small[sets, None], p, means[sets])
 
 
 def _effective_sizes(training: Training, groups: Array, hits: Array, shares: Array) -> Array:
@@ -80,5 +58,5 @@ def calibration(fit: Fit, bins: int | None = None) -> list[pd.DataFrame]:
     training = fit.training
     bins = usual_bins(training) if bins is None else bins
     require_count("bins", bins)
-    p, y = _tied(fit, bins), training.response.y
+    p, y = tied_probabilities(fit, is_flexible(fit)), training.response.y
     return [_table(training, p[:, k], 1.0 * (y == k), bins) for k in shown_outcomes(training)]

@@ -48,7 +48,8 @@ def label(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
     points = ax.xaxis.label.get_fontsize()
     width = min(width, 1.15 * width - names * _LETTER * 9 / 72)  # long names narrow the axes
     ax.set(xlabel=_fitted(x, width, points), ylabel=_fitted(y, height, points))
-    ax.set_title(_fitted(title, width, _TITLE), fontsize=_TITLE)
+    lines = [_fitted(line, width, _TITLE) for line in title.split("\n", 1)]
+    ax.set_title("\n".join(lines), fontsize=_TITLE)
 
 
 def level_text(value: Hashable, width: int = 24) -> str:

@@ -32,7 +32,7 @@ _DARKEST = 4.0
 def _intervals(ax: Axes, mean: Array, low: Array, high: Array, crowded: bool = False) -> None:
     """A point and a bar in each row, beside a line at zero."""
     y = np.arange(len(mean))
-    ax.axvline(0, **GUIDE)
+    ax.axvline(0, zorder=3 if crowded else 1, **GUIDE)
     ax.hlines(y, low, high, color="#a9cbe5" if crowded else "C0", linewidth=0.7 if crowded else 2)
     ax.plot(mean, y, "o", color="C0", markersize=1.5 if crowded else 5)
 
@@ -59,7 +59,8 @@ def draw_coefs(fit: Fit, shown: Shortlist, alpha: float, ax: Axes | None) -> Axe
         side = ax.secondary_yaxis("right")
         side.set_yticks(range(len(rows)), [f"{p:.2f}" for p in inclusion[rows]], fontsize=9)
         side.set_ylabel("P(incl)")
-    title = which and f"Of {np.count_nonzero(coefficients.orders):,} in all, {which}"
+    total = np.count_nonzero(coefficients.orders)
+    title = which and f"{len(rows)} of {total:,} coefficients\n{which[0].upper()}{which[1:]}"
     canvas.label(ax, _interval_label(fit, alpha), title=title)
     return ax
 

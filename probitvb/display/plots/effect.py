@@ -70,6 +70,8 @@ class _Scale:
         ticks = ticks[(ticks > 0.99 * self.knee) & (ticks < 1.01 * high)].tolist()
         ticks = [0.0] * bool(low == 0) + ticks
         ax.set_xticks(ticks, [f"{tick:,.7g}" for tick in ticks])
+        if low == 0:
+            ax.set_xlim(-0.25 * self.knee, 1.2 * high)
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
@@ -106,7 +108,8 @@ class _Plot:
 
     def _grid(self) -> Column:
         span = self.along.span
-        steps = np.linspace(*self.scale.forward(np.array(span)), _POINTS)
+        low, high = self.scale.forward(np.array(span))
+        steps = np.linspace(low, high, _POINTS)
         return Column("number", np.clip(self.scale.back(steps), *span))
 
     @property
@@ -208,13 +211,16 @@ class _Plot:
             prefix = f"{level_text(self.split.name, 16)} = " * ordered
             for k in range(self.curves):
                 colour = "0.3" if ordered else f"C{k}"
-                keys.append(key(prefix + level_text(self.by.cell(k)), color=colour, **look(k)))
+                style = look(k)
+                if ordered and curved and observed:
+                    style |= {"marker": self.style(k, 0)[2], "markerfacecolor": "none"}
+                keys.append(key(prefix + level_text(self.by.cell(k)), color=colour, **style))
         if observed:
             hollow = {"linestyle": "", "marker": "o", "markerfacecolor": "none", "color": "0.3"}
             keys += [key("model", color="C0", **look(0))] * (not keys)
             keys.append(key("observed share", **hollow))
         if keys:
-            canvas.legend(ax, keys, title, beside=ordered or len(keys) > 5)
+            canvas.legend(ax, keys, title, beside=ordered or not curved or len(keys) > 5)
 
 
 def draw_effect(
@@ -244,10 +250,12 @@ def draw_effect(
         canvas.name_ticks(ax, [x.cell(k) for k in range(len(x.values))])
     plot.draw_legend(ax, observed)
     parts = ["averaged over the rows" if averaged else "others at their means"] * plot.has_others
-    parts += ["for the population of groups"] * bool(fit.training.spec.groups)
     title = "; ".join([*parts, f"{percent(alpha)} credible bounds"])
+    title = title[0].upper() + title[1:]
+    if fit.training.spec.groups:
+        title = f"In the population of groups\n{title}"
     name = along.name + " (log scale)" * (plot.scale.name != "linear")
-    canvas.label(ax, name, canvas.probability_label(fit.training), title[0].upper() + title[1:])
+    canvas.label(ax, name, canvas.probability_label(fit.training), title)
     return ax
 
 

@@ -1,0 +1,175 @@
+"""A report's account of its methods and their accuracy, and the works that it cites."""
+
+from __future__ import annotations
+
+from .._version import __version__
+from ..posterior.skew import TOLERATED
+from ..priors import SpikeSlab
+from ..results.fit import Fit
+from ..results.units import design_of
+from .page import Section, Text
+from .wording import counted, joined, modelled, sample_size, sandwich_units
+
+_PAPER = "Fasano, Durante and Zanella 2022"
+_EP = "Chopin and Ridgway 2017"
+_SUN = "Durante 2019"
+_SCALING = "Gelman et al. 2008"
+_LKJ = "Lewandowski, Kurowicka and Joe 2009"
+_RESIDUALS = "Gelman and Hill 2007"
+_WORKS = {
+    _EP: "Chopin, N. and Ridgway, J. (2017). Leave Pima Indians alone: binary regression as a "
+    "benchmark for Bayesian computation. Statistical Science 32, 64–87.",
+    _SUN: "Durante, D. (2019). Conjugate Bayes for probit regression via unified skew-normal "
+    "distributions. Biometrika 106, 765–779.",
+    _PAPER: "Fasano, A., Durante, D. and Zanella, G. (2022). Scalable and accurate variational "
+    "Bayes for high-dimensional binary regression models. Biometrika 109, 901–919.",
+    _RESIDUALS: "Gelman, A. and Hill, J. (2007). Data Analysis Using Regression and "
+    "Multilevel/Hierarchical Models. Cambridge University Press.",
+    _SCALING: "Gelman, A., Jakulin, A., Pittau, M. G. and Su, Y.-S. (2008). A weakly informative "
+    "default prior distribution for logistic and other regression models. Annals of Applied "
+    "Statistics 2, 1360–1383.",
+    _LKJ: "Lewandowski, D., Kurowicka, D. and Joe, H. (2009). Generating random correlation "
+    "matrices based on vines and extended onion method. Journal of Multivariate Analysis 100, "
+    "1989–2001.",
+}
+_APPROXIMATIONS = {
+    "pfm": f"partially-factorized variational Bayes ({_PAPER}), which gives a unified skew-normal "
+    "distribution",
+    "mf": f"mean-field variational Bayes (see {_PAPER})",
+    "ep": f"expectation propagation (see {_EP})",
+}
+
+
+def _model(fit: Fit) -> list[str]:
+    training, options = fit.training, fit.training.options
+    reasons = [(training.dropped, "with missing values"), (options.weightless, "of weight 0")]
+    dropped = joined([f"{counted(count, 'row')} {why}" for count, why in reasons if count])
+    kind = "ordered probit" if training.response.ordered else "probit"
+    text = [
+        f"We modelled {modelled(training)} by Bayesian {kind} regression, with probitvb "
+        f"{__version__}, on {sample_size(training)}{dropped and ', having dropped ' + dropped}."
+    ]
+    if training.response.ordered:
+        text.append(
+            "The probability of a category or a lower one is Φ(c − η), for that category's "
+            "cutpoint c and the linear predictor η."
+        )
+    if training.weights is not None and not training.sampled:
+        text.append("Each row counted as many times as its frequency weight.")
+    effects: dict[str, list[str]] = {}
+    for term in training.spec.groups:
+        own = effects.setdefault(f"the {len(term.levels):,} levels of {term.factor}", [])
+        own += ["an intercept" if k == "Intercept" else f"a slope in {k}" for k in term.names]
+    if effects:
+        listed = "; ".join(f"{joined(own)} for each of {levels}" for levels, own in effects.items())
+        text.append(
+            f"The model has normally distributed group effects: {listed}. Coefficients compare "
+            "rows of one group, while effects on the probability are averaged over the population "
+            "of groups."
+        )
+    return text
+
+
+def _priors(fit: Fit) -> list[str]:
+    spec, scale = fit.training.spec, "the coefficients in data units"
+    if spec.standardization.standardize:
+        scale = (
+            "standardized coefficients: binary inputs were scaled to a range of 1 and others to a "
+            f"standard deviation of 0.5 ({_SCALING})"
+        )
+    text = [f"The prior was {fit.prior}, on {scale}."]
+    if "scales_at_bound" in fit.solution.diagnostics:
+        text.append("Its scales were learnt by maximizing the evidence, and then taken as known.")
+    elif isinstance(fit.prior, SpikeSlab):
+        text.append("It makes each coefficient either exactly zero or normal.")
+    if fit.training.response.ordered:
+        text.append("Each cutpoint had the prior of an intercept, subject to their order.")
+    if spec.groups and (prior := fit.finished.problem.group_prior) is not None:
+        correlations = f", and their correlations an LKJ prior of shape {prior.lkj:g} ({_LKJ})"
+        text.append(
+            "The standard deviations of the group effects had exponential priors of mean "
+            f"{prior.scale:g}{correlations * any(len(term.names) > 1 for term in spec.groups)}."
+        )
+    return text
+
+
+def _posterior(fit: Fit) -> list[str]:
+    training, found = fit.training, fit.solution.diagnostics
+    further = ["the group effects' covariance"] * bool(training.spec.groups)
+    further += ["the cutpoints"] * training.response.ordered
+    if "sampler" in found:
+        shape = "" if further else f", a unified skew-normal ({_SUN}),"
+        text = [f"The exact posterior{shape} was sampled by Markov chain Monte Carlo."]
+    else:
+        how = _APPROXIMATIONS.get(fit.solver.name, fit.solver.title)
+        over = f", with numerical integration over {joined(further)}" * bool(further)
+        text = [f"The posterior was approximated by {how}{over}."]
+    if training.sampled:
+        text.append("Sampling weights were scaled to a mean of 1, and multiply the log likelihood.")
+    if design_of(training):
+        text.append(
+            "Intervals are normal, with a sandwich covariance estimated from "
+            f"{sandwich_units(training)}. It makes no allowance for strata."
+        )
+    elif found.get("skew_corrected"):
+        text.append("Intervals are equal-tailed, and corrected for the posterior's skewness.")
+    else:
+        text.append("Intervals are equal-tailed.")
+    return text
+
+
+def methods(fit: Fit) -> list[Section]:
+    """The methods, and in full each work that they cite."""
+    checks = (
+        "Leave-one-out predictions come from the cavity distributions of expectation propagation"
+        f"{f' (see {_EP})' * (fit.solver.name != 'ep')}. Residuals were averaged in bins "
+        f"({_RESIDUALS})."
+    )
+    paragraphs = [" ".join(_model(fit) + _priors(fit)), " ".join([*_posterior(fit), checks])]
+    cited = [work for name, work in _WORKS.items() if any(name in p for p in paragraphs)]
+    return [
+        Section("Methods", [Text(paragraph) for paragraph in paragraphs]),
+        Section("References", [Text(work, "reference") for work in cited]),
+    ]
+
+
+def _accuracy(fit: Fit) -> str:
+    found = fit.solution.diagnostics
+    if "bound_error" in found:
+        error, verdict = found["bound_error"], f"Anything under {TOLERATED} is fine."
+        if error > TOLERATED:
+            verdict = f"Over {TOLERATED} is too much: refit by expectation propagation."
+        return (
+            "The method is a fast approximation. A check against a more accurate one finds its 95% "
+            f"bounds off by about {max(error, 0.01):.2f} posterior standard deviations at worst "
+            f"(for {found['bound_error_term']}). {verdict}"
+        )
+    if "sd_ratio" in found:  # all that a file of format 1 holds
+        return (
+            "Variational Bayes can understate uncertainty. Its standard deviations here are at "
+            f"worst {found['sd_ratio']:.2f} of the exact ones (for {found['sd_ratio_term']})."
+        )
+    if design_of(fit.training):
+        return (
+            "Sandwich intervals rest on many independent units, and here there are "
+            f"{sandwich_units(fit.training)}."
+        )
+    if "skewness" in found:
+        verb = "allow for" if found.get("skew_corrected") else "do not fully allow for"
+        return (
+            f"The intervals {verb} the skewness of the posterior, which is "
+            f"{found['skewness']:.2f} at most (for {found['skewness_term']})."
+        )
+    if "rhat" in found:
+        return (
+            f"There are {found['draws']:,} draws from {found['chains']} chains of "
+            f"{found['sampler']}. The worst R-hat is {found['rhat']:.3f}, and the least effective "
+            f"sample size {found['ess']:,.0f}."
+        )
+    return "The error of this approximation was not estimated."
+
+
+def audit(fit: Fit) -> Section:
+    ending = "converged" if fit.solution.converged else "did not converge"
+    steps = counted(fit.solution.n_iter, "iteration")
+    return Section("Accuracy audit", [Text(f"The algorithm {ending} in {steps}. {_accuracy(fit)}")])
