@@ -12,6 +12,7 @@ from .escaping import for_html, for_latex, plain
 
 _WIDTH, _COLUMN = 78, 10  # statsmodels' own, of a table and of a column
 _LONGEST_NAME = 48  # a longer name gets a line to itself
+_WRAPPED_NAME = 30  # a longer one may not fit beside the numbers on a printed page
 _LEAD = 18  # the width of a fact's key
 _EXPONENT = re.compile(r"e[-+]\d+$")
 _BLANKS = str.maketrans({"0": "\u2007", ".": "\u2008"})  # as wide as a digit, and as a point
@@ -109,10 +110,15 @@ def _html_number(cell: str, filler: str) -> str:
     return f'<td style="text-align:right">{boxed}{filler.translate(_BLANKS)}</td>'
 
 
+def _html_name(name: str) -> str:
+    """A long interaction may break between its parts."""
+    return for_html(name).replace(":", ":<wbr>") if len(name) > _WRAPPED_NAME else for_html(name)
+
+
 def html_block(block: Block) -> str:
     head = "".join(f'<th style="text-align:right">{for_html(key)}</th>' for key in block.header)
     body = "".join(
-        f"<tr><th {_LEFT}>{for_html(name)}</th>{''.join(cells)}</tr>\n"
+        f"<tr><th {_LEFT}>{_html_name(name)}</th>{''.join(cells)}</tr>\n"
         for name, cells in zip(block.names, _filled(block.cells, _html_number), strict=True)
     )
     return (

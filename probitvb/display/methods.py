@@ -46,8 +46,8 @@ def _model(fit: Fit) -> list[str]:
     dropped = joined([f"{counted(count, 'row')} {why}" for count, why in reasons if count])
     kind = "ordered probit" if training.response.ordered else "probit"
     text = [
-        f"We modelled {modelled(training)} by Bayesian {kind} regression, with probitvb "
-        f"{__version__}, on {sample_size(training)}{dropped and ', having dropped ' + dropped}."
+        f"We modelled {modelled(training)} by Bayesian {kind} regression, on "
+        f"{sample_size(training)}{dropped and ', having dropped ' + dropped}."
     ]
     if training.response.ordered:
         text.append(
@@ -123,7 +123,8 @@ def methods(fit: Fit) -> list[Section]:
     checks = (
         "Leave-one-out predictions come from the cavity distributions of expectation propagation"
         f"{f' (see {_EP})' * (fit.solver.name != 'ep')}. Residuals were averaged in bins "
-        f"({_RESIDUALS})."
+        f"({_RESIDUALS}). The software was probitvb {__version__}, which builds on published "
+        f"methods for probit regression ({_PAPER})."
     )
     paragraphs = [" ".join(_model(fit) + _priors(fit)), " ".join([*_posterior(fit), checks])]
     cited = [work for name, work in _WORKS.items() if any(name in p for p in paragraphs)]
@@ -138,11 +139,12 @@ def _accuracy(fit: Fit) -> str:
     if "bound_error" in found:
         error, verdict = found["bound_error"], f"Anything under {TOLERATED} is fine."
         if error > TOLERATED:
-            verdict = f"Over {TOLERATED} is too much: refit by expectation propagation."
+            better = "by MCMC" if fit.solver.name == "ep" else "by expectation propagation"
+            verdict = f"Over {TOLERATED} is too much: refit {better}."
         return (
-            "The method is a fast approximation. A check against a more accurate one finds its 95% "
-            f"bounds off by about {max(error, 0.01):.2f} posterior standard deviations at worst "
-            f"(for {found['bound_error_term']}). {verdict}"
+            "The method is a fast approximation, which checks itself. It estimates that its 95% "
+            f"bounds are off by about {max(error, 0.01):.2f} posterior standard deviations at "
+            f"worst (for {found['bound_error_term']}). {verdict}"
         )
     if "sd_ratio" in found:  # all that a file of format 1 holds
         return (

@@ -47,6 +47,8 @@ def _coefficients(fit: Fit, content: Content, which: str, alpha: float) -> Secti
         f"{percent(alpha)} credible intervals, on the probit scale ({units(fit)})."
     )
     notes = [f"Of {len(orders):,} coefficients, this shows {which}."] * bool(which) + content.notes
+    if any("[T." in name for name in content.names):
+        notes.append("A name such as g[T.b] compares level b of g with its reference level.")
     parts: list[Part] = [Table(caption, shown_blocks(content), notes)]
     if np.count_nonzero(orders) > 1:
         shown = plotted_coefficients(standardized, _TOP, alpha)
@@ -121,6 +123,10 @@ def render(fit: Fit, title: str | None, alpha: float, focus: str | Sequence[str]
     optional("matplotlib", "plot")
     require_number("alpha", alpha, 0, 1)
     findings = _findings(fit, focus, alpha)
+    training = fit.training
+    if len(training.coefficients) > _MOST_ROWS and training.spec.standardization.centres_products:
+        # In data units the main effects would be lost among their interactions, and left out.
+        fit = fit.viewed(standardized=True)
     shown = shortlist(fit, alpha, _TOP, _MOST_ROWS)
     content = coefficient_content(fit, alpha, shown)
     sections = [

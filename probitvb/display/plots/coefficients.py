@@ -33,8 +33,9 @@ def _intervals(ax: Axes, mean: Array, low: Array, high: Array, crowded: bool = F
     """A point and a bar in each row, beside a line at zero."""
     y = np.arange(len(mean))
     ax.axvline(0, zorder=3 if crowded else 1, **GUIDE)
-    ax.hlines(y, low, high, color="#a9cbe5" if crowded else "C0", linewidth=0.7 if crowded else 2)
-    ax.plot(mean, y, "o", color="C0", markersize=1.5 if crowded else 5)
+    width = np.clip(120 / len(y), 0.7, 2) if crowded else 2
+    ax.hlines(y, low, high, color="#9cc3e0" if crowded else "C0", linewidth=width)
+    ax.plot(mean, y, "o", color="C0", markersize=1.5 * width if crowded else 5)
 
 
 def _interval_label(fit: Fit, alpha: float) -> str:
