@@ -21,6 +21,10 @@ from .skew import STRONG, Skew
 
 _DISTINCT = 0.97  # a row that is more correlated than this with an anchor adds nothing to it
 _RIDGE = 0.003  # keeps the walks' own errors out of the difference of two like anchors
+# A walk keeps EP's error in the rows that it leaves free, so the ridge grows by these times the
+# square of its `loose` skewness: for the mean, which EP has nearly right, and for the variance.
+# Of 0 to 2, they did best over 17 separated, sparse and tiny models.
+_LOOSE = 2.0, 0.1
 _LEAST_VARIANCE = 0.25  # no direction keeps less of EP's; the true change is nearly always a gain
 _CANDIDATES = 256  # rows of a model without a sketch, and columns of a very wide one
 _ROWS_EACH = 2  # rows that may be anchors, for each coefficient
@@ -52,50 +56,48 @@ class Candidates(NamedTuple):
     skewness: Skewness
 
 
-def candidates(skew: Skew) -> tuple[Candidates, Candidates]:
-    """The coefficients, and the rows, among which to look for skew."""
-    space, remainder = skew.core.space, skew.remainder
+def candidates(skew: Skew) -> list[Candidates]:
+    """Where to look for skew: the coefficients, and the rows."""
+    space, terms = skew.core.space, skew.remainder
     n, p = space.design.shape
-    columns = np.arange(min(p, _CANDIDATES) if p > 4 * n else p)
-    rows: Design
-    if skew.sketch:
-        rows = skew.sketch.design
-    else:
-        # In a wide model a row is skewed by its own term, whose moments EP has matched already.
-        widest = np.argsort(-remainder.variance, kind="stable")
-        distinct = np.diff(remainder.variance[widest], prepend=np.inf) < -1e-9
-        chosen = widest[distinct][:_CANDIDATES]
-        rows = Dense(np.empty((0, p))) if space.wide else space.design.take(chosen)
-    coefficients = Combinations.selecting(columns, p)
-    return (
-        Candidates(coefficients, skew.skewness(coefficients)),
-        Candidates(rows, skew.skewness(rows)),
-    )
+    coefficients = Combinations.selecting(np.arange(min(p, _CANDIDATES) if p > 4 * n else p), p)
+    found = [Candidates(coefficients, skew.skewness(coefficients))]
+    if space.wide and not skew.sketch:  # a row is then skewed by its own term, if at all
+        return found
+    rows = skew.sketch.design if skew.sketch else space.design
+    chosen = np.arange(len(terms))
+    if not skew.sketch:
+        chosen = np.argsort(-terms.variance, kind="stable")
+        chosen = chosen[np.diff(terms.variance[chosen], prepend=np.inf) < -1e-9][:_CANDIDATES]
+    skewness = skew.skewness(rows := rows.take(chosen))
+    # EP has matched the moments that a row's own observation gives it.
+    shared = skewness.gross - terms.own_skewness[chosen] > STRONG / 2
+    rows = rows.take(np.flatnonzero(shared))
+    return [*found, Candidates(rows, skewness.take(shared))]
 
 
 def no_update(p: int) -> Update:
     return Update(np.zeros(p), np.empty((p, 0)), np.empty(0))
 
 
-def update(skew: Skew, coefficients: Candidates, rows: Candidates) -> Update:
+def update(skew: Skew, groups: list[Candidates]) -> Update:
     """The change to EP's moments that the anchors among these candidates call for."""
     p = skew.core.space.design.shape[1]
-    first, second = (_strongest(group, p) for group in (coefficients, rows))
-    if not len(first) + len(second):
+    pairs = [(group, _strongest(group, p)) for group in groups]
+    if not any(len(k) for _, k in pairs):
         return no_update(p)
-    pairs = (coefficients, first), (rows, second)
     weights = np.vstack([group.functionals.take(k).dense() for group, k in pairs if len(k)])
     skewness = Skewness(*np.hstack([group.skewness.take(k) for group, k in pairs]))
     vectors = skew.core.times(weights.T)
     sds = np.sqrt(np.einsum("kp,pk->k", weights, vectors))
     vectors /= sds
     correlations = weights @ vectors / sds[:, None]
-    kept = _distinct(correlations, len(first), _ROWS_EACH * p)
+    kept = _distinct(correlations, len(pairs[0][1]), _ROWS_EACH * p)
     found = skew.corrected(Dense(weights[kept]), skewness.take(kept)).profiles
     vectors, correlations = vectors.take(kept, axis=1), correlations[np.ix_(kept, kept)]
-    ridge = _RIDGE * np.eye(len(kept))
-    shift = vectors @ np.linalg.solve(correlations + ridge, found.mean)
-    gains = np.linalg.solve(correlations**2 + ridge, found.sd**2 - 1)
+    for_mean, for_variance = (np.diag(_RIDGE + c * skewness.loose[kept] ** 2) for c in _LOOSE)
+    shift = vectors @ np.linalg.solve(correlations + for_mean, found.mean)
+    gains = np.linalg.solve(correlations**2 + for_variance, found.sd**2 - 1)
     root = symmetric_root(correlations)
     loss = -np.linalg.eigvalsh(root * gains @ root)[0]
     return Update(shift, vectors, gains / max(1.0, loss / (1 - _LEAST_VARIANCE)))

@@ -19,6 +19,7 @@ _EFFECTIVE = 12_000  # effective draws, which put a 95% bound within 0.025 sd by
 _PLENTY, _CHEAP = 100_000, 6_000_000
 _LEAST_EFFICIENCY = 0.08  # below this share of effective draws, a Markov chain is the quicker
 _HEAVIEST = 0.004  # the most weight that one draw may hold: a sixth of a 95% interval's tail
+_RIDGE = 0.01  # on a scale of 1: of two like directions, only the average need be matched
 
 
 class Pool(NamedTuple):
@@ -27,12 +28,31 @@ class Pool(NamedTuple):
     points: Array  # (p, draws)
     weights: Array  # they sum to 1
 
+    def calibrated(self, mean: Array, directions: Array, variances: Array) -> Pool:
+        """Reweighted to this mean, and to these variances along k unit vectors (k, p).
+
+        Nearly all the noise in a skewed sample's moments is from its long tail. Weights take it
+        out there, where moving or scaling the draws would displace the wall on the other side.
+        The draws are put in order of the direction in which each lies furthest out, for `choose`.
+        """
+        centred = self.points - mean[:, None]
+        scores = directions @ centred / np.sqrt(variances)[:, None]
+        errors = np.vstack([centred, scores**2 - 1])
+        excess = errors @ self.weights
+        errors -= excess[:, None]
+        spread = errors * self.weights @ errors.T + _RIDGE * np.eye(len(errors))
+        weights = self.weights * np.maximum(1 - np.linalg.solve(spread, excess) @ errors, 0.0)
+        order = np.arange(len(weights))
+        if len(scores):
+            furthest = np.abs(scores).argmax(axis=0)
+            order = np.lexsort((scores[furthest, order], furthest))
+        return Pool(self.points[:, order], weights[order] / weights.sum())
+
     def choose(self, size: int, rng: np.random.Generator) -> Array:
-        """Positions of `size` equally weighted draws, which repeat as little as they can."""
-        order = rng.permutation(len(self.weights))
-        edges = np.cumsum(self.weights[order])
-        marks = (rng.random() + np.arange(size)) / size * edges[-1]
-        return rng.permutation(order[np.searchsorted(edges, marks)])
+        """Positions of `size` equally weighted draws: one from each equal stretch, shuffled."""
+        edges = np.cumsum(self.weights)
+        marks = (rng.random(size) + np.arange(size)) / size * edges[-1]
+        return rng.permutation(np.searchsorted(edges, marks))
 
 
 def bent_normals(sketch: Sketch, size: int, rng: np.random.Generator) -> Array:

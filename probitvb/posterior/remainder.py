@@ -71,6 +71,11 @@ class Remainder:
     def __len__(self) -> int:
         return len(self.centre)
 
+    @property
+    def own_skewness(self) -> Array:
+        """The size of the skewness that one observation of each row gives its g."""
+        return self.share * np.abs(self.skew) * self.variance**1.5
+
     def take(self, rows: Array, counts: Array) -> Remainder:
         """Some rows, which now stand for `counts` observations."""
         arrays = "share", "centre", "variance", "precision", "pull", "skew"

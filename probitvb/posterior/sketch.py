@@ -81,6 +81,11 @@ class Sketch:
         vectors = functionals.matvec(self.root)
         return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
 
+    def whitened(self, changes: Array) -> Array:
+        """The changes in u that make these changes in β, (p, k)."""
+        sds = np.linalg.norm(self.root, axis=1, keepdims=True)
+        return np.linalg.lstsq(self.root / sds, changes / sds, rcond=None)[0]
+
     def log_density(self, u: Array) -> Array:
         """The log posterior up to a constant, at the columns of u."""
         terms = self.remainder

@@ -35,9 +35,9 @@ from .sketch import Sketch
 SLIGHT = 0.02
 STRONG = 0.25  # up to this gross skewness, the third cumulant leaves a bound within 0.06 sd
 TOLERATED = 0.25  # in sds: an error of a bound that may exceed this is warned of
-# On separated, sparse and tiny models, frozen sites left a bound off by about the `loose` skewness,
-# and the third cumulant alone by about this share of the gross.
-_LEFT_BY_CUMULANT = 0.4
+# On separated, sparse and tiny models, the third cumulant alone left a bound off by up to this
+# share of the gross skewness. Frozen sites left about the `loose` skewness, if that was less.
+_LEFT = 0.55
 
 _SKETCHED = 200  # the most coefficients for a sketch, whose cost grows as their cube
 _SECONDS = 1.5  # for the sweeps of one request
@@ -127,8 +127,8 @@ class Skew:
         swept, lender = self._to_sweep(functionals, skewness.loose)
         frozen = np.flatnonzero(lender < 0)
         frozen = frozen[np.argsort(-skewness.gross[frozen], kind="stable")[:_MOST_FROZEN]]
-        doubt = np.where(lender < 0, _LEFT_BY_CUMULANT * skewness.gross, 0.0)
-        doubt[frozen] = skewness.loose[frozen]
+        doubt = np.where(lender < 0, _LEFT * skewness.gross, 0.0)
+        doubt[frozen] = np.minimum(doubt, skewness.loose)[frozen]
         return Plan(swept, lender, frozen, doubt)
 
     def _to_sweep(self, functionals: Design, loose: Array) -> tuple[Array, Array]:
@@ -162,12 +162,15 @@ class Skew:
         if len(known) > _REMEMBERED:
             known = self._known = {}
         new = [j for j, name in enumerate(names) if name not in known]
-        size = max(len(self.remainder), self.sketch.root.size if self.sketch else 0)
-        step = max(1, min(256, CACHED_BLOCK // 4 // size if self.sketch else LARGE_BLOCK // size))
+        sketch = self.sketch if names and names[0][0] else None
+        step = min(LARGE_BLOCK // len(self.remainder), CACHED_BLOCK // (8 * walk.FROZEN_ROWS))
+        if sketch:
+            step = CACHED_BLOCK // (8 * len(sketch.rows) + 2 * sketch.root.size)
+        step = max(step, 1)
         for span in track(spans(len(new), step), "skewed marginals", -(-len(new) // step)):
             part = functionals.take(chosen[new[span]])
-            if self.sketch and names[0][0]:
-                found = walk.with_sweeps(self.sketch, self.sketch.directions(part))
+            if sketch:
+                found = walk.with_sweeps(sketch, sketch.directions(part))
             else:
                 found = walk.with_frozen_sites(self.remainder, np.vstack(list(self._along(part))))
             # The last digits depend on the rest of the batch, and so on what was asked before.

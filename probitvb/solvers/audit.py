@@ -6,24 +6,24 @@ weights. A few sweeps of EP from there find how far the means are off, and the s
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._typing import Array
 from ..design.combinations import Combinations
 from ..errors import ApproximationWarning
 from ..notes import Note
 from ..posterior.core import Core
+from ..posterior.distributions import Normals
 from ..posterior.gaussian import GaussianPosterior
 from ..posterior.problem import Problem
 from ..posterior.shapes import Shaped, of_skewness
 from ..posterior.skew import STRONG, TOLERATED, Skew, too_skewed
 from .base import Findings
-from .sweeps import Sites, iterate
+from .sweeps import Sites, Sweep, iterate
 
-TRUSTED = 0.8  # a ratio of sds at which a 95% bound is 0.4 sd off
-SKEWED = 0.3  # a skewness that moves a 95% bound by 0.14 sd
 _ALL_UP_TO = 1000  # coefficients; of more, some are audited, and on the standardized scale
 _TAILS = np.array([[0.025, 0.975]])
 _SETTLED, _MOST_SWEEPS = 0.05, 30  # for EP as a yardstick: its last sweep moves no row this far
@@ -49,12 +49,29 @@ def _audited(problem: Problem) -> tuple[Array, Combinations, Combinations]:
     return columns, chosen, Combinations(problem.labels.transform) if p <= _ALL_UP_TO else chosen
 
 
+def _normal_bounds(means: Array, sds: Array) -> Array:
+    return Normals(means, sds).ppf(_TAILS)
+
+
 def _interval(bounds: Array, sd: float) -> str:
     """To about a tenth of an sd."""
     digits = 1 - int(np.floor(np.log10(sd)))
     if not -4 <= digits <= 6:
         return "[{:.3g}, {:.3g}]".format(*bounds)
     return "[{:.{n}f}, {:.{n}f}]".format(*bounds.round(digits) + 0.0, n=max(digits, 0))
+
+
+class _Bound(NamedTuple):
+    """The functional whose 95% interval is furthest off."""
+
+    position: int
+    own: Array
+    exact: Array
+    sd: float  # the exact one
+
+    @property
+    def error(self) -> float:
+        return float(np.abs(self.own - self.exact).max() / self.sd)
 
 
 @dataclass(frozen=True)
@@ -67,19 +84,21 @@ class VariationalAudit:
 
     def __call__(self, problem: Problem) -> Findings:
         (columns, chosen, shown), space = _audited(problem), self.posterior.space
-        variances = self.posterior.variance(chosen)
         response = self.linear_response.variance(chosen)
-        ratios = np.sqrt(variances / response)
-        linear = not space.wide and self._is_linear(response / space.unit.variance(chosen))
-        if shown is not chosen:
-            variances = self.posterior.variance(shown)
-        worst, ours, exact, sd = self._worst_bound(shown, np.sqrt(variances), linear)
-        error = float(np.abs(ours - exact).max() / sd)
-        narrowest, term = problem.labels.names_of(columns[[int(ratios.argmin()), worst]])
+        ratios = np.sqrt(self.posterior.variance(chosen) / response)
+        skew = self._skew(chosen, response)
+        worst, scale = self._worst(shown, skew), " (standardized)" * (shown is chosen)
+        # A coefficient that is only rescaled is as far off on one scale as on the other.
+        others = np.flatnonzero(np.diff(shown.matrix.indptr) > 1)
+        if worst.error <= TOLERATED and len(others):
+            hidden = self._worst(chosen.take(others), skew)
+            if hidden.error > TOLERATED:
+                worst, scale = hidden._replace(position=others[hidden.position]), " (standardized)"
+        narrowest, term = problem.labels.names_of(columns[[int(ratios.argmin()), worst.position]])
         found = {
             "sd_ratio": float(min(ratios.min(), 1.0)),
             "sd_ratio_term": narrowest,
-            "bound_error": error,
+            "bound_error": worst.error,
             "bound_error_term": term,
         }
         if self.collapses and space.wide and np.mean(space.unit.leverage) > 0.5:
@@ -87,56 +106,54 @@ class VariationalAudit:
                 "With this many coefficients for so few rows, MF shrinks the means toward zero and "
                 "the predictions toward one half."
             )
-        elif error > TOLERATED:
+        elif worst.error > TOLERATED:
             message = (
-                f"{self.name}'s 95% intervals are off for this model, by up to {error:.2f} "
-                f"standard deviations. For {term}{' (standardized)' * (shown is chosen)} it gives "
-                f"{_interval(ours, sd)}, where the exact posterior has about "
-                f"{_interval(exact, sd)}."
+                f"{self.name}'s 95% intervals are off for this model, by up to {worst.error:.2f} "
+                f"standard deviations. For {term}{scale} it gives "
+                f"{_interval(worst.own, worst.sd)}, where the exact posterior has about "
+                f"{_interval(worst.exact, worst.sd)}."
             )
         else:
             return Findings(found)
         return Findings(found, (Note(f'{message} Use method="ep".', ApproximationWarning),))
 
-    def _is_linear(self, inflation: Array) -> bool:
-        """`inflation` is each coefficient's variance over that with the latents known."""
-        space = self.posterior.space
-        return space.rank * inflation.max() * space.unit.leverage.max() < _LINEAR
-
-    def _yardstick(self) -> tuple[Skew, Array]:
-        """EP's corrections and its mean, by sweeps from the sites that this fit implies."""
+    @cached_property
+    def yardstick(self) -> Sweep:
+        """EP, roughly converged from the sites that this fit implies."""
         space, counts = self.posterior.space, self.posterior.space.likelihood.counts
         precision = self.linear_response.weighted(np.ones(len(self.pull)))
         precision = precision if counts is None else precision / counts
         sites = Sites(precision, self.pull + precision * space.predictor(self.posterior.state))
-        sweep = iterate(space, sites, _SETTLED, _MOST_SWEEPS).sweep
-        return Skew(sweep.core, sweep.reaction), space.prior.mean + space.shift(
-            sweep.reaction.state
-        )
+        return iterate(space, sites, _SETTLED, _MOST_SWEEPS).sweep
 
-    def _worst_bound(
-        self, shown: Combinations, own_sds: Array, linear: bool
-    ) -> tuple[int, Array, Array, float]:
-        """The coefficient that is furthest off, its 95% bounds, the exact ones and the exact sd."""
-        own_means = shown.matvec(self.posterior.mean)
-        ours = own_means[:, None] + own_sds[:, None] * ndtri(_TAILS)
-        if linear:
-            sds = np.sqrt(self.linear_response.variance(shown))
-            exact = own_means[:, None] + sds[:, None] * ndtri(_TAILS)
+    def _skew(self, chosen: Combinations, response: Array) -> Skew | None:
+        """The yardstick's corrections; None where linear response is as good."""
+        space = self.posterior.space
+        if not space.wide:
+            inflation = np.max(response / space.unit.variance(chosen))
+            if space.rank * inflation * space.unit.leverage.max() < _LINEAR:
+                return None
+        return Skew(self.yardstick.core, self.yardstick.reaction)
+
+    def _worst(self, functionals: Combinations, skew: Skew | None) -> _Bound:
+        means, close = functionals.matvec(self.posterior.mean), np.arange(functionals.shape[0])
+        own = _normal_bounds(means, np.sqrt(self.posterior.variance(functionals)))
+        if skew is None:
+            sds = np.sqrt(self.linear_response.variance(functionals))
+            exact = _normal_bounds(means, sds)
         else:
-            skew, mean = self._yardstick()
-            means, sds = shown.matvec(mean), np.sqrt(skew.core.variance(shown))
-            skewness = skew.skewness(shown)
+            gaussian = GaussianPosterior(skew.core, self.yardstick.reaction.state)
+            means, sds = functionals.matvec(gaussian.mean), np.sqrt(gaussian.variance(functionals))
+            skewness = skew.skewness(functionals)
             exact = Shaped(means, sds, of_skewness(skewness.net)).ppf(_TAILS)
-            close = np.argsort(-np.abs(ours - exact).max(axis=1) / sds, kind="stable")[:_CLOSELY]
-            ours[close] = self.posterior.evaluate(shown.take(close), lambda m: m.ppf(_TAILS))
+            close = np.argsort(-np.abs(own - exact).max(axis=1) / sds, kind="stable")[:_CLOSELY]
+            own[close] = self.posterior.evaluate(functionals.take(close), lambda m: m.ppf(_TAILS))
             if len(k := close[skewness.gross[close] > STRONG]):
-                found = skew.corrected(shown.take(k), skewness.take(k)).profiles
+                found = skew.corrected(functionals.take(k), skewness.take(k)).profiles
                 centres, sds[k] = means[k] + sds[k] * found.mean, sds[k] * found.sd
                 exact[k] = Shaped(centres, sds[k], found.shapes).ppf(_TAILS)
-        errors = np.abs(ours - exact).max(axis=1) / sds
-        worst = int(errors.argmax() if linear else close[errors[close].argmax()])
-        return worst, ours[worst], exact[worst], float(sds[worst])
+        worst = int(close[np.argmax((np.abs(own - exact).max(axis=1) / sds)[close])])
+        return _Bound(worst, own[worst], exact[worst], float(sds[worst]))
 
 
 @dataclass(frozen=True)

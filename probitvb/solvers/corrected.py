@@ -31,8 +31,8 @@ _MOST_SAMPLED = 1e6  # rows × min(rows, coefficients), at which the chains take
 class CorrectedPosterior(Posterior):
     """It has one mean and one covariance, and each marginal takes its own shape about them.
 
-    Every correction is made on first use. Joint draws come from the posterior itself, and agree
-    with the moments to within a few hundredths of an sd.
+    Every correction is made on first use. Joint draws come from the posterior itself, and are
+    weighted to agree with the moments.
     """
 
     kind = "corrected"
@@ -53,7 +53,7 @@ class CorrectedPosterior(Posterior):
         return cls(space.core(arrays["weights"]), reaction, anchors.Update(*arrays["update"]))
 
     @cached_property
-    def _candidates(self) -> tuple[anchors.Candidates, anchors.Candidates]:
+    def _candidates(self) -> list[anchors.Candidates]:
         return anchors.candidates(self.skew)
 
     @cached_property
@@ -62,14 +62,13 @@ class CorrectedPosterior(Posterior):
             return self._saved
         if self.skew.most_skewness <= STRONG:
             return anchors.no_update(len(self.gaussian.mean))
-        return anchors.update(self.skew, *self._candidates)
+        return anchors.update(self.skew, self._candidates)
 
     @cached_property
     def _skewness(self) -> float:
         """The most that a coefficient or a row has, counting walls on both sides if strong."""
         net, gross, _ = np.hstack([group.skewness for group in self._candidates])
-        terms = self.skew.remainder
-        own = np.abs(terms.skew) * terms.variance**1.5
+        own = self.skew.remainder.own_skewness
         return float(max(np.abs(net).max(), gross.max() * (gross.max() > STRONG), own.max()))
 
     @property
@@ -110,10 +109,14 @@ class CorrectedPosterior(Posterior):
     def _pool(self) -> Pool:
         sketch, rng = self.skew.sketch, np.random.default_rng(0)
         assert sketch is not None
-        if pool := importance_sample(sketch, rng):
-            return pool
-        points = np.hstack(list(_sampled(sketch.space()).draws(_CHAIN_DRAWS, rng)))
-        return Pool(points, np.full(_CHAIN_DRAWS, 1 / _CHAIN_DRAWS))
+        pool = importance_sample(sketch, rng)
+        if pool is None:
+            points = np.hstack(list(_sampled(sketch.space()).draws(_CHAIN_DRAWS, rng)))
+            pool = Pool(points, np.full(_CHAIN_DRAWS, 1 / _CHAIN_DRAWS))
+        shift, vectors, gains = self._update
+        directions = sketch.whitened(vectors).T
+        variances = 1 + (directions @ directions.T) ** 2 @ gains
+        return pool.calibrated(sketch.whitened(shift[:, None])[:, 0], directions, variances)
 
     @cached_property
     def _chains(self) -> Posterior:
