@@ -14,7 +14,7 @@ from ..errors import DataWarning
 from ..notes import warn
 from ..posterior.distributions import LOG_ROOT_2PI
 from .categories import log_categories_at, scores_at_mean
-from .checks import checked_probabilities, is_flexible
+from .checks import checked_probabilities, is_wide
 from .fit import Fit
 from .leave_out import without_rows
 from .targets import categories
@@ -154,21 +154,20 @@ def _effective_coefficients(fit: Fit, rows: FrameRows) -> float:
 
 def _binned(fit: Fit, bins: int) -> tuple[Array, Array, int, list[str]]:
     """Observed and expected counts, (bins, categories), their df, and a note on the bins."""
-    training, p = fit.training, checked_probabilities(fit)
-    counts, k, flexible = cell_counts(training), p.shape[1], is_flexible(fit)
-    linear = scores_at_mean(fit)[:, 0].round(10)
-    patterns = len(np.unique(linear)) <= bins and not flexible
-    groups = weighted_bins(p @ np.arange(k) if flexible else linear, counts, bins)
-    had = training.response.y[:, None] == np.arange(k)
+    training, (p, order) = fit.training, checked_probabilities(fit)
+    counts, k = cell_counts(training), p.shape[1]
+    groups, had = weighted_bins(order, counts, bins), training.response.y[:, None] == np.arange(k)
     observed, expected = (sums_by(groups, part * counts[:, None]) for part in (had, p))
-    if flexible:
+    if is_wide(fit):
         used, how = k - 1, "leave-one-out predictions, so overfitting shows as misfit"
-    elif patterns:
+    elif len(np.unique(order)) <= bins:
         used, how = fit.unknowns.p + k - 2, "predictions, one for each that occurs"
     else:
         used, how = k, "predictions"
-    note = f"Outcomes are pooled in {len(observed):,} bins of their {how}."
-    return observed, expected, len(observed) * (k - 1) - used, [note]
+    notes = [f"Outcomes are pooled in {len(observed):,} bins of their {how}."]
+    if fit.unknowns.groups and not is_wide(fit):
+        notes.append("The bins leave out the group effects. Expected counts are leave-one-out.")
+    return observed, expected, len(observed) * (k - 1) - used, notes
 
 
 def _table(

@@ -142,3 +142,10 @@ def test_a_wide_exact_fit_keeps_its_draws_joint():
     found = res.to_arviz(column=["Intercept", "x"], predictive=True)
     first = found.posterior.beta.values @ [1, data.x[0]]
     np.testing.assert_allclose(found.log_likelihood.y[..., 0], log_ndtr(-first), atol=1e-4)
+
+
+def test_leave_one_out_bins_do_not_sort_rows_by_their_own_outcome():
+    res = fit("resp ~ age + smoke + (1 | id)", dataset("geepack/ohio"))
+    table = binned_residuals(res._fit)
+    assert (table.residual.abs() < 3 * table.se).all()
+    assert res.goodness_of_fit().totals.pvalue.min() > 0.01

@@ -6,7 +6,8 @@ import pytest
 from helpers import dataset, fit, reference
 from scipy.special import ndtr
 
-from probitvb import DataError, GroupPrior, cross_validate
+from probitvb import DataError, Exact, GroupPrior, cross_validate
+from probitvb.notes import collecting
 from probitvb.results.groups import factor_table
 
 HERDS = "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)"
@@ -135,3 +136,17 @@ def test_leaving_out_an_outlier_that_is_its_own_level():
     assert whole.loo("row").pointwise[8] == pytest.approx(expected, abs=0.2)
     folded = cross_validate(formula, data, data.row.where(data.row == 8, data.row % 2), unit="row")
     assert folded.pointwise[8] == pytest.approx(expected, abs=0.2)
+
+
+def test_an_exact_fit_gives_arviz_joint_chains_of_every_part():
+    wine = dataset("ordinal/wine")
+    with collecting():  # such short chains need not have mixed
+        res = fit(
+            "rating ~ temp + (1 | judge)", wine, Exact(200, chains=2, warmup=30), ordered=True
+        )
+    found = res.to_arviz(predictive=True)
+    draws, row = found.posterior, wine.iloc[0]
+    linear = draws.effects_judge.sel(judge_level=row.judge).values[..., 0]  # its temp is cold
+    below = ndtr(draws.cutpoints.values[..., row.rating - 2 : row.rating] - linear[..., None])
+    np.testing.assert_allclose(np.exp(found.log_likelihood.y[..., 0]), np.diff(below)[..., 0])
+    assert draws.group_params.shape == (2, 100, 1)
