@@ -130,7 +130,15 @@ class SUNPosterior(GaussianPosterior):
         return states
 
     def draws_of(self, functionals: Design, size: int, rng: np.random.Generator) -> Array:
-        """Rows are drawn as one normal if so few draws could not show their sum's skewness."""
+        k = functionals.shape[0]
+        if self.space.wide and k <= 2 * self.space.rank and k * size <= LARGE_BLOCK:
+            # Given the state they are Gaussian, so no draw of all p coefficients is needed.
+            projection = next(self.space.projections(functionals, k)).matrix
+            root = symmetric_root(self.core.covariance(functionals))
+            shifts = projection @ self._from_listed(self._listed, size, rng)
+            shifts += root @ rng.standard_normal((k, size))
+            return shifts + functionals.matvec(self.mean)[:, None]
+        # Rows are drawn as one normal if so few draws could not show their sum's skewness.
         listed = self._split(float(np.clip(_UNSEEN / size, _SLIGHT, _UNSEEN_AT_MOST)))
         if len(rows := listed[0]) == len(self.x):
             return super().draws_of(functionals, size, rng)

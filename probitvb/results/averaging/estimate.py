@@ -65,7 +65,8 @@ def _draws(
         draws, basis = matched_draws(posterior, unknowns, size, rng)
         return [draws], basis, size
     if (rows := _conditioning_rows(fit, jobs)) is not None:
-        draws = Conditioned.draw(posterior, fit.finished.problem.prior, rows, -(-size // 2), rng)
+        prior, sample = fit.finished.problem.prior, next(jobs[0].population.samples(1))
+        draws = Conditioned.draw(posterior, prior, rows, sample, -(-size // 2), rng)
         return [draws], None, draws.size
     return plain_draws(posterior, unknowns, size, rng), None, size
 

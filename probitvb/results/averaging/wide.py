@@ -20,13 +20,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._typing import Array
+from ...blocks import LARGE_BLOCK
 from ...design.base import ALL, Design
+from ...design.populations import Sample
 from ...posterior.base import Posterior
 from ...posterior.core import GaussianPrior
 from .parameters import Parameters
+from .scenes import normal_density
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, are spread more evenly than any other's
 _SINGULAR = 1e-11  # an eigenvalue of K, over the largest, that comes of repeated rows
+# The pool has up to this many times the draws, while draws × rows × coefficients stay within about
+# a second's work for a method that must draw all the coefficients.
+_LARGEST_POOL, _POOL_PRODUCTS = 9, 5 * 10**9
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +43,7 @@ class Conditioned(Parameters):
     prior: GaussianPrior
     whiten: Array  # W, with WᵀW = K⁺
     duals: Array  # (n, H) K⁺ (η − X m)
+    drift: Array  # (n,) from the duals' mean, weighted by the density, to that of their whole pool
     seed: int
     lattice: Array  # (H,) absolute standard normals, every run of which is evenly spread
     _latest: dict[bytes, Array] = field(default_factory=dict)
@@ -47,32 +54,43 @@ class Conditioned(Parameters):
         posterior: Posterior,
         prior: GaussianPrior,
         design: Design,
+        rows: Sample,
         pairs: int,
         rng: np.random.Generator,
     ) -> Conditioned:
+        """A slope's size follows the mean density φ(η) over its `rows`, which is near zero at most
+        draws. So η is drawn into a pool, and taken from it at equal steps in that density's order.
+        """
         values, vectors = np.linalg.eigh(design.gram(prior.variance))
         kept = values > _SINGULAR * values[-1]
         whiten = (vectors[:, kept] / np.sqrt(values[kept])).T
-        linear = posterior.draws_of(design, pairs, rng) - design.matvec(prior.mean)[:, None]
+        n, p = design.shape
+        times = int(np.clip(min(_POOL_PRODUCTS // p, LARGE_BLOCK) // (n * pairs), 1, _LARGEST_POOL))
+        pool = posterior.draws_of(design, times * pairs, rng)
+        pool = whiten.T @ (whiten @ (pool - design.matvec(prior.mean)[:, None]))
+        linear = _linear(rows.design, design, prior, pool) + rows.offset[:, None]
+        density = rows.weights @ normal_density(linear)
+        chosen = np.argsort(density)[times // 2 :: times]
+        duals, own = pool[:, chosen], density[chosen]
+        drift = pool @ density / density.sum() - duals @ own / own.sum()
         uniform = (np.arange(pairs) * _GOLDEN + rng.random()) % 1
         # Through their ranks, so that the tail is always reached equally far.
         lattice = ndtri(0.5 + (uniform.argsort().argsort() + 0.5) / (2 * pairs))
         nothing, cuts = np.empty((0, 2 * pairs)), np.zeros((1, 2 * pairs))
-        duals, seed = whiten.T @ (whiten @ linear), int(rng.integers(2**63))
-        return cls(nothing, nothing, cuts, nothing, design, prior, whiten, duals, seed, lattice)
+        parts = design, prior, whiten, duals, drift, int(rng.integers(2**63)), lattice
+        return cls(nothing, nothing, cuts, nothing, *parts)
 
     @property
     def distinct(self) -> slice:
         return slice(len(self.lattice))
 
     def linear(self, design: Design) -> Array:
-        shift = design.cross(self.design, self.prior.variance) @ self.duals
-        return np.tile(shift + design.matvec(self.prior.mean)[:, None], 2)
+        return np.tile(_linear(design, self.design, self.prior, self.duals), 2)
 
-    def _given(self, columns: Array) -> tuple[Array, Array, Array]:
+    def _given(self, columns: Array, duals: Array) -> tuple[Array, Array, Array]:
         """The means (J, H); and s and U, for which the covariance is s (I − UᵀU) s."""
         x, variance = self.design.block(ALL, columns), self.prior.variance[columns]
-        means = self.prior.mean[columns, None] + (x * variance).T @ self.duals
+        means = self.prior.mean[columns, None] + (x * variance).T @ duals
         return means, np.sqrt(variance), self.whiten @ (x * np.sqrt(variance))
 
     def _deviates(self, sizes: Array) -> Array:
@@ -84,7 +102,7 @@ class Conditioned(Parameters):
     def coefficients(self, columns: Array, reach: Callable[[], Array]) -> Array:
         wanted = reach()
         if (key := wanted.tobytes()) not in self._latest:
-            means, s, u = self._given(wanted)
+            means, s, u = self._given(wanted, self.duals)
             noise = np.random.default_rng(self.seed).standard_normal(means.shape)
             noise[:1] = self.lattice
             # (I − UᵀU)^½ = I − UᵀU f(UᵀU) = I − Uᵀ f(UUᵀ) U, for f(λ) = 1 / (1 + √(1 − λ)).
@@ -97,16 +115,21 @@ class Conditioned(Parameters):
         return self._latest[key][np.searchsorted(wanted, columns)]
 
     def combined(self, columns: Array, weights: Array) -> Array:
-        (g,), (means, s, u) = weights, self._given(columns)
+        (g,), (means, s, u) = weights, self._given(columns, self.duals)
         scaled = s[:, None] * g
         seen = (u.T @ u) @ scaled if u.shape[1] < u.shape[0] else u.T @ (u @ scaled)
         sd = np.sqrt(np.maximum(np.einsum("js,js->s", scaled, scaled - seen), 0.0))
         return _both_ways(np.einsum("js,js->s", g, means), sd * self._deviates(sd))[None]
 
     def scaled(self, columns: Array, weights: Array) -> Array:
-        (w,), (means, s, u) = weights[:, self.distinct], self._given(columns)
+        (w,) = weights[:, self.distinct]
+        means, s, u = self._given(columns, self.duals + self.drift[:, None])
         sd = s * np.sqrt(np.maximum(1 - np.einsum("ij,ij->j", u, u), 0.0))
         return _both_ways(means * w, np.outer(sd, w * self._deviates(w)))[:, None]
+
+
+def _linear(design: Design, given: Design, prior: GaussianPrior, duals: Array) -> Array:
+    return design.cross(given, prior.variance) @ duals + design.matvec(prior.mean)[:, None]
 
 
 def _both_ways(centre: Array, deviation: Array) -> Array:
