@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,8 +23,10 @@ from ..results.averages import (
 from ..results.coefficients import tail_points
 from ..results.effects import Effects, marginal_effects
 from ..results.fit import Fit
-from .content import Fact
-from .summaries import effects_summary, tabled
+from .content import Content, Fact, number
+from .header import model_lines
+from .shortlist import clearest_effects
+from .summaries import bounds_header, left_out, shown_count, tabled, warning_lines
 
 if TYPE_CHECKING:
     from .tables import Summary
@@ -70,10 +71,13 @@ def _summary(
         notes = [*notes, "Probabilities are averaged over the population of groups."]
     if training.sampled:
         notes = [*notes, "Rows are weighted by their sampling weights."]
-    named = frame.set_axis(_row_names(fit, frame.index)).set_axis(["dy/dx", *_COLUMNS], axis=1)
-    content = effects_summary(fit, named, "", notes, alpha, top).content
-    header = [frame.columns[0], *content.header[1:]]
-    return tabled(replace(content, title=title, lines=content.lines[:-1] + lines, header=header))
+    total = len(frame)
+    if (count := shown_count(top, total)) < total:
+        frame = clearest_effects(frame, count)
+    notes = [*notes, *left_out(len(frame), total, "effects"), *warning_lines(fit)]
+    lines, header = [*model_lines(fit), *lines], [*frame.columns[:2], *bounds_header(alpha)]
+    names, values = _row_names(fit, frame.index), frame.to_numpy()
+    return tabled(Content(title, lines, [], header, [number] * 4, names, values, notes))
 
 
 class MarginalEffects:

@@ -16,7 +16,7 @@ from ..results.fit import Fit
 from ..results.groups import cutpoint_table, factor_table, group_table
 from .content import Block, Content, number, probability
 from .header import fit_lines, model_lines, short_facts
-from .shortlist import Shortlist, clearest_effects, shortlist
+from .shortlist import Shortlist, shortlist
 from .wording import counted
 
 if TYPE_CHECKING:
@@ -181,16 +181,3 @@ def summary(
             notes=first + content.notes + warning_lines(fit),
         )
     )
-
-
-def effects_summary(
-    fit: Fit, frame: pd.DataFrame, where: str, notes: list[str], alpha: float, top: Top
-) -> Summary:
-    total = len(frame)
-    count = shown_count(top, total)
-    if count < total:
-        frame = clearest_effects(frame, count)
-    notes = [*notes, *left_out(count, total, "effects"), *warning_lines(fit)]
-    lines, header = [*model_lines(fit), ("At", where)], ["dy/dx", "se", *bounds_header(alpha)]
-    title, names = "Bayesian Probit Marginal Effects", frame.index.tolist()
-    return tabled(Content(title, lines, [], header, [number] * 4, names, frame.to_numpy(), notes))

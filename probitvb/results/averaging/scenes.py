@@ -59,12 +59,13 @@ class _Point:
     def __init__(
         self, weights: Array, linear: Array, squares: Array, draws: Parameters, below: bool
     ) -> None:
-        self._weights, self._below = weights, below
+        self._weights = weights
         self.grouped = bool(squares.shape[1])
         self.r = 1 / np.sqrt(1 + squares @ draws.covariances) if self.grouped else np.ones((1, 1))
         t = linear[None] if len(draws.cuts) == 1 else linear - draws.cuts[:, None]
         t = t * self.r if self.grouped else t
         self.t = np.concatenate([t, -t]) if below else t
+        self.signs = np.repeat([1.0, -1.0], len(t))[: len(self.t), None]
 
     @property
     def probability(self) -> Array:
@@ -77,8 +78,7 @@ class _Point:
     @cached_property
     def by_linear(self) -> Array:
         """w ∂Φ/∂η."""
-        rate = self._density * self.r if self.grouped else self._density
-        return rate * np.repeat([1, -1], len(rate) // 2)[:, None, None] if self._below else rate
+        return self._density * (self.signs[..., None] * self.r)
 
     @cached_property
     def by_variance(self) -> Array:
@@ -129,7 +129,7 @@ def tangents(sample: Sample, scenes: Sequence[Scene], centre: Parameters, below:
         if isinstance(scene, Slope):
             at, t, r = observed, observed.t[..., 0], observed.r[:, 0]
             first = at.by_linear[..., 0]
-            value[:], by_linear[k] = first @ shift, first * (-t * r * shift)
+            value[:], by_linear[k] = first @ shift, first * (-t * at.signs * r * shift)
             if at.grouped:
                 second, rate, bend = (
                     at.by_variance[..., 0],
