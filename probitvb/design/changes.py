@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._typing import Array
+from ..errors import DataError
 from ..formula.columns import Column
 from ..formula.factors import Categorical, Factor
 from ..formula.table import Table
@@ -53,6 +54,18 @@ class Setting:
                 columns[name] = table.column(name)
         return Table(columns, table.index)
 
+    def factor(self, factor: Factor, table: Table) -> Array:
+        """A factor's values under the setting."""
+        changed = self.applied(table, factor.source.variables)
+        try:
+            return factor.values(changed)
+        except DataError as error:
+            cause = str(error).rpartition(". ")[0] or str(error)  # less its advice on the data
+            raise DataError(
+                f"The model cannot be evaluated at the values asked for: {cause}. Name values that "
+                "it covers, as in avg_comparisons(variable, (low, high))."
+            ) from error
+
 
 @dataclass(frozen=True)
 class Change:
@@ -92,9 +105,12 @@ class Rewriter:
     def _offsets(self, names: Sequence[str]) -> list[Factor]:
         return [f for f in self._encoder.offsets if not set(names).isdisjoint(f.source.variables)]
 
-    def _factors(self, setting: Setting) -> list[int]:
-        """The positions of the factors that use one of the setting's variables."""
-        return sorted({k for name in setting.variables for k in self._users.get(name, ())})
+    def _factors(self, setting: Setting) -> tuple[list[int], list[int]]:
+        """The positions of the factors that a setting makes constant, and of others it changes."""
+        factors, given = self._encoder.factors, set(setting.values)
+        users = sorted({k for name in setting.variables for k in self._users.get(name, ())})
+        constant = [k for k in users if given.issuperset(factors[k].source.variables)]
+        return constant, [k for k in users if k not in constant]
 
     @cached_property
     def _copies(self) -> dict[int, list[int]]:
@@ -149,10 +165,7 @@ class Rewriter:
         self, table: Table, setting: Setting, positions: list[int], names: Iterable[str]
     ) -> tuple[Array, Array]:
         """Rows of the input matrix, and their standardized values under the setting."""
-        factors = {k: self._encoder.factors[k] for k in positions}
-        values = {
-            k: f.values(setting.applied(table, f.source.variables)) for k, f in factors.items()
-        }
+        values = {k: setting.factor(self._encoder.factors[k], table) for k in positions}
         for label in setting.steps.keys() & self._steps.keys():
             values[self._steps[label]] = np.full(len(table), setting.steps[label])
         hidden = setting.applied(table, [name for name in names if name in self._hidden]).columns
@@ -160,9 +173,24 @@ class Rewriter:
         standardization = self._standardization
         return rows, (raw - standardization.centre[rows, None]) / standardization.spread[rows, None]
 
+    def expect(self, settings: Iterable[Setting]) -> None:
+        """Encode the constant inputs of these settings, all those of the same variables at once."""
+        alike = defaultdict(list)
+        for setting in settings:
+            forms = tuple((name, c.kind, c.levels) for name, c in setting.values.items())
+            alike[forms, tuple(setting.steps.items())].append(setting)
+        for (forms, _), some in alike.items():
+            columns = {
+                name: Column(kind, np.concatenate([s.values[name].values for s in some]), levels)
+                for name, kind, levels in forms
+            }
+            table, steps = Table(columns, pd.RangeIndex(len(some))), Setting(steps=some[0].steps)
+            rows, values = self._inputs(table, steps, self._factors(some[0])[0], columns)
+            self._constants.update((s, (rows, values[:, k, None])) for k, s in enumerate(some))
+
     def reach(self, setting: Setting) -> Array:
         """All the columns that a setting of the same variables or steps could change."""
-        positions = self._factors(setting)
+        positions = [k for some in self._factors(setting) for k in some]
         positions += [self._steps[label] for label in setting.steps if label in self._steps]
         spans = [encoding.rows for k in positions for encoding in self._encodings[k]]
         rows = [row for span in spans for row in range(span.start, span.stop)]
@@ -175,18 +203,14 @@ class Rewriter:
         `uniform` promises that the table has one value of each variable that is set. Going from
         one level of a factor to another then costs O(n), however many levels there are.
         """
-        factors = self._encoder.factors
-        positions = self._factors(setting)
-        constant = [k for k in positions if set(factors[k].source.variables) <= set(setting.values)]
         if setting not in self._constants:
-            one = Table({}, pd.RangeIndex(1))
-            self._constants[setting] = self._inputs(one, setting, constant, setting.values)
+            self.expect([setting])
         rows, values = self._constants[setting]
         if uniform and not setting.steps:
             differs = values[:, 0] != inputs[rows, 0]
             rows, values = rows[differs], values[differs]
         parts = [(rows, values)]
-        if varying := [k for k in positions if k not in constant]:
+        if varying := self._factors(setting)[1]:
             parts.append(self._inputs(table, setting, varying, setting.added))
         columns, used, index = self._affected(np.concatenate([rows for rows, _ in parts]))
         before = inputs[used]
@@ -196,8 +220,7 @@ class Rewriter:
             after[np.searchsorted(used, rows[wanted])] = values[wanted]
         offset = np.zeros(len(table))
         for factor in self._offsets(setting.variables):
-            changed = setting.applied(table, factor.source.variables)
-            offset += factor.values(changed) - factor.values(table)
+            offset += setting.factor(factor, table) - factor.values(table)
         layout = Layout(index)
         difference = Products(after, layout).dense() - Products(before, layout).dense()
         return Change(columns, difference, offset)

@@ -161,7 +161,7 @@ class Averages:
                 "Bayesian Probit Average Comparisons",
                 [("Compared", f"{self._variable}")],
             )
-            how = f"{_COMPARISONS[averaged.comparison]}, with {self._variable} set in every row"
+            how = f"{_COMPARISONS[averaged.comparison]}, with {self._variable} changed in every row"
             centre = "means" if averaged.comparison == "difference" else "medians"
         draws = f"{averaged.quantities.size:,} seeded posterior draws"
         notes = [f"{how}. Estimates are posterior {centre}. From {draws}.", *averaged.notes]

@@ -27,9 +27,10 @@ from .problem import Problem
 _SLIGHT = 1e-3
 # The cdf of a standardized variable with skewness λ is within λ/15 of the normal's.
 _NO_SKEW = 3e-4
-# Rows of leverage h sum to a skewness of about √h/2 at most, and S draws measure a skewness to
-# within √(6/S). So up to h = _UNSEEN/S it passes unseen; but it is never let exceed 0.07.
-_UNSEEN, _UNSEEN_AT_MOST = 24, 0.02
+# Rows of leverage h sum to a skewness of about √h/2 at most. Here that is 0.05, which 10,000 draws
+# can barely detect. Leverages sum to p at most, so no more than 100 p rows lie above it.
+_LIGHT = 0.01
+_ALL_LIGHT = 0.005  # with no leverage above this, no 95% bound is 0.02 sd from a normal's
 
 _Listed = tuple[Array, Design, Latents]  # some rows, their design and their latents
 
@@ -78,6 +79,10 @@ class SUNPosterior(GaussianPosterior):
     def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
         return cls(problem.space(), arrays["x"], arrays["state"])
 
+    @property
+    def is_gaussian(self) -> bool:
+        return not self.space.wide and bool(self.core.leverage.max() < _ALL_LIGHT)
+
     @cached_property
     def _cumulants(self) -> tuple[Array, Array]:
         """The variance and the third cumulant of the sum of each row's zᵢ."""
@@ -89,19 +94,19 @@ class SUNPosterior(GaussianPosterior):
     def spread(self) -> DenseCovariance:
         return self.core.widened(self.core.state_covariance(self._cumulants[0]))
 
-    def _split(self, slight: float) -> _Listed:
-        """The rows to take one by one: all but a tall design's of leverage below `slight`."""
-        rows, design = np.arange(len(self.x)), self.space.design
-        if not self.space.wide:
-            heavy = self.core.leverage > slight
-            if 2 * heavy.sum() < len(rows) > 2000:
-                rows = rows[heavy]
-                design = design.take(rows)
-        return rows, design, Latents(self.x[rows], self.space.likelihood.take(rows).counts)
+    def _only(self, heavy: Array) -> _Listed:
+        rows, design = np.flatnonzero(heavy), self.space.design
+        latents = Latents(self.x[rows], self.space.likelihood.take(rows).counts)
+        return rows, design if heavy.all() else design.take(rows), latents
 
     @cached_property
     def _listed(self) -> _Listed:
-        return self._split(_SLIGHT)
+        """The rows that the inversion takes one by one: all but a tall design's slight ones."""
+        if not self.space.wide:
+            heavy = self.core.leverage > _SLIGHT
+            if 2 * heavy.sum() < len(heavy) > 2000:
+                return self._only(heavy)
+        return self._only(np.ones(len(self.x), dtype=bool))
 
     def _root_of_others(self, rows: Array) -> Array:
         """A root of the covariance that all other rows give the state."""
@@ -138,10 +143,9 @@ class SUNPosterior(GaussianPosterior):
             shifts = projection @ self._from_listed(self._listed, size, rng)
             shifts += root @ rng.standard_normal((k, size))
             return shifts + functionals.matvec(self.mean)[:, None]
-        # Rows are drawn as one normal if so few draws could not show their sum's skewness.
-        listed = self._split(float(np.clip(_UNSEEN / size, _SLIGHT, _UNSEEN_AT_MOST)))
-        if len(rows := listed[0]) == len(self.x):
+        if self.space.wide or (heavy := self.core.leverage > _LIGHT).all():
             return super().draws_of(functionals, size, rng)
+        rows, *_ = listed = self._only(heavy)  # the others are drawn as one normal
         root, parts = self._root_of_others(rows), []
         for span in spans(size, LARGE_BLOCK // max(len(rows), self.space.rank)):
             states = self._from_listed(listed, span.stop - span.start, rng)

@@ -70,9 +70,12 @@ class _Axis(NamedTuple):
 
 
 def _given_subgroups(training: Training, by: pd.Series) -> Column:
-    if not by.index.is_unique:
-        raise DataError("by= is matched to the rows by its index, which has repeated labels.")
-    rows = by.index.get_indexer(training.rows.index)
+    kept, cells = training.kept.mask, training.response.rows
+    rows = np.flatnonzero(kept) if cells is None else np.flatnonzero(kept)[cells]
+    if len(by) != len(kept) or not by.index[rows].equals(training.rows.index):
+        if not (by.index.is_unique and training.rows.index.nlevels == by.index.nlevels):
+            raise DataError("by= must have the index of the data, or one with each label once.")
+        rows = by.index.get_indexer(training.rows.index)
     column = read_labels(str(by.name), by).take(rows)
     if (lacking := (rows < 0) | column.gaps()).any():
         raise DataError(
@@ -125,6 +128,12 @@ def _values(scenarios: Scenarios, name: str, values: Any) -> Column:
     return scenarios.given(name, listed)
 
 
+def _first(column: Column) -> Hashable:
+    """A given value, which may lie between those of a column of whole numbers."""
+    cell = column.cell(0)
+    return float(column.values[0]) if column.numeric and cell != column.values[0] else cell
+
+
 def _grid(scenarios: Scenarios, at: Grid) -> _Axis:
     """Every combination of a mapping's values, or the rows of a frame."""
     if at is None:
@@ -143,7 +152,7 @@ def _grid(scenarios: Scenarios, at: Grid) -> _Axis:
         _require_few(int(np.prod(sizes, dtype=float)))
         points = list(itertools.product(*map(range, sizes)))
     rows = [[c.take(slice(k, k + 1)) for c, k in zip(columns, p, strict=True)] for p in points]
-    keys = [tuple(column.cell(0) for column in row) for row in rows]
+    keys = [tuple(map(_first, row)) for row in rows]
     return _Axis(names, keys, [dict(zip(names, row, strict=True)) for row in rows])
 
 
@@ -175,11 +184,11 @@ def _states(scenarios: Scenarios, variable: Variable, values: Values) -> dict[st
     rows = [given.take(slice(k, k + 1)) for k in range(len(given.values))]
     if values is not None and len(rows) == 1 and states is not None:
         rows.insert(0, states.take(slice(1)))
-    found = {shown(row.cell(0)): Setting({name: row}) for row in rows}
+    found = {shown(_first(row)): Setting({name: row}) for row in rows}
     if len(found) < max(len(rows), 2):
         raise OptionError(
             f"A comparison needs different values of {name!r}, the reference first, but has "
-            f"{listing([row.cell(0) for row in rows])}."
+            f"{listing(map(_first, rows))}."
         )
     return found
 
@@ -244,9 +253,9 @@ def _averaged(
     categories, ratio = categories_of(fit), comparison not in (None, "difference")
     value = _probability if comparison is None else partial(_compared, comparison)
     jobs = _jobs(scenarios, axes, value, len(categories) or 1, ratio)
-    with collecting(DataWarning) as heard:  # each pass over the rows would repeat a warning
+    with collecting(DataWarning) as heard:
         values, basis = estimate(fit, jobs, size, seed)
-    notes = [note.message for note in heard[:1]] + [
+    notes = [note.message for note in heard] + [
         f"by={name!r} only chooses the rows. The averages are still over the whole population of "
         "groups, without each one's own effect; for that, average predict() or posterior_epred()."
         for name in subgroups.names

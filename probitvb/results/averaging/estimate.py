@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,10 @@ from ..._typing import Array, Seed
 from ...arguments import generator, require_count
 from ...blocks import LARGE_BLOCK
 from ...design.base import Design
+from ...design.changes import Setting
+from ...errors import DataWarning
 from ...limits import require_memory
+from ...notes import collecting, warn
 from ...progress import track
 from ..fit import Fit
 from .parameters import DRAWS_FOR_EACH, Basis, Parameters, matched_draws, plain_draws, selection_of
@@ -21,7 +25,8 @@ from .wide import Conditioned
 _MOST_DRAWS = 10_000  # they leave a bound that has no guide within 0.03 sd
 _FEWEST_TALL, _FEWEST_WIDE = 2000, 1000
 # Between those, the default is what these budgets allow. Each is a few tenths of a second.
-_PRODUCTS = 2 * 10**9  # draws × rows × coefficients
+_PRODUCTS = 2 * 10**10  # draws × rows × coefficients × scenes, up to _SHARING of them
+_SHARING = 10  # more scenes than this divide the columns among them
 _SCENE_DRAWS = 300_000  # draws × scenes
 _VALUES = 4 * LARGE_BLOCK  # draws × reported numbers, which are all held at once
 
@@ -35,7 +40,8 @@ def _default_size(fit: Fit, jobs: Sequence[Job], numbers: int) -> int:
     design, unknowns = fit.training.rows.design, selection_of(fit.unknowns).shape[0]
     scenes = sum(len(job.scenes(job.targets)) for job in jobs) * fit.unknowns.cutpoints
     n, p = design.shape
-    allowed = min(_PRODUCTS // (n * p), _SCENE_DRAWS // scenes, _VALUES // numbers)
+    products = _PRODUCTS // (n * p * min(scenes, _SHARING))
+    allowed = min(products, _SCENE_DRAWS // scenes, _VALUES // numbers)
     fewest = _FEWEST_WIDE if design.wide else max(_FEWEST_TALL, DRAWS_FOR_EACH * unknowns)
     return min(max(allowed, fewest), _MOST_DRAWS)
 
@@ -79,7 +85,20 @@ def estimate(fit: Fit, jobs: Sequence[Job], size: int | None, seed: Seed) -> Est
     require_memory(
         2.0 * numbers * size, f"{size:,} draws of {numbers:,} numbers", "Use a smaller size."
     )
-    blocks, basis, size = _draws(fit, jobs, size, generator(seed))
+    settings = {s: None for job in jobs for s in job.scenes(job.targets) if isinstance(s, Setting)}
+    with collecting(DataWarning) as heard:
+        for rewriter in jobs[0].population.scenarios.rewriters:
+            rewriter.expect(settings)
+        blocks, basis, size = _draws(fit, jobs, size, generator(seed))
+        values = _evaluated(jobs, blocks, numbers, size)
+    # Each pass over some rows repeats a warning, as of a spline's range, with its own counts.
+    kinds = [re.sub(r"[-\d.,]", "", note.message) for note in heard]
+    for kind in dict.fromkeys(kinds):
+        warn(heard[kinds.index(kind)].message, DataWarning)
+    return Estimates(values, basis)
+
+
+def _evaluated(jobs: Sequence[Job], blocks: Iterable[Parameters], numbers: int, size: int) -> Array:
     planned: dict[Job, list[Stage]] = {}
 
     def work() -> Iterator[tuple[Stage, Parameters, slice]]:
@@ -97,4 +116,4 @@ def estimate(fit: Fit, jobs: Sequence[Job], size: int | None, seed: Seed) -> Est
     for stage, draws, span in track(work(), "effects"):
         for target, found in zip(stage.targets, stage.values(draws), strict=True):
             values[target.rows, span] = found
-    return Estimates(values, basis)
+    return values

@@ -20,6 +20,8 @@ DRAWS_FOR_EACH = 10  # unknown; with so many, the draws' covariance is safe to i
 # The draws' variance in a direction, over the posterior's. Chance keeps it within 0.47 and 1.73
 # at DRAWS_FOR_EACH; beyond these limits the direction is one of rounding, and is left alone.
 _MATCHED = (0.25, 4.0)
+# A skewness, beyond three of its standard errors, at which one tail is half again the other.
+_VERY_SKEWED = 0.7
 _SINGULAR = 1e-13  # an eigenvalue of a correlation matrix that is rounding alone
 
 
@@ -74,12 +76,14 @@ class Basis(NamedTuple):
     """Draws as uncorrelated coordinates of unit variance, which are functionals of the unknowns."""
 
     coordinates: Array  # (r, S)
-    weights: Array  # (r, selected) coordinates = weights @ (the selected unknowns − their mean)
+    weights: Array  # (r, selected) coordinates = weights @ (the selected unknowns − centre)
+    centre: Array
     selection: Combinations
 
-    def functionals(self, directions: Array) -> Combinations:
-        """Some combinations (k, r) of the coordinates, apart from their means."""
-        return Combinations(sparse.csr_matrix(directions @ self.weights) @ self.selection.matrix)
+    def functionals(self, directions: Array) -> tuple[Combinations, Array]:
+        """Some combinations (k, r) of the coordinates, as functionals and offsets."""
+        own = directions @ self.weights
+        return Combinations(sparse.csr_matrix(own) @ self.selection.matrix), -own @ self.centre
 
 
 def selection_of(unknowns: Unknowns) -> Combinations:
@@ -112,6 +116,24 @@ def plain_draws(
         yield _laid_out(posterior, unknowns, drawn)
 
 
+def _whitening(white: Array) -> tuple[Array, Array]:
+    """Of centred draws that are nearly white: their principal axes, and their sds along them."""
+    variances, axes = np.linalg.eigh(white @ white.T / white.shape[1])
+    sound = (variances > _MATCHED[0]) & (variances < _MATCHED[1])
+    return axes[:, sound], np.sqrt(variances[sound])
+
+
+def _correction(white: Array, kept: Array) -> Array:
+    """What gives draws a mean of 0 and a covariance of I, but leaves the functionals `kept` be."""
+    size, held = white.shape[1], np.linalg.qr(kept.T)[0]
+    along = held.T @ white
+    free = white - held @ along
+    known = np.linalg.qr(np.vstack([np.ones(size), along]).T)[0]
+    rest = free - (free @ known) @ known.T
+    axes, spreads = _whitening(rest)
+    return rest - free + ((axes * (1 / spreads - 1)) @ axes.T) @ rest
+
+
 def matched_draws(
     posterior: Posterior, unknowns: Unknowns, size: int, rng: np.random.Generator
 ) -> tuple[Parameters, Basis]:
@@ -119,21 +141,25 @@ def matched_draws(
 
     That removes the Monte Carlo error of all that is linear or quadratic in the unknowns, which is
     nearly all of an effect's mean and sd. O(p²S).
+
+    A very skewed unknown keeps its own draws. Its long tail sets its sd, so stretching it by that
+    sd's error would move the sharp edge on its other side, where an effect's bound often lies.
     """
     selection = selection_of(unknowns)
     drawn, target = posterior.draws_of(selection, size, rng), posterior.covariance(selection)
-    drawn = drawn - drawn.mean(axis=1, keepdims=True)
     # Whitened by the target first, so that the correction is small in every direction.
     sd = np.sqrt(np.maximum(np.diag(target), 0.0))
     inverse = np.divide(1.0, sd, out=np.zeros_like(sd), where=sd > 0)
     values, vectors = np.linalg.eigh(target * np.outer(inverse, inverse))
     vectors, roots = vectors[:, values > _SINGULAR], np.sqrt(values[values > _SINGULAR])
     whiten, colour = (vectors / roots).T * inverse, sd[:, None] * vectors * roots
-    white = whiten @ drawn
-    variances, axes = np.linalg.eigh(white @ white.T / size)
-    sound = (variances > _MATCHED[0]) & (variances < _MATCHED[1])
-    axes, spreads = axes[:, sound], np.sqrt(variances[sound])
-    coordinates = (axes / spreads).T @ white
-    drawn += (colour @ (axes * (1 - spreads))) @ coordinates
-    drawn += selection.matvec(posterior.mean)[:, None]
-    return _laid_out(posterior, unknowns, drawn), Basis(coordinates, axes.T @ whiten, selection)
+    z = (drawn - drawn.mean(axis=1, keepdims=True)) * inverse[:, None]
+    skewed = np.abs(np.mean(z * z * z, axis=1)) > _VERY_SKEWED + 3 * np.sqrt(6 / size)
+    white = whiten @ (drawn - selection.matvec(posterior.mean)[:, None])
+    correction = _correction(white, colour[skewed])
+    drawn, white = drawn + colour @ correction, white + correction
+    white -= white.mean(axis=1, keepdims=True)
+    axes, spreads = _whitening(white)
+    turn = (axes / spreads).T
+    basis = Basis(turn @ white, turn @ whiten, drawn.mean(axis=1), selection)
+    return _laid_out(posterior, unknowns, drawn), basis

@@ -15,8 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from ..._typing import Array
 from ...blocks import LARGE_BLOCK, spans
-from ...posterior.base import Posterior
-from ...posterior.distributions import Distributions
+from ...posterior.base import Posterior, normal_batches
 from .parameters import Basis
 
 # Sorted draws are averaged in bins this wide in their normal scores. With straight lines between
@@ -88,12 +87,15 @@ def _guided_scores(
     if not len(close):
         return scores
     guides = _bin_means(np.sort(directions[close] @ basis.coordinates, axis=1), starts)
-    functionals = basis.functionals(directions[close])
-    means = functionals.matvec(posterior.mean)
+    functionals, offsets = basis.functionals(directions[close])
+    means = functionals.matvec(posterior.mean) + offsets
     exact = np.empty_like(guides)
-    marginals: Distributions
-    for k, marginals in posterior.marginals(functionals, means, 0.0):
-        below, above = marginals.log_tails(guides[k] + means[k, None])
+    if posterior.is_gaussian:
+        batches = normal_batches(np.arange(len(means)), means, posterior.variance(functionals))
+    else:
+        batches = posterior.marginals(functionals, means, 0.0)
+    for k, marginals in batches:
+        below, above = marginals.log_tails(guides[k])
         exact[k] = np.where(below < above, 1, -1) * ndtri(np.exp(np.minimum(below, above)))
     agrees = np.abs(ndtr(exact) - ndtr(plain)).max(axis=1) < _DISTANCE / np.sqrt(size)
     agrees &= np.isfinite(exact).all(axis=1)
