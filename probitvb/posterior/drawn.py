@@ -209,32 +209,40 @@ class DrawnPosterior(Posterior):
         )
 
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        # No draw is repeated until all have been used.
-        count = len(self._joint)
-        order = np.concatenate([rng.permutation(count) for _ in range(-(-size // count))])
-        blocks = self._blocks(size)
+        order, blocks = _shuffled(len(self._joint), size, rng), self._blocks(size)
         for block in track(blocks, "draws", len(blocks)):
             yield self._whole(order[block], rng)
 
+    def draws_of(self, functionals: Design, size: int, rng: np.random.Generator) -> Array:
+        parts = self._parts(functionals)
+        return self._at(parts, _shuffled(self._count(parts), size, rng), rng)
+
     def chains(self, functionals: Design) -> Array:
-        parts, record, rng = self._parts(functionals), self._record, np.random.default_rng(0)
-        k, count = functionals.shape[0], self._count(parts)
-        require_chains(k, count)
-        at = self._joint if parts.effects.nnz else np.arange(count)
-        coordinates, population = record.coordinates[:, at], parts.population
-        if k <= FEW and self._coordinates.size < self._unknowns.p:
+        parts = self._parts(functionals)
+        require_chains(functionals.shape[0], count := self._count(parts))
+        values = self._at(parts, np.arange(count), np.random.default_rng(0))
+        return by_chain(values, self._record.chains)
+
+    def _at(self, parts: _Parts, chosen: Array, rng: np.random.Generator) -> Array:
+        """The functionals at some of the draws that they are known by."""
+        record, population, k = self._record, parts.population, parts.population.shape[0]
+        at = self._joint[chosen] if parts.effects.nnz else chosen
+        coordinates = record.coordinates[:, at]
+        if 0 < k <= FEW and self._coordinates.size < self._unknowns.p:
             centre = coordinates.mean(axis=1)
             left_open = self._coordinates.covariance(population, np.zeros_like(self._spread[0]))
-            values = symmetric_root(left_open) @ rng.standard_normal((k, count))
+            values = symmetric_root(left_open) @ rng.standard_normal((k, len(at)))
             values += self._coordinates.times(population, coordinates - centre[:, None])
             values += population.matvec(self._coordinates.mean(centre))[:, None]
         else:
-            drawn = (self._coordinates.draw(coordinates[:, b], rng) for b in self._blocks(count))
+            drawn = (self._coordinates.draw(coordinates[:, b], rng) for b in self._blocks(len(at)))
             values = np.hstack([population.matvec(block) for block in drawn])
-        values += parts.hyper @ record.hyper[:, at]
+        if parts.hyper.nnz:
+            values += parts.hyper @ record.hyper[:, at]
         if parts.effects.nnz:
-            values += parts.effects @ record.effects
-        return by_chain(values, record.chains)
+            used = np.unique(parts.effects.indices)
+            values += parts.effects[:, used] @ record.effects[np.ix_(used, chosen)]
+        return values
 
     def sun(self, functionals: Design) -> SUNParameters:
         if self._unknowns.size > self._unknowns.p:
@@ -243,6 +251,11 @@ class DrawnPosterior(Posterior):
                 "skew-normal; see params and cov_params()."
             )
         return exact_sun(self._model, functionals)
+
+
+def _shuffled(count: int, size: int, rng: np.random.Generator) -> Array:
+    """Positions among `count` draws. None is repeated until all have been used."""
+    return np.concatenate([rng.permutation(count) for _ in range(-(-size // count))])[:size]
 
 
 def _centred(values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Draws from the exact posterior, a unified skew-normal (Durante 2019), by MCMC."""
+"""Draws from the exact posterior, by MCMC."""
 
 from __future__ import annotations
 

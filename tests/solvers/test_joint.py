@@ -152,7 +152,12 @@ def test_a_wide_ordered_model_with_groups_against_weighted_draws_from_the_prior(
     res.save(tmp_path / "fit.pvb")
     pd.testing.assert_frame_equal(everything(load(tmp_path / "fit.pvb")), everything(res))
     posterior, rows = res._fit.posterior, res._fit.linear(res._fit.training.rows, cut=1)
-    for draws in posterior.chains(rows).reshape(6, -1), posterior.draws_of(rows, 12_000, rng):
+    whole = rows.matvec(np.hstack(list(posterior.draws(12_000, rng))))
+    for draws in (
+        whole,
+        posterior.chains(rows).reshape(6, -1),
+        posterior.draws_of(rows, 12_000, rng),
+    ):
         np.testing.assert_allclose(ndtr(draws).mean(axis=1), chances, atol=0.02)
         np.testing.assert_allclose(np.cov(draws), posterior.covariance(rows), atol=0.01)
         np.testing.assert_allclose(draws.var(axis=1), posterior.variance(rows), atol=0.01)
@@ -179,6 +184,9 @@ def test_many_effects_are_thinned_and_the_rest_are_not(monkeypatch):
     rows = whole._fit.linear(whole._fit.training.rows)
     every, some = (res._fit.posterior.chains(rows) for res in (whole, thinned))
     np.testing.assert_allclose(every[:, :, ::3], some)
+    slope, posterior = thinned._fit.functionals.take(np.array([1])), thinned._fit.posterior
+    drawn = posterior.draws_of(slope, 3000, np.random.default_rng(0))
+    np.testing.assert_array_equal(np.sort(drawn[0]), np.sort(posterior.chains(slope).ravel()))
 
 
 def test_short_chains_warn():
