@@ -133,6 +133,8 @@ def from_table(
     """From the fields of these names that a `Training` had; or from some rows of `whole`'s."""
     columns = Header(pd.DataFrame(columns=header))
     parsed = parse(formula, columns, context, len(kept.mask), options.edition, options.columns)
+    if whole is not None:
+        parsed.take_levels_from(whole.expressions)
     return _learnt(formula, parsed, table, kept, header, options, whole)
 
 

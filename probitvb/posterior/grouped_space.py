@@ -158,13 +158,14 @@ class GroupedCore(Core):
         return states + self._assembled(outer, e)
 
     def _forms(self, packed: Packed, runs: Iterable[Run]) -> tuple[Array, Array]:
-        """Each functional's variance, and its covariance with its own level's e − Gγ.
+        """Each functional's variance, and its covariance with each effect that it has.
 
         With y = U z and H = G T, the variance is |y|² + (a − Gᵀy)ᵀ T (a − Gᵀy). It is multiplied
         out, so that T and H are only gathered from where the sparse a has entries.
         """
         t, p, q = self._t, self._plan.p, self._plan.q
         variances, with_level = np.empty(len(packed.codes)), np.empty(packed.inner.shape)
+        with_others = np.empty(packed.values.shape)
         for run in runs:
             codes, z, columns, values = packed.take(run.rows)
             x, own = run.population, (q * run.levels[:, None] + np.arange(q)).ravel()
@@ -172,16 +173,18 @@ class GroupedCore(Core):
             h = (left @ t[:p] + right @ t[p:]).reshape(len(run.levels), q, -1)
             blocks = np.einsum("jam,jbm->jab", h, np.hstack([left, _dense(right)]).reshape(h.shape))
             h_a = np.einsum("kap,kp->ka", np.take(h[:, :, :p], run.local, axis=0), x)
-            t_a, form = x @ t[:p, :p], np.zeros(len(x))
-            for column, value in zip(columns.T + p, values.T, strict=True):
-                h_a += h[run.local, :, column] * value[:, None]
-                t_a += 2 * value[:, None] * t[column, :p]
-                form += value * np.einsum("kr,kr->k", t[column[:, None], columns + p], values)
-            y = _apply(np.take(self._u, codes, axis=0), z)
-            with_level[run.rows] = found = y + _apply(np.take(blocks, run.local, axis=0), y) - h_a
-            form += np.einsum("kp,kp->k", t_a, x) + np.einsum("ka,ka->k", y, found - h_a)
-            variances[run.rows] = form
-        return np.maximum(variances, 0.0), with_level
+            u = np.take(self._u, codes, axis=0)
+            y, form = _apply(u, z), np.einsum("kp,kp->k", x @ t[:p, :p], x)
+            for slot, (column, value) in enumerate(zip(columns.T + p, values.T, strict=True)):
+                h_c, t_x = h[run.local, :, column], np.einsum("kp,kp->k", t[column, :p], x)
+                t_a = t_x + np.einsum("kr,kr->k", t[column[:, None], columns + p], values)
+                h_a += h_c * value[:, None]
+                form += value * (t_x + t_a)
+                with_others[run.rows, slot] = t_a - np.einsum("ka,ka->k", h_c, y)
+            found = y + _apply(np.take(blocks, run.local, axis=0), y) - h_a
+            variances[run.rows] = form + np.einsum("ka,ka->k", y, found - h_a)
+            with_level[run.rows] = _apply(u.swapaxes(1, 2), found)
+        return np.maximum(variances, 0.0), np.hstack([with_level, with_others])
 
     @property
     def leverage(self) -> Array:
@@ -191,10 +194,9 @@ class GroupedCore(Core):
     def _of_rows(self) -> tuple[Array, Array]:
         return self._forms(self.space.packed, self.space.runs)
 
-    def with_level_sums(self) -> Array:
-        """Cov(fᵢ, Σ wₖ zₖ fₖ over the rows of i's level), (n, q): by V XᵀWX = I − V S⁻¹."""
-        codes, z, _, _ = self.space.packed
-        return z - _apply(np.take(self._u, codes, axis=0).swapaxes(1, 2), self._of_rows[1])
+    def with_own_effects(self) -> Array:
+        """Each row's covariance with the effects in its `Packed.inner` and then its `values`."""
+        return self._of_rows[1]
 
     def _columns(self, functionals: Design) -> Iterator[tuple[slice, Array]]:
         """V Lᵀ, for a few functionals at a time."""

@@ -127,9 +127,18 @@ class Structure(Hyperparameters):
         return [k for k, term in enumerate(self.groups) if term.factor == largest]
 
     @cached_property
-    def level_order(self) -> Array:
-        """The rows, sorted by their level of that factor."""
-        return np.argsort(self.groups[self.eliminated[0]].codes, kind="stable")
+    def _orders(self) -> dict[str, Array]:
+        return {term.factor: np.argsort(term.codes, kind="stable") for term in self.groups}
+
+    def level_order(self, factor: str) -> Array:
+        """The rows, sorted by their level of a factor."""
+        return self._orders[factor]
+
+    def slots(self, terms: list[int]) -> Array:
+        """Where these terms stand among a row's effects, of which the eliminated come first."""
+        owners = np.repeat(np.arange(len(self.groups)), [q for _, q in self.unknowns.groups])
+        owners = owners[np.argsort(~np.isin(owners, self.eliminated), kind="stable")]
+        return np.flatnonzero(np.isin(owners, terms))
 
     @cached_property
     def is_correlation(self) -> Array:

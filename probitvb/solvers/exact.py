@@ -23,9 +23,9 @@ from .base import Solution, Solver
 from .distinct import distinct_rows
 from .gibbs import Gibbs
 from .hamiltonian import Hamiltonian, Whitened
-from .integration import find_peak
 from .joint import Joint, Retuned
 from .mixing import mixing
+from .nodes import find_peak
 from .recorder import Recorder
 from .sweeps import iterate
 

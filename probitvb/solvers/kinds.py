@@ -4,17 +4,17 @@ from ..posterior.base import Posterior
 from ..posterior.drawn import DrawnPosterior
 from ..posterior.explicit import NormalPosterior
 from ..posterior.gaussian import GaussianPosterior
-from ..posterior.mixture import MixturePosterior
 from ..posterior.sampled import SampledPosterior
 from ..posterior.spike_slab import SpikeSlabPosterior
 from ..posterior.sun import SUNPosterior
+from .checked_mixture import CheckedMixture
 from .corrected import CorrectedPosterior
 
 _KINDS: list[type[Posterior]] = [
     DrawnPosterior,
     CorrectedPosterior,
     GaussianPosterior,
-    MixturePosterior,
+    CheckedMixture,
     NormalPosterior,
     SampledPosterior,
     SpikeSlabPosterior,

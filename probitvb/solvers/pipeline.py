@@ -15,8 +15,8 @@ from ..notes import Note, warn
 from ..posterior.problem import Problem
 from .base import Evidence, Findings, Solution, Solver
 from .ep import EP
-from .integration import find_peak
 from .learnt_scales import Scales, learn_scales
+from .nodes import find_peak
 from .sandwich import require_sandwich, sandwich
 
 _MOST_TURNS = 6  # of learning the scales and the other hyperparameters, each given the others

@@ -1,138 +1,127 @@
-"""EP's error within small groups, integrated out one level at a time.
+"""The correction of EP for small groups.
 
-The exact posterior is EP's Gaussian times a correction for each row: its true term over its site.
-EP gets each correction's own effect right, but those of one level act together. Given the level's
-weighted sums of linear predictors s, its rows are all but independent. So the mean of their product
-is an integral over s, in one dimension or two, of functions that have a closed form.
+The exact posterior is EP's Gaussian times a correction for each row. EP gets each one's own effect
+right, but those of one level act together, and over hundreds of levels that adds up. Each level's
+joint effect is integrated (see `level_integrals`), and the levels are taken as independent given
+the population coefficients.
 """
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._typing import Array
-from ..blocks import CACHED_BLOCK
+from ..design.combinations import Combinations
+from ..posterior.anchors import Update
 from ..posterior.grouped_space import GroupedCore
-from ..posterior.likelihood import Likelihood
+from ..posterior.linalg import inverse_root
 from ..posterior.structure import Structure
+from .level_integrals import Integral, integrals, loadings_of
 from .sweeps import Sweep
 
-# The trapezoidal rule on a grid in s. Its error is exp(−2π²/(h² × curvature)), so a spacing of 1.3
-# sds of the sharpest part leaves 1e-5. A level whose outcomes all agree keeps its prior's tail on
-# one side, and the reach grows with the spread of its linear predictors to take that in.
-_SPACING, _REACH, _MORE_REACH = 1.3, 4.4, 1.3
-_SIDES = {1: (4, 6, 9, 14, 22, 36), 2: (3, 4, 6, 9)}  # nodes on each side of zero, by dimension
+# A factor other than the largest is corrected if its levels' sums explain this much variance in a
+# typical linear predictor. The effect of a level goes as the cube of that.
+_UNCERTAIN = 0.1
+_MOST_PRODUCTS = 2e8  # rows × coefficients², beyond which their covariance is left as EP's
+_MOST_CHANGE = 0.5  # of a precision; beyond it an expansion to second order says little
 
 
 class Correction(NamedTuple):
     log_ratio: float  # to add to the log evidence
-    pull: Array  # (n,) the expected slope of each row's log correction: V Xᵀ of it moves the mean
-    variances: Array  # (levels,) of the leading sum, as a ratio to EP's
+    shift: Array  # to add to the state
 
 
-@cache
-def _grid(side: int, dimensions: int) -> Array:
-    """The points of a square grid within the unit ball, (dimensions, points)."""
-    axes = np.meshgrid(*[np.linspace(-1, 1, 2 * side + 1)] * dimensions)
-    points = np.reshape(axes, (dimensions, -1))
-    return points[:, (points**2).sum(axis=0) <= 1 + 1e-9]
+class Partition(NamedTuple):
+    sign: int  # −1 for the rows that share a level of two factors, whose effect counted twice
+    codes: Array
+    order: Array
+    loadings: Array
+    dropped: float  # the share of its effects' variance that the loadings leave out
 
 
-def _loadings(sweep: Sweep, codes: Array, z: Array) -> Array:
-    """Each row's covariance with its level's standardized sums, the leading two at most."""
-    core, q = sweep.core, z.shape[1]
-    weighted = core.weighted(z)
-    if isinstance(core, GroupedCore):
-        with_sums = core.with_level_sums()
-    else:
-        with_sums = (core.with_rows(core.space.design) * (codes[:, None] == codes)) @ weighted
-    blocks = np.empty((codes.max() + 1, q, q))
-    for a, b in np.ndindex(q, q):
-        blocks[:, a, b] = np.bincount(codes, weighted[:, a] * with_sums[:, b])
-    values, vectors = (blocks[:, 0], np.ones_like(blocks)) if q == 1 else np.linalg.eigh(blocks)
-    seen = values > 1e-9 * values[:, -1:] + 1e-12  # a level of one row has one direction alone
-    vectors = vectors * (seen / np.sqrt(np.where(seen, values, 1.0)))[:, None]
-    return np.einsum("na,nab->nb", with_sums, vectors[:, :, :-3:-1][codes])
+def _partitions(structure: Structure, theta: Array, sweep: Sweep) -> Iterator[Partition]:
+    core, groups = sweep.core, structure.groups
+    largest = groups[structure.eliminated[0]]
+    roots = structure.roots(theta)
+    for factor in dict.fromkeys(term.factor for term in (largest, *groups)):
+        terms = [k for k, term in enumerate(groups) if term.factor == factor]
+        codes = groups[terms[0]].codes
+        z = np.hstack([groups[k].inputs @ roots[k][0] for k in terms])
+        if isinstance(core, GroupedCore):  # by V XᵀWX = I − V S⁻¹
+            with_sums = z - core.with_own_effects()[:, structure.slots(terms)]
+        else:
+            together = core.with_rows(core.space.design) * (codes[:, None] == codes)
+            with_sums = together @ core.weighted(z)
+        loadings, dropped = loadings_of(sweep, codes, z, with_sums)
+        yield Partition(1, codes, structure.level_order(factor), loadings, dropped)
+        if factor != largest.factor:
+            both = np.unique(codes * largest.levels + largest.codes, return_inverse=True)[1]
+            yield Partition(-1, both, np.argsort(both, kind="stable"), loadings, dropped)
 
 
-class _Rows(NamedTuple):
-    """What the corrections of some rows need. Each array is a column."""
-
-    likelihood: Likelihood
-    mean: Array  # of the linear predictor
-    precision: Array  # of one observation's site
-    slope: Array  # of the log of that site, at the mean
-
-    def log_correction(self, shift: Array, variance: Array, slopes: bool) -> tuple[Array, Array]:
-        """log E[term/site] for a linear predictor N(mean + shift, variance), and its slope."""
-        stretch = 1 / np.maximum(1 - self.precision * variance, 1e-12)
-        spread = np.sqrt(1 + variance * stretch)
-        at = shift * stretch + (self.mean - variance * self.slope * stretch)
-        log_mass, ratio = self.likelihood.log_mass_and_ratio(at, spread)
-        rise = shift * (self.precision * stretch)
-        log_mass += shift * (rise / 2 - self.slope * stretch)
-        log_mass += (variance * self.slope**2 * stretch + np.log(stretch)) / 2
-        if slopes:
-            ratio *= stretch / spread
-            ratio += rise - self.slope * stretch
-        return log_mass, ratio
+def _affords_second_order(sweep: Sweep, p: int) -> bool:
+    return not sweep.space.wide and len(sweep.space.likelihood) * p * p <= _MOST_PRODUCTS
 
 
-def correct(structure: Structure, theta: Array, sweep: Sweep) -> Correction:
-    """For the levels of the eliminated factor. O(n) times a dozen or so nodes."""
-    roots, likelihood = structure.roots(theta), sweep.space.likelihood
-    z = np.hstack([structure.groups[k].inputs @ roots[k][0] for k in structure.eliminated])
-    codes = structure.groups[structure.eliminated[0]].codes
-    loadings, leverage = _loadings(sweep, codes, z), sweep.core.leverage
-    explained = np.minimum((loadings**2).sum(axis=1), leverage)
-    counts = likelihood.weighted(np.ones(len(codes)))
-    size, curvature = np.bincount(codes, counts), np.bincount(codes, counts * explained)
-    reach = _REACH + _MORE_REACH * np.minimum(np.sqrt(curvature / size), 3.0)
-    # Where many rows are at their steepest at once the product is nil, so its curvature is less.
-    needed = reach * np.sqrt(1 + curvature / np.sqrt(np.maximum(size / 2, 1))) / _SPACING
-    sides = _SIDES[loadings.shape[1]]
-    rules = np.where(size > 1, np.searchsorted(sides[:-1], needed), -1)
+class SmallGroups:
+    """The first run of EP decides which factors to correct, so that all θ are treated alike."""
 
-    mean = sweep.space.base + sweep.reaction.predictor
-    columns = np.array([mean, sweep.sites.precision, sweep.reaction.residual / counts])
-    total, pull, variances = 0.0, np.zeros(len(codes)), np.ones(len(size))
-    order = structure.level_order
-    for rule in np.unique(rules[rules >= 0]):
-        grid, chosen = _grid(sides[rule], loadings.shape[1]), order[rules[codes[order]] == rule]
-        edges = np.flatnonzero(np.diff(codes[chosen], prepend=-1, append=-1))
-        step = CACHED_BLOCK // (8 * grid.shape[1])
-        marks = np.unique(
-            np.append(np.searchsorted(edges, np.arange(0, len(chosen), step)), len(edges) - 1)
-        )
-        for first, last in zip(marks, marks[1:], strict=False):
-            rows, starts = (
-                chosen[edges[first] : edges[last]],
-                edges[first : last + 1] - edges[first],
-            )
-            levels, part = (
-                codes[rows[starts[:-1]]],
-                _Rows(likelihood.take(rows), *columns[:, rows, None]),
-            )
-            shift = (loadings[rows] * reach[codes[rows], None]) @ grid
-            logs, slopes = part.log_correction(
-                shift, (leverage[rows] - explained[rows])[:, None], True
-            )
-            logs -= part.log_correction(np.zeros((len(rows), 1)), leverage[rows, None], False)[0]
-            sums = sparse.csr_matrix((counts[rows], np.arange(len(rows)), starts))
-            prior = -np.outer(reach[levels] ** 2 / 2, (grid**2).sum(axis=0))
-            logs = sums @ logs + prior
-            peak = logs.max(axis=1, keepdims=True)
-            weights = np.exp(logs - peak)
-            mass = weights.sum(axis=1, keepdims=True)
-            total += float(np.sum(peak + np.log(mass)) - np.log(np.exp(prior).sum(axis=1)).sum())
-            weights /= mass
-            own = np.repeat(weights, np.diff(starts), axis=0)
-            pull[rows] = counts[rows] * np.einsum("nk,nk->n", own, slopes)
-            variances[levels] = reach[levels] ** 2 * (
-                weights @ grid[0] ** 2 - (weights @ grid[0]) ** 2
-            )
-    return Correction(total, pull, variances)
+    def __init__(self, structure: Structure, theta: Array, sweep: Sweep) -> None:
+        self._structure = structure
+        parts = list(_partitions(structure, theta, sweep))
+        explained = [(part.loadings**2).sum(axis=1).mean() for part in parts[1:]]
+        self._wanted = [True, *(variance > _UNCERTAIN for variance in explained)]
+        self.dropped = max(part.dropped for part in compress(parts, self._wanted))
+
+    def _integrals(self, theta: Array, sweep: Sweep) -> Iterator[tuple[Partition, Integral]]:
+        last = np.flatnonzero(self._wanted)[-1]
+        for wanted, part in zip(
+            self._wanted[: last + 1], _partitions(self._structure, theta, sweep), strict=False
+        ):
+            if wanted:
+                yield from (
+                    (part, found)
+                    for found in integrals(sweep, part.codes, part.order, part.loadings)
+                )
+
+    def at(self, theta: Array, sweep: Sweep) -> Correction:
+        """With a for the expected slopes of the rows' log corrections, the mean gains V Xᵀa."""
+        log_ratio, pull = 0.0, np.zeros(len(sweep.space.likelihood))
+        for part, found in self._integrals(theta, sweep):
+            log_ratio += part.sign * found.log_mean
+            pull[found.rows] += part.sign * found.expected(found.slopes)
+        shift, p = sweep.core.solve(pull), self._structure.unknowns.p
+        if _affords_second_order(sweep, p):  # the levels all pull at the same coefficients
+            covariance = sweep.core.covariance(Combinations.selecting(np.arange(p), len(shift)))
+            log_ratio += float(np.sum((inverse_root(covariance)[0] @ shift[:p]) ** 2)) / 2
+        return Correction(log_ratio, shift)
+
+    def update(self, theta: Array, sweep: Sweep, correction: Correction) -> Update | None:
+        """The change that the corrections' curvature makes, through the population coefficients.
+
+        With those standardized to be u, the log of all the corrections is about gᵀu + ½ uᵀHu, so
+        u has the covariance (I − H)⁻¹. Its mean is that times g, where `at` took g alone.
+        """
+        core, space, p = sweep.core, sweep.space, self._structure.unknowns.p
+        if not _affords_second_order(sweep, p):
+            return None
+        with_all = core.times(Combinations.selecting(np.arange(p), space.rank).dense().T)
+        whiten = inverse_root(with_all[:p])[0]
+        vectors = with_all @ whiten.T
+        along, hessian = space.design.matvec(vectors), np.zeros((p, p))
+        for part, found in self._integrals(theta, sweep):
+            x, weights = along[found.rows], found.weights
+            scores = np.array([found.sums @ (found.slopes * column[:, None]) for column in x.T])
+            scores -= (scores * weights).sum(axis=2, keepdims=True)
+            scores = (scores * np.sqrt(weights)).reshape(p, -1)
+            within = (x.T * found.expected(found.given.curvatures())) @ x
+            hessian += part.sign * (within + scores @ scores.T)
+        values, directions = np.linalg.eigh(hessian)
+        gains = 1 / (1 - values.clip(-_MOST_CHANGE, _MOST_CHANGE)) - 1
+        first = directions.T @ whiten @ correction.shift[:p]
+        vectors = vectors @ directions
+        return Update(vectors @ (gains * first), vectors, gains)

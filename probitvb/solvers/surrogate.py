@@ -1,6 +1,6 @@
 """The posterior of the hyperparameters θ, from the evidence at a few nodes.
 
-Each node costs a run of EP. Between them the log evidence is a quadratic, fitted to its slopes,
+Each node costs a run of EP. Between them the log evidence is a trend, fitted to its slopes,
 plus an interpolation of what that leaves. The prior is exact. That stand-in is cheap enough to be
 integrated by importance sampling on thousands of quasi-random points.
 """
@@ -23,6 +23,7 @@ _POINTS = 4096
 _LOGISTIC_SCALE = 0.66
 _MOST_ROUNDS = 8  # of moving the proposal to the weighted points
 _SETTLED = 0.25  # in sds: a proposal this near their mean and covariance is left where it is
+_BEND = 5.0
 _FARTHEST = 25.0  # no θ is tried beyond this: exp(θ) is then nil, or absurd
 
 
@@ -43,9 +44,17 @@ def _standard_points(d: int) -> tuple[Array, Array]:
     from scipy.stats import qmc
 
     count = _POINTS * (1 if d < 4 else 2 if d < 12 else 4)
-    uniform = qmc.Sobol(d, seed=0).random(count).T.clip(1e-9, 1 - 1e-9)
+    uniform = qmc.Sobol(d, seed=0).random(count).clip(1e-9, 1 - 1e-9)
+    # In Sobol's own order, every k-th point would lie in one corner, and spoil any resampling.
+    uniform = uniform[np.argsort(uniform[:, 0])].T
     density = np.log(uniform * (1 - uniform) / _LOGISTIC_SCALE).sum(axis=0)
     return _LOGISTIC_SCALE * np.log(uniform / (1 - uniform)), density
+
+
+def _bend(x: Array) -> tuple[Array, Array]:
+    """A cubic that straightens beyond `_BEND` sds, where the quadratic must win; and its slope."""
+    room = 1 / (1 + (x / _BEND) ** 2)
+    return x * x * x * room / 3, x * x * room * (1 + 2 * room) / 3
 
 
 class Surrogate:
@@ -66,20 +75,24 @@ class Surrogate:
         )
         near = 1 / (1 + (nodes**2).sum(axis=0) / 4)[:, None]  # the far ones are the least quadratic
         linear = np.column_stack([np.ones(len(near)), nodes.T])
-        hessian = np.linalg.lstsq(near * linear, near * gradients, None)[0][1:]
+        fitted = np.linalg.lstsq(near * linear, near * gradients, None)[0]
+        hessian = fitted[1:]
+        left, bends = near * (gradients - linear @ fitted), near * _bend(nodes.T)[1]
+        bends -= near * linear @ np.linalg.lstsq(near * linear, bends, None)[0]
+        self._skews = (left * bends).sum(axis=0) / ((bends * bends).sum(axis=0) + 1.0)
         curvatures, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
         self._root = (vectors * np.sqrt(np.maximum(curvatures, 0.0) / 2)).T
-        self._interpolation, self._rest = Interpolation(nodes), values - self._quadratic(nodes)
+        self._interpolation, self._rest = Interpolation(nodes), values - self._trend(nodes)
 
     def place(self, thetas: Array) -> Array:
         return self._scale(self._structure.smooth(thetas))
 
-    def _quadratic(self, points: Array) -> Array:
-        return -((self._root @ points) ** 2).sum(axis=0)
+    def _trend(self, points: Array) -> Array:
+        return self._skews @ _bend(points)[0] - ((self._root @ points) ** 2).sum(axis=0)
 
     def log_evidence(self, thetas: Array) -> Array:
         points = self.place(thetas)
-        return self._quadratic(points) + self._interpolation(self._rest, points)
+        return self._trend(points) + self._interpolation(self._rest, points)
 
     def _log_posterior(self, thetas: Array) -> Array:
         inside = np.clip(thetas, -_FARTHEST, _FARTHEST / 5)

@@ -70,7 +70,10 @@ class Sweep:
         """The largest `movement`, or relative change in a variance."""
         shares = np.abs(self.proposal.precision - self.sites.precision) * self.core.leverage
         shares = self.space.likelihood.weighted(shares)
-        return float(max(np.abs(self.movement).max(), shares.max(), shares.sum() / self.space.rank))
+        # By observation, so that counts take the very sweeps of their repeated rows.
+        rank = self.space.likelihood.size if self.space.wide else self.space.rank
+        most = (shares / self._copies).max()
+        return float(max(np.abs(self.movement).max(), most, shares.sum() / rank))
 
     def skew(self) -> Array:
         """Each row's count times κ₃/Σᵢᵢ³, for fᵢ's third cumulant under cavity × true term."""
@@ -172,9 +175,10 @@ def iterate(
 ) -> Run:
     """Sweep from these sites, by default the `first_sites`, until none would move by `tol` sds."""
     sites, shares = sites or first_sites(space), Damping(damping)
+    roots = 1.0 if space.likelihood.counts is None else np.sqrt(space.likelihood.counts)
     for count in track(range(1, max_iter + 1), "EP sweeps"):
         sweep = Sweep(space, sites)
         if sweep.change < tol:
             return Run(sweep, count, True)
-        sites = sites.toward(sweep.proposal, shares.after(sweep.movement))
+        sites = sites.toward(sweep.proposal, shares.after(sweep.movement * roots))
     return Run(sweep, max_iter, False)

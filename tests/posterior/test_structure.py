@@ -59,9 +59,9 @@ def test_the_eliminated_core_is_the_dense_one(layout, seed, monkeypatch):
     w, r = np.r_[0, 1e-20, rng.uniform(0, 3, 68)], rng.standard_normal(70)
     v, core = np.linalg.inv(np.linalg.inv(s) + x.T * w @ x), space.core(w)
     sigma, new = x @ v @ x.T, rng.standard_normal((4, len(v)))
-    largest = [model.groups[k] for k in model.eliminated]
-    z = np.hstack([model.groups[k].inputs @ model.roots(theta)[k][0] for k in model.eliminated])
-    alike = largest[0].codes[:, None] == largest[0].codes
+    own = [model.positions(k)[term.codes] for k, term in enumerate(model.groups)]
+    with_own = np.take_along_axis(x @ v, np.hstack(own), axis=1)
+    slots = np.concatenate([model.slots([k]) for k in range(len(own))])
     for found, expected in [
         (core.log_det, np.linalg.slogdet(np.eye(70) + x @ s @ x.T * w)[1]),
         (core.leverage, np.diag(sigma)),
@@ -72,7 +72,7 @@ def test_the_eliminated_core_is_the_dense_one(layout, seed, monkeypatch):
         (core.variance(Combinations(sparse.eye(len(v), format="csr"))), np.diag(v)),
         (core.covariance(Dense(new)), new @ v @ new.T),
         (core.with_rows(Dense(new)), new @ v @ x.T),
-        (core.with_level_sums(), (sigma * alike * w) @ z),
+        (core.with_own_effects()[:, slots], with_own),
     ]:
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
     if not seed:

@@ -11,8 +11,8 @@ from probitvb import ConvergenceWarning, Exact, Normal, NotAvailableError, Probi
 from probitvb.fitting import make_problem
 from probitvb.posterior.coordinates import coordinates_of, population_of
 from probitvb.solvers import recorder
-from probitvb.solvers.integration import find_peak
 from probitvb.solvers.joint import Joint
+from probitvb.solvers.nodes import find_peak
 
 COLUMNS = ["mean", "sd", "ci_lower", "ci_upper"]
 LEVELS = ["Low", "Medium", "High"]

@@ -1,0 +1,36 @@
+"""The mixture over θ, with joint draws from the sampler where its own would lack their skew."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array
+from ..design.base import Design
+from ..posterior.base import Posterior
+from ..posterior.mixture import MixturePosterior
+from .fallback import sampled, warn_if_skewed
+
+_SKEWED = 0.3  # a coefficient's skewness given θ that moves a 95% bound by 0.14 sd
+_MOST_SAMPLED = 2e5  # rows × coefficients, at which the chains take some tens of seconds
+
+
+class CheckedMixture(MixturePosterior):
+    @cached_property
+    def _chains(self) -> Posterior | None:
+        n, p = self.problem.design.shape
+        if self.skewness <= _SKEWED:
+            return None
+        if n * max(min(n, p), 10) <= _MOST_SAMPLED:
+            return sampled(lambda sampler: sampler.run(self.problem))
+        warn_if_skewed(self.skewness)
+        return None
+
+    def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        return self._chains.draws(size, rng) if self._chains else super().draws(size, rng)
+
+    def draws_of(self, functionals: Design, size: int, rng: np.random.Generator) -> Array:
+        draws_of = self._chains.draws_of if self._chains else super().draws_of
+        return draws_of(functionals, size, rng)
