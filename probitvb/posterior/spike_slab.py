@@ -22,7 +22,8 @@ from .gaussian import GaussianPosterior
 from .problem import Problem
 
 _SURE = 1 - 1e-4  # an inclusion probability from which the point mass is ignored in a sum
-_RIVALS = 0.3
+_RIVALS = 0.3  # of a sum's variance within models, the least that its covariances may leave
+_ROUNDING = 1e-10  # of a sum's size: a smaller term is rounding error
 _RARE = 0.02  # a sum that is non-zero less often has too few sampled models, and one normal slab
 
 
@@ -86,6 +87,7 @@ class SpikeSlabPosterior(GaussianPosterior):
         if not isinstance(functionals, Combinations):
             yield from super().marginals(functionals, means, noise)
             return
+        functionals = self._without_rounding(functionals)
         # A combination is zero when all of its coefficients are, taken as independent.
         log_excluded = np.log1p(-np.minimum(self._included, 1 - 1e-16))
         included = -np.expm1(functionals.support_sums(log_excluded))
@@ -105,6 +107,18 @@ class SpikeSlabPosterior(GaussianPosterior):
             for k in (chosen[span] for span in spans(len(chosen), step)):
                 slab = self._mixtures(functionals.take(k), stretch[k]) if mixed[k[0]] else None
                 yield k, Spiked(means[k], np.sqrt(variance[k]), included[k], slab)
+
+    def _without_rounding(self, functionals: Combinations) -> Combinations:
+        """Centring a column whose mean is 1e-17 leaves such weights, which would undo a zero."""
+        matrix, (centre, spread) = functionals.matrix, self._slabs
+        sizes = abs(functionals.scaled(np.sqrt(centre**2 + spread)))
+        totals = np.repeat(sizes @ np.ones(sizes.shape[1]), np.diff(matrix.indptr))
+        if not np.any(slight := sizes.data < _ROUNDING * totals):
+            return functionals
+        matrix = matrix.copy()
+        matrix.data[slight] = 0.0
+        matrix.eliminate_zeros()
+        return Combinations(matrix)
 
     @cached_property
     def _slabs(self) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from ..posterior.core import GaussianPrior
 from ..posterior.variances import GroupVariances, MakeSpace, group_variances
 from ..progress import track
 from .evidence import EvidenceSurface
+from .sweeps import Sweep
 
 # The bounds on a group's scale. At the lower one the whole group moves the linear predictors by
 # this in Euclidean norm, which no data can tell from nothing.
@@ -37,6 +38,7 @@ class Scales:
     at_lower: list[int]
     at_upper: list[int]
     converged: bool
+    sweep: Sweep  # EP at these scales, or within the last step of them
 
     def notes(self) -> list[Note]:
         notes = []
@@ -85,6 +87,7 @@ def learn_scales(make_space: MakeSpace, prior: GaussianPrior, groups: Array) -> 
         np.compress(x - low < 1e-6, labels).tolist(),
         np.compress(high - x < 1e-6, labels).tolist(),
         converged and surface.converged,
+        surface.sweep,
     )
 
 

@@ -8,16 +8,28 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .._typing import Array
 from ..errors import ConvergenceWarning
 from ..frozen import FrozenDict
 from ..limits import require_memory
 from ..notes import Note, warn
+from ..posterior.base import Posterior
+from ..posterior.core import GaussianPrior
+from ..posterior.gaussian import GaussianPosterior
 from ..posterior.problem import Problem
+from ..posterior.spaces import is_wide
+from .audit import VariationalAudit
 from .base import Evidence, Findings, Solution, Solver
+from .base_rate import shortfall, worth_comparing
+from .conflict import overridden
+from .corrected import CorrectedPosterior
 from .ep import EP
 from .learnt_scales import Scales, learn_scales
 from .nodes import find_peak
+from .recentring import leaks, recentred
+from .remedies import own_variances
 from .sandwich import require_sandwich, sandwich
+from .surprise import overridden_when_wide, standing_out
 
 _MOST_TURNS = 6  # of learning the scales and the other hyperparameters, each given the others
 _SAME_THETA = 0.05  # a change in every log sd and log gap below this ends the turns
@@ -35,13 +47,50 @@ class Finished:
     @cached_property
     def evidence(self) -> Evidence:
         """EP's evidence and cavities, from a fit by EP that is made now if need be."""
-        if self.solution.evidence is not None:
-            return self.solution.evidence
-        by_ep = EP().run(self.problem)
-        if not by_ep.converged:
+        by_ep = self._by_ep
+        if by_ep is not self.solution and not by_ep.converged:
             warn(f"loo() and log_evidence rest on EP. {by_ep.trouble}", ConvergenceWarning)
         assert by_ep.evidence is not None
-        return by_ep.evidence
+        return recentred(self.problem, _plain(by_ep.posterior), by_ep.evidence)
+
+    @cached_property
+    def _by_ep(self) -> Solution:
+        return self.solution if self.solution.evidence is not None else EP().run(self.problem)
+
+    @cached_property
+    def loo_trouble(self) -> str:
+        """Why leave-one-out scores mislead for this fit, if they do."""
+        if not leaks(self.problem, _plain(self._by_ep.posterior)):
+            return ""
+        return (
+            "Leave-one-out scores are too low for this fit: the predictors were centred on all "
+            "rows, which gives each row away when the intercept's prior binds, as it does here. "
+            'Use cross_validate, or fit again with prior=Normal("auto").'
+        )
+
+    @cached_property
+    def remarks(self) -> tuple[str, ...]:
+        """Lines for a summary that need a run of EP, and so are not found with the fit."""
+        if not worth_comparing(self.problem) or not self._by_ep.converged or self.loo_trouble:
+            return ()
+        return shortfall(self.problem, self.evidence)
+
+
+def _plain(posterior: Posterior) -> Posterior:
+    """Without EP's corrections for skew, which are costly and made only on demand."""
+    return posterior.gaussian if isinstance(posterior, CorrectedPosterior) else posterior
+
+
+def _check_prior(problem: Problem, solution: Solution, learnt: Array) -> Note | None:
+    """Whether the prior overrides the data. `learnt` masks the coefficients whose scale was."""
+    diagonal = GaussianPrior(problem.prior.mean, own_variances(problem))
+    structure, posterior = problem.structure, _plain(solution.posterior)
+    if not (is_wide(len(learnt), problem.likelihood, diagonal) or (structure and structure.wide)):
+        return overridden(problem, posterior.mean, bool(learnt.any()))
+    if isinstance(solution.audit, VariationalAudit):  # their own variances would hide it
+        sweep = solution.audit.yardstick
+        posterior = GaussianPosterior(sweep.core, sweep.reaction.state)
+    return overridden_when_wide(problem, posterior, learnt)
 
 
 def _require_size(problem: Problem) -> None:
@@ -72,13 +121,17 @@ def solve(problem: Problem, solver: Solver) -> Finished:
     _require_size(problem)
     if problem.clusters is not None:
         require_sandwich(problem)
-    findings, scales = [], None
-    if np.isnan(problem.prior.variance).any():
+    findings, scales, learnt = [], None, np.isnan(own_variances(problem))
+    if learnt.any():
         scales = _learnt(problem)
         problem = replace(problem, prior=scales.prior)
         at_bound = {"scales_at_bound": sorted(scales.at_lower + scales.at_upper)}
         findings.append(Findings(at_bound, tuple(scales.notes())))
     solution = solver.run(problem)
+    doubts = [_check_prior(problem, solution, learnt)]
+    if scales is not None and not (doubts[0] and doubts[0].category):
+        doubts.append(standing_out(problem, scales.sweep, learnt))
+    findings.append(Findings(notes=tuple(note for note in doubts if note)))
     if problem.clusters is not None:
         solution = sandwich(problem, solution)
     if solution.converged and scales is not None and not scales.converged:

@@ -19,6 +19,7 @@ from ..posterior.spaces import make_space
 from ..posterior.spike_slab import SpikeSlabPosterior
 from ..progress import track
 from .base import Solution
+from .collinearity import CollinearityAudit
 from .sweeps import Damping, Sites, Sweep, iterate
 
 # Torn between spike and slab, a coefficient can be less certain with its prior than without,
@@ -86,13 +87,15 @@ def solve_spike_slab(problem: Problem, tol: float, max_iter: int, share: float |
     evidence = sweep.evidence(problem.owners)
     m, v = prior.mean, prior.variance
     stand_in = ((v * eta**2 + 2 * m * eta - rho * m**2) / (1 + v * rho) - np.log1p(v * rho)) / 2
+    posterior = SpikeSlabPosterior(core, sweep.reaction.state, tilted.included, excess)
     return Solution(
-        SpikeSlabPosterior(core, sweep.reaction.state, tilted.included, excess),
+        posterior,
         count,
         converged,
         evidence=evidence._replace(
             log_evidence=evidence.log_evidence + float(np.sum(tilted.log_mass - stand_in))
         ),
+        audit=CollinearityAudit(posterior),
         trouble=(
             f"EP for the spike-and-slab prior did not converge in {count:,} iterations (last "
             f"change {change:.2g} sd), so its numbers are not final. Near-duplicate predictors can "
