@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..design.base import ROWS, Dense
+from ..design.base import ROWS
 from ..design.combinations import Combinations
 from ..errors import ApproximationWarning
 from ..notes import Note
@@ -95,7 +95,7 @@ class _Model:
         if stride < 2 or problem.structure is not None:
             return False
         rows = slice(0, n, stride)
-        sample, likelihood = Dense(problem.design.take(rows).dense()), problem.likelihood.take(rows)
+        sample, likelihood = problem.design.take(rows).resident(), problem.likelihood.take(rows)
         shrink = likelihood.moments(sample.matvec(self._point) + problem.offset[rows]).shrink
         information, precision = (
             sample.weighted_gram(likelihood.weighted(shrink)),
@@ -168,7 +168,7 @@ def _conflict(model: _Model, free: Array) -> _Conflict | None:
     dragged = column if slopes[blame.argmax()] or not slopes.any() else int(columns[moved.argmax()])
     assert top.curvature is not None
     spread = top.curvature.variance(Combinations.selecting(np.array([column]), space.rank))[0]
-    separated = top.value > np.log(0.5)  # then every row is on its own side
+    separated = lifted.likelihood.log_mass(lifted.base + top.predictor).min() > np.log(0.5)
     mean, bounded = space.prior.mean[:p], bool(top.state[column] ** 2 > spread and not separated)
     return _Conflict(cost, column, mean + held.state[:p], mean + top.state[:p], bounded, dragged)
 
