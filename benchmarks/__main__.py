@@ -23,6 +23,7 @@ NAMES = [
     "prediction",
     "sampling",
     "counts",
+    "effects",
     "groups",
     "group_coverage",
     "ordered",

@@ -3,6 +3,9 @@
 A few strongly skewed functionals, the *anchors*, are walked. Where EP's Gaussian is standard, let
 eⱼ be their unit vectors. The least change that gives each its own mean and variance moves the mean
 by Σ μⱼeⱼ and the covariance by Σ λⱼeⱼeⱼᵀ. What is uncorrelated with all anchors stays as it is.
+
+A walk is only as good as EP is for the rows that it leaves free. Where it is off, no one
+covariance fits all the walks, and the moments are better taken from draws.
 """
 
 from __future__ import annotations
@@ -15,8 +18,10 @@ from .._typing import Array
 from ..blocks import LARGE_BLOCK, spans
 from ..design.base import Dense, Design
 from ..design.combinations import Combinations
+from .importance import Pool
 from .linalg import symmetric_root
 from .remainder import Skewness
+from .sketch import Sketch
 from .skew import STRONG, Skew
 
 _DISTINCT = 0.97  # a row that is more correlated than this with an anchor adds nothing to it
@@ -80,12 +85,15 @@ def no_update(p: int) -> Update:
     return Update(np.zeros(p), np.empty((p, 0)), np.empty(0))
 
 
-def update(skew: Skew, groups: list[Candidates]) -> Update:
-    """The change to EP's moments that the anchors among these candidates call for."""
+def update(skew: Skew, groups: list[Candidates]) -> tuple[Update, float]:
+    """The change to EP's moments that the anchors among these candidates call for.
+
+    Also the *conflict*: the largest share by which it misses the sd of an anchor's walk.
+    """
     p = skew.core.space.design.shape[1]
     pairs = [(group, _strongest(group, p)) for group in groups]
     if not any(len(k) for _, k in pairs):
-        return no_update(p)
+        return no_update(p), 0.0
     weights = np.vstack([group.functionals.take(k).dense() for group, k in pairs if len(k)])
     skewness = Skewness(*np.hstack([group.skewness.take(k) for group, k in pairs]))
     vectors = skew.core.times(weights.T)
@@ -99,8 +107,16 @@ def update(skew: Skew, groups: list[Candidates]) -> Update:
     shift = vectors @ np.linalg.solve(correlations + for_mean, found.mean)
     gains = np.linalg.solve(correlations**2 + for_variance, found.sd**2 - 1)
     root = symmetric_root(correlations)
-    loss = -np.linalg.eigvalsh(root * gains @ root)[0]
-    return Update(shift, vectors, gains / max(1.0, loss / (1 - _LEAST_VARIANCE)))
+    gains /= max(1.0, -np.linalg.eigvalsh(root * gains @ root)[0] / (1 - _LEAST_VARIANCE))
+    conflict = np.abs(np.sqrt(1 + correlations**2 @ gains) / found.sd - 1).max()
+    return Update(shift, vectors, gains), float(conflict)
+
+
+def update_from_draws(sketch: Sketch, pool: Pool) -> Update:
+    """The change that gives EP's Gaussian the moments of these draws of u."""
+    mean, covariance = pool.moments()
+    variances, axes = np.linalg.eigh(covariance)
+    return Update(sketch.root @ mean, sketch.root @ axes, variances - 1)
 
 
 def _strongest(group: Candidates, p: int) -> Array:

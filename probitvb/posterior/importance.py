@@ -12,6 +12,7 @@ from ..progress import track
 from .sketch import Sketch
 
 _FREEDOM = 5  # of the t proposal, whose tails are then heavier than any probit posterior's
+_SCALE = 0.85  # of the posterior's covariance; the t's own is then 1.4 times that
 _PILOTS, _PILOT_SIZE = 2, 3000
 _EFFECTIVE = 12_000  # effective draws, which put a 95% bound within 0.025 sd by Monte Carlo error
 # An effect's long tail needs more, so draws go on up to this many while they cost a tenth of a
@@ -28,24 +29,26 @@ class Pool(NamedTuple):
     points: Array  # (p, draws)
     weights: Array  # they sum to 1
 
-    def calibrated(self, mean: Array, directions: Array, variances: Array) -> Pool:
-        """Reweighted to this mean, and to these variances along k unit vectors (k, p).
+    def moments(self) -> tuple[Array, Array]:
+        mean = self.points @ self.weights
+        centred = self.points - mean[:, None]
+        return mean, centred * self.weights @ centred.T
+
+    def calibrated(self, directions: Array, means: Array, variances: Array) -> Pool:
+        """Reweighted to these means and variances along k unit vectors, (k, p).
 
         Nearly all the noise in a skewed sample's moments is from its long tail. Weights take it
         out there, where moving or scaling the draws would displace the wall on the other side.
         The draws are put in order of the direction in which each lies furthest out, for `choose`.
         """
-        centred = self.points - mean[:, None]
-        scores = directions @ centred / np.sqrt(variances)[:, None]
-        errors = np.vstack([centred, scores**2 - 1])
+        scores = (directions @ self.points - means[:, None]) / np.sqrt(variances)[:, None]
+        errors = np.vstack([scores, scores**2 - 1])
         excess = errors @ self.weights
         errors -= excess[:, None]
         spread = errors * self.weights @ errors.T + _RIDGE * np.eye(len(errors))
         weights = self.weights * np.maximum(1 - np.linalg.solve(spread, excess) @ errors, 0.0)
-        order = np.arange(len(weights))
-        if len(scores):
-            furthest = np.abs(scores).argmax(axis=0)
-            order = np.lexsort((scores[furthest, order], furthest))
+        furthest = np.abs(scores).argmax(axis=0)
+        order = np.lexsort((scores[furthest, np.arange(len(weights))], furthest))
         return Pool(self.points[:, order], weights[order] / weights.sum())
 
     def choose(self, size: int, rng: np.random.Generator) -> Array:
@@ -69,14 +72,12 @@ def importance_sample(sketch: Sketch, rng: np.random.Generator) -> Pool | None:
     p = len(sketch.root)
     mean, root = np.zeros(p), np.eye(p)
     for _ in range(_PILOTS):
-        points, weights = _weighted(sketch, mean, root, _PILOT_SIZE, rng)
-        effective = 1 / (weights @ weights)
+        pilot = _weighted(sketch, mean, root, _PILOT_SIZE, rng)
+        effective, (centre, covariance) = 1 / (pilot.weights @ pilot.weights), pilot.moments()
         # Few effective draws cannot tell a p × p covariance, so the last one keeps a say.
         trust = effective / (effective + 5 * p)
-        centred = points - (points @ weights)[:, None]
-        mean = mean + trust * (points @ weights - mean)
-        spread = 0.85 * centred * weights @ centred.T  # the t's covariance is 5/3 of its scale
-        root = np.linalg.cholesky(trust * spread + (1 - trust) * root @ root.T)
+        mean = mean + trust * (centre - mean)
+        root = np.linalg.cholesky(trust * _SCALE * covariance + (1 - trust) * root @ root.T)
     if effective < _LEAST_EFFICIENCY * _PILOT_SIZE:
         return None
     size = max(int(_EFFECTIVE * _PILOT_SIZE / effective), min(_CHEAP // len(sketch.rows), _PLENTY))
@@ -88,7 +89,9 @@ def importance_sample(sketch: Sketch, rng: np.random.Generator) -> Pool | None:
 def _weighted(
     sketch: Sketch, mean: Array, root: Array, size: int, rng: np.random.Generator
 ) -> Pool:
-    z = rng.standard_normal((len(mean), size)) / np.sqrt(rng.chisquare(_FREEDOM, size) / _FREEDOM)
+    half = size // 2
+    z = rng.standard_normal((len(mean), half)) / np.sqrt(rng.chisquare(_FREEDOM, half) / _FREEDOM)
+    z, size = np.hstack([z, -z]), 2 * half  # so that swapping the outcomes only changes signs
     points = mean[:, None] + root @ z
     log = (_FREEDOM + len(mean)) / 2 * np.log1p((z * z).sum(axis=0) / _FREEDOM)
     step = CACHED_BLOCK // len(sketch.rows)

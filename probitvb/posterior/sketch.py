@@ -18,7 +18,7 @@ from .core import Core, GaussianPrior
 from .linalg import inverse_root, symmetric_root
 from .remainder import Remainder, thinned
 
-# Rows kept. On thousands of rows with an empty cell, bounds then stay within 0.03 sd of all rows'.
+# Rows kept. On thousands of rows with an empty cell, bounds then stay within 0.01 sd of all rows'.
 _LEAST_ROWS, _ROWS_EACH = 600, 15
 _MERGED = 20_000  # more rows than this are thinned before they are sorted
 _RAKINGS = 8

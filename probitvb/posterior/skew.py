@@ -184,7 +184,7 @@ class Skew:
         if space.wide:
             suspect &= variances < (1 - _UNSEEN) * functionals.row_norms(space.prior.variance)
         positions = np.flatnonzero(suspect)
-        most = int(_MOST_PRODUCTS / len(self.remainder) / min(space.rank, _SKETCHED * 10))
+        most = int(_MOST_PRODUCTS / len(self.remainder) / space.rank)
         if self.sketch or len(positions) <= most:
             return positions
         # A likelihood term bends only over a wide range, so the least certain are the most skewed.

@@ -26,7 +26,10 @@ from .sweeps import Sites, Sweep, iterate
 
 _ALL_UP_TO = 1000  # coefficients; of more, some are audited, and on the standardized scale
 _TAILS = np.array([[0.025, 0.975]])
-_SETTLED, _MOST_SWEEPS = 0.05, 30  # for EP as a yardstick: its last sweep moves no row this far
+_SETTLED = 0.05  # for EP as a yardstick: its last sweep moves no row by this many sds
+# Its sweeps are limited to this many rows in all, within these bounds. Only a large cell without
+# events needs so many, and the walk that such a cell gets runs sweeps of its own.
+_SWEPT_ROWS, _SWEEPS = 2_000_000, (6, 30)
 # The mode is off the mean by about half the root of p × a row's variance, in sds, or less. Below
 # this product, which takes tens of thousands of rows, linear response needs no sweep.
 _LINEAR = 0.05
@@ -124,7 +127,8 @@ class VariationalAudit:
         precision = self.linear_response.weighted(np.ones(len(self.pull)))
         precision = precision if counts is None else precision / counts
         sites = Sites(precision, self.pull + precision * space.predictor(self.posterior.state))
-        return iterate(space, sites, _SETTLED, _MOST_SWEEPS).sweep
+        most = int(np.clip(_SWEPT_ROWS // len(self.pull), *_SWEEPS))
+        return iterate(space, sites, _SETTLED, most).sweep
 
     def _skew(self, chosen: Combinations, response: Array) -> Skew | None:
         """The yardstick's corrections; None where linear response is as good."""

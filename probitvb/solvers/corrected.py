@@ -24,6 +24,9 @@ from ..posterior.skew import STRONG, TOLERATED, Skew
 from .exact import Exact
 
 _AS_GAUSSIAN = 0.1  # a skewness that moves a 95% bound by less than 0.05 sd
+# Sound walks agree on sds to 0.4%. For one event between two large cells without any, they missed
+# by 10%, and a bound by 0.5 sd. Draws are cheap for few coefficients, and a last resort for more.
+_CONFLICT, _FEW, _WIDE_CONFLICT = 0.005, 20, 0.05
 _CHAIN_DRAWS = 10_000
 _MOST_SAMPLED = 1e6  # rows × min(rows, coefficients), at which the chains take about ten seconds
 
@@ -60,9 +63,13 @@ class CorrectedPosterior(Posterior):
     def _update(self) -> anchors.Update:
         if self._saved is not None:
             return self._saved
+        sketch, p = self.skew.sketch, len(self.gaussian.mean)
         if self.skew.most_skewness <= STRONG:
-            return anchors.no_update(len(self.gaussian.mean))
-        return anchors.update(self.skew, self._candidates)
+            return anchors.no_update(p)
+        update, conflict = anchors.update(self.skew, self._candidates)
+        if sketch and conflict > (_CONFLICT if p <= _FEW else _WIDE_CONFLICT):
+            return anchors.update_from_draws(sketch, self._sample)
+        return update
 
     @cached_property
     def _skewness(self) -> float:
@@ -106,17 +113,24 @@ class CorrectedPosterior(Posterior):
                 yield self.gaussian.mean[:, None] + sketch.root @ u
 
     @cached_property
-    def _pool(self) -> Pool:
+    def _sample(self) -> Pool:
+        """Draws of the sketch's unknowns: by importance sampling, or else by Markov chains."""
         sketch, rng = self.skew.sketch, np.random.default_rng(0)
         assert sketch is not None
-        pool = importance_sample(sketch, rng)
-        if pool is None:
-            points = np.hstack(list(_sampled(sketch.space()).draws(_CHAIN_DRAWS, rng)))
-            pool = Pool(points, np.full(_CHAIN_DRAWS, 1 / _CHAIN_DRAWS))
+        if pool := importance_sample(sketch, rng):
+            return pool
+        points = np.hstack(list(_sampled(sketch.space()).draws(_CHAIN_DRAWS, rng)))
+        return Pool(points, np.full(_CHAIN_DRAWS, 1 / _CHAIN_DRAWS))
+
+    @cached_property
+    def _pool(self) -> Pool:
+        """The sample, weighted to the corrected moments wherever those differ from EP's."""
+        sketch, pool = self.skew.sketch, self._sample
+        assert sketch is not None
         shift, vectors, gains = self._update
-        directions = sketch.whitened(vectors).T
-        variances = 1 + (directions @ directions.T) ** 2 @ gains
-        return pool.calibrated(sketch.whitened(shift[:, None])[:, 0], directions, variances)
+        mean, axes = sketch.whitened(shift[:, None])[:, 0], sketch.whitened(vectors)
+        directions = axes.T if len(gains) else np.eye(len(mean))
+        return pool.calibrated(directions, directions @ mean, 1 + (directions @ axes) ** 2 @ gains)
 
     @cached_property
     def _chains(self) -> Posterior:

@@ -107,7 +107,7 @@ def test_a_failed_audit_warns_once_and_keeps_the_method(alzheimer, method):
     with pytest.warns(ApproximationWarning, match='method="ep"') as caught:
         res = probit_vb("Class ~ .", alzheimer, method)
     assert len(caught) == 1 and caught[0].filename == __file__ and res.method == method
-    assert f"sd ratio {res.diagnostics['sd_ratio']:.2f}" in str(res.summary())
+    assert f"about {res.diagnostics['bound_error']:.2f} sd" in str(res.summary())
 
 
 def test_mean_field_warns_of_its_collapse_although_its_sds_pass(alzheimer):
