@@ -10,6 +10,8 @@ from .._typing import Array
 from ..arguments import require_choice
 from ..blocks import LARGE_BLOCK, spans
 from ..design.training import Training
+from ..errors import ApproximationWarning
+from ..notes import warn
 from .binomial import log_next, log_sequence, log_sequence_unseen
 from .categories import log_categories_at, own_outcome, scores_at_mean
 from .fit import Fit
@@ -43,6 +45,8 @@ def without_rows(fit: Fit) -> Array:
 
 def held_out(fit: Fit, unit: str = "trial") -> HeldOut:
     """The predictions behind `loo`, for each cell."""
+    if fit.finished.loo_trouble:
+        warn(fit.finished.loo_trouble, ApproximationWarning)
     training = fit.training
     if whole_rows(training, unit):
         return fit.remembered("rows held out", lambda: _by_row(fit))
@@ -100,8 +104,9 @@ def _allow_for_own_levels(fit: Fit, rows: FrameRows, gone: Array, score: Array) 
 def loo(fit: Fit, unit: str = "trial") -> Scores:
     """Leave-one-out predictions and scores, from EP's cavities whatever the method of this fit.
 
-    The standardization and any learnt prior stay as all rows made them. So do the other rows of a
-    group or a cluster: to judge predictions for new ones, use `cross_validate(cluster=...)`.
+    The spreads of the predictors and any learnt prior stay as all rows made them; in a wide model
+    the centre follows the remaining rows. The other rows of a group or a cluster stay in the fit:
+    to judge predictions for new ones, use `cross_validate(cluster=...)`.
 
     Parameters
     ----------

@@ -15,6 +15,7 @@ from probitvb import (
     Normal,
     NotAvailableError,
     OptionError,
+    SpikeSlab,
     compare,
     cross_validate,
 )
@@ -30,6 +31,8 @@ CASES = {
     "cavi": (PFM(algorithm="cavi", tol=1e-12, max_iter=5000), Normal(2)),
     "mf": (MeanField(), Normal(2)),
     "ep": (EP(**TIGHT), Normal()),
+    "learnt": (EP(**TIGHT), Normal("auto")),
+    "sparse": (EP(**TIGHT), SpikeSlab()),
 }
 DOSES = pd.DataFrame({"x": np.arange(8.0), "n": 30, "s": [1, 9, 4, 19, 12, 27, 22, 30]})
 DOSE = "cbind(s, n - s) ~ x"
