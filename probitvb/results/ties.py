@@ -20,8 +20,9 @@ from .units import cell_counts
 # about a bin, or half of one.
 _LARGE, _LARGE_SHARE = 30, 0.05
 _MANY_LEVELS = 20  # a term with more columns than this acts as a grouping does
-# On the probit scale: predictions this close are tied, in runs that span 0.06 in P or less.
-_NEAR, _SPAN = 0.05, 0.15
+# On the probit scale. EP's cavities keep a trace of their own outcome, of up to 0.2 where the rest
+# of a small set all agree. Ties cost only detail: a run spans 0.12 in probability or less.
+_NEAR, _SPAN = 0.25, 0.3
 
 
 def _identical(fit: Fit, among: Array) -> Array:

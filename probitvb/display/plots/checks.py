@@ -184,7 +184,7 @@ def plot_elbo(fit: Fit, ax: Axes | None = None) -> Axes:
 
     Examples
     --------
-    >>> ax = probit_vb("lfp ~ .^2", mroz.iloc[::40, 1:]).plot_elbo()
+    >>> ax = probit_vb("lfp ~ .^3", mroz.iloc[::75, 1:]).plot_elbo()
     """
     trace = elbo_trace(fit)
     ax = canvas.axes(ax)

@@ -26,7 +26,8 @@ from .canvas import Colour, key, level_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 60  # along a curve: enough for it to look smooth
+# Points along a curve: enough for it to look smooth, and fewer where each averages over all rows.
+_POINTS, _AVERAGED_POINTS = 60, 25
 # Observed shares are in up to 10 bins of 40 observations. But up to 30 doses that each have 8 or
 # more, as in a designed experiment, get a point each.
 _BINS, _IN_BIN, _DOSES, _AT_DOSE = 10, 40, 30, 8
@@ -94,12 +95,15 @@ def _curves(variable: Variable, training: Training) -> Column:
 class _Plot:
     """One variable along the x axis, and a curve or a set of points for each value of another."""
 
-    def __init__(self, fit: Fit, variable: str, by: str | None) -> None:
+    def __init__(self, fit: Fit, variable: str, by: str | None, averaged: bool) -> None:
         self.fit, self.training, self.scenarios = fit, fit.training, Scenarios(fit.training)
         self.along = along = self.scenarios.require_predictor(variable)
         self.split = None if by is None else self.scenarios.require_predictor(by)
         if self.split is along:
             raise OptionError(f"by= must be another variable than {variable!r}.")
+        spec = self.scenarios.spec
+        self.has_others = len(spec.schema.keys() - spec.groupings) > 1 + (by is not None)
+        self.averaged = averaged and self.has_others
         self.scale = _Scale() if along.states is not None else _Scale.of(along)
         self.x = along.states if along.states is not None else self._grid()
         self.by = None if self.split is None else _curves(self.split, self.training)
@@ -109,21 +113,16 @@ class _Plot:
     def _grid(self) -> Column:
         span = self.along.span
         low, high = self.scale.forward(np.array(span))
-        steps = np.linspace(low, high, _POINTS)
+        steps = np.linspace(low, high, _AVERAGED_POINTS if self.averaged else _POINTS)
         return Column("number", np.clip(self.scale.back(steps), *span))
 
-    @property
-    def has_others(self) -> bool:
-        spec = self.scenarios.spec
-        return len(spec.schema.keys() - spec.groupings) > 1 + (self.split is not None)
-
-    def values(self, alpha: float, averaged: bool) -> Array:
+    def values(self, alpha: float) -> Array:
         """The mean and the bounds, (3, curves, points, outcomes)."""
         size = len(self.x.values)
         fixed = {self.along.name: self.x.take(np.tile(np.arange(size), self.curves))}
         if self.split is not None and self.by is not None:
             fixed[self.split.name] = self.by.take(np.repeat(np.arange(self.curves), size))
-        found = probability_curve(self.fit, self.scenarios, fixed, alpha, averaged)
+        found = probability_curve(self.fit, self.scenarios, fixed, alpha, self.averaged)
         return found.reshape(3, self.curves, size, -1)
 
     def style(self, curve: int, outcome: int) -> tuple[Colour, str, str]:
@@ -233,9 +232,9 @@ def draw_effect(
     for_report: bool = False,
 ) -> Axes:
     """A report's curve is averaged over the rows, as its tables are, and shows no single row."""
-    plot = _Plot(fit, variable, by)
-    averaged, along, x = for_report and plot.has_others, plot.along, plot.x
-    values = plot.values(alpha, averaged)
+    plot = _Plot(fit, variable, by, averaged=for_report)
+    averaged, along, x = plot.averaged, plot.along, plot.x
+    values = plot.values(alpha)
     ax = canvas.axes(ax, 7.4 if fit.training.response.ordered else 6.4)
     plot.draw_model(ax, values)
     top = max(values.max(), plot.draw_shares(ax, for_report) if observed else 0)

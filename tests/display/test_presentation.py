@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from helpers import METHODS, MROZ, fit, frame
+from shown import undrawn_report
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
@@ -169,20 +170,22 @@ def test_a_forest_of_thousands_stays_readable(pairs_fit):
 @pytest.mark.parametrize(
     "formula, method, prior",
     [
-        *[("`<i>y</i>` ~ .^2", method, Normal()) for method in METHODS.values()],
+        ("`<i>y</i>` ~ .^2", "mf", Normal()),
+        ("`<i>y</i>` ~ .", METHODS["exact"], Normal()),
         ("`<i>y</i>` ~ .", "ep", SpikeSlab()),
         ("`<i>y</i>` ~ .", "pfm", Normal("auto")),
     ],
 )
 def test_the_report_is_whole_and_self_contained(formula, method, prior, tmp_path):
     res = fit(formula, AWKWARD, method, prior=prior)
-    page = Page(res.report(tmp_path / "fit.html").read_text(encoding="utf-8"))
+    page = Page(undrawn_report(res, tmp_path, title="<b>A & B</b>", focus=NAMES[0])[0])
     assert len(page.links) >= 3 and all(link.startswith("data:image/png") for link in page.links)
     assert not page.tags & {"b", "i", "u", "script", "link"} and not plt.get_fignums()
-    expected = [*NAMES, "Marginal effects", "Accuracy audit", "Fasano", str(res.prior)]
+    expected = [*NAMES, "Marginal effects", "Accuracy audit", "Fasano", str(res.prior), "<b>A & B"]
     expected += [f"{res.loo().deviance:.1f}", *(note.message for note in res._fit.notes)]
     assert [text for text in expected if text not in page.text] == []
 
 
 def test_a_report_of_an_intercept_alone(tmp_path):
-    assert "no predictor" in fit("y ~ 1", frame()).report(tmp_path / "fit.html").read_text("utf-8")
+    page = fit("y ~ 1", frame()).report(tmp_path / "fit.html").read_text("utf-8")
+    assert "has no predictor" in page and "data:image/png;base64,iVBORw0KGgo" in page

@@ -1,30 +1,15 @@
 """The numbers that a reader sees in summaries, plots and the report."""
 
-import html
 import re
 
 import numpy as np
 import pytest
 from helpers import fit, frame
-from matplotlib.figure import Figure
 from scipy import stats
 from scipy.special import ndtr
+from shown import axes, numbers_after, undrawn_report, words
 from statsmodels.stats.proportion import proportion_confint
 from two_coefficients import DATA, solved
-
-NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
-
-
-def numbers_after(label, text, count=1):
-    """The first numbers that follow a label, wherever the label is followed by a number."""
-    rest = re.search(rf"(?<!\S){re.escape(label)}:?\s+(?={NUMBER})", text)
-    assert rest, f"No number follows {label!r} in:\n{text}"
-    found = re.findall(NUMBER, text[rest.end() :])[:count]
-    return [float(number.replace(",", "")) for number in found]
-
-
-def axes():
-    return Figure().subplots()
 
 
 @pytest.mark.parametrize("name", ["pfm", "ep"])
@@ -63,8 +48,8 @@ def reported(tmp_path_factory):
     """A fit, its outcomes, and the text of its report at 80%."""
     data = frame()
     res = fit("y ~ x + z", data, "ep")
-    page = res.report(tmp_path_factory.mktemp("report") / "fit.html", alpha=0.2).read_text("utf-8")
-    return res, data.y, " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
+    page = undrawn_report(res, tmp_path_factory.mktemp("report"), alpha=0.2)[0]
+    return res, data.y, words(page)
 
 
 def test_the_reports_scores(reported):

@@ -1,0 +1,93 @@
+"""The report of each kind of model: its main result, its methods, and what it keeps back."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import dataset, fit
+from shown import DOSES, NUMBER, PEOPLE, model, numbers_after, undrawn_report, words
+
+from probitvb import OptionError
+
+
+def stated(page):
+    """The numbers in the sentence that states the result, from its first probability on."""
+    sentence = words(re.search('class="finding">(.*?)</p>', page)[1]).replace("−", "-")
+    return [float(n) for n in re.findall(rf"(?<![=\w] =) \(?({NUMBER})", sentence.split("goes")[1])]
+
+
+def test_a_trial_states_its_result_first(tmp_path):
+    res = fit("outcome ~ rx", dataset("medicaldata/indo_rct"), "ep")
+    page, _ = undrawn_report(res, tmp_path, focus="rx", alpha=0.1)
+    assert re.search("<h2>(.*?)</h2>", page)[1] == "Result for rx" and "djusted for" not in page
+    placebo, treated = 52 / 307, 27 / 295
+    half = 1.645 * np.sqrt(placebo * (1 - placebo) / 307 + treated * (1 - treated) / 295)
+    *points, ratio, low, high = stated(page)
+    gap = treated - placebo
+    expected = 100 * np.array([placebo, treated, gap, 0.9, gap - half, gap + half])
+    np.testing.assert_allclose(points, expected, atol=0.2)
+    bounds = treated / placebo * np.exp([0, -1.645 * 0.223, 1.645 * 0.223])  # Katz's, by hand
+    np.testing.assert_allclose([ratio, low, high], bounds, atol=0.015)
+
+
+def test_a_number_is_compared_at_its_weighted_quartiles(tmp_path):
+    res = model("weighted")
+    page, figures = undrawn_report(res, tmp_path, focus=["x", "h"])
+    quartiles = np.quantile(PEOPLE.x.repeat(PEOPLE.w), [0.25, 0.75]).round(2)
+
+    def average(x):
+        return np.average(res.predict(PEOPLE.assign(x=x)), weights=PEOPLE.w)
+
+    assert stated(page)[:2] == pytest.approx([100 * average(q) for q in quartiles], abs=0.1)
+    assert "adjusted for h" in page and f"with x = {quartiles[1]:g}" in page
+    step = numbers_after("one unit more of x", words(page))
+    assert step == pytest.approx([average(PEOPLE.x + 1) - average(PEOPLE.x)], abs=1e-3)
+    x, height = figures[0].axes[0].lines[0].get_xydata()[12]
+    assert height == pytest.approx(average(x), abs=1e-3) and "Result for h" in page
+
+
+def test_scores_count_the_weights(tmp_path):
+    weighted, repeated = (
+        re.search("Deviance.*commoner", words(undrawn_report(model(kind), tmp_path)[0]))[0]
+        for kind in ("weighted", "repeated")
+    )
+    assert weighted == repeated
+
+
+@pytest.mark.parametrize(
+    "kind, phrases",
+    [
+        ("census", ["2,000,000,000 trials in 20 rows", "on 18 degrees of freedom", "skewness"]),
+        ("survey", ["3 rows of weight 0", "sandwich covariance estimated from 40 clusters"]),
+        ("groups", ["an intercept for each of the 40 levels of site", "exponential", "sd(Inter"]),
+        ("ordered", ["3 ordered categories", "Cutpoints", "grade = 3 (the highest category)"]),
+    ],
+)
+def test_each_kind_of_model_is_described_and_cited(kind, phrases, tmp_path):
+    page, _ = undrawn_report(model(kind), tmp_path, focus="x")
+    text, listed = words(page).split(" References ")
+    assert [phrase for phrase in phrases if phrase not in text] == []
+    cited = set(re.findall(r"\((?:see )?([A-Z]\w+)[^()]* (\d{4})\)", text))
+    works = re.findall(r'class="reference">(\w+),.*?\((\d{4})\)\. .{40}', page)
+    assert cited == set(works) and "Biometrika 109" in listed and "Lewandowski" not in listed
+
+
+def test_no_row_can_be_read_from_the_plots(tmp_path):
+    ax = undrawn_report(model("doses"), tmp_path, focus="dose")[1][0].axes[0]
+    _band, shares = ax.collections  # and no rug
+    pairs = DOSES.dead.to_numpy().reshape(3, 2).sum(axis=1) / 40
+    np.testing.assert_allclose(shares.get_offsets()[:, 1], pairs)
+    data = PEOPLE.assign(g=np.where(PEOPLE.index < 3, "rare", PEOPLE.h), who=PEOPLE.site + 7000)
+    figures = undrawn_report(fit("sick ~ g + (1 | who)", data), tmp_path, focus="g")[1]
+    assert figures[0].axes[0].collections[1].get_offsets()[:, 0].tolist() == [1, 2]
+    caterpillar = figures[2].axes[0]
+    assert "who" in caterpillar.get_title() and not caterpillar.get_yticklabels()
+
+
+@pytest.mark.parametrize(
+    "focus, message", [("xx", "Did you mean 'x'"), ("site", "only groups"), (3, "variable's name")]
+)
+def test_a_wrong_focus_writes_nothing(focus, message, tmp_path):
+    with pytest.raises(OptionError, match=message):
+        model("groups").report(tmp_path / "fit.html", focus=focus)
+    assert not list(tmp_path.iterdir())
