@@ -66,7 +66,7 @@ def _audit(fit: Fit) -> str:
     if "skewness" not in found or design_of(fit.training):
         return ""
     if found.get("skew_corrected"):
-        return f"the intervals allow for skewness, which is {found['skewness']:.2f} at most"
+        return f"intervals allow for skewness, which is {found['skewness']:.2f} at most"
     return f"skewness left out {found['skewness']:.2f} at worst (0 is exact)"
 
 

@@ -10,12 +10,13 @@ from .._typing import Array
 from ..arguments import require_count
 from ..design.training import Training
 from .checks import is_flexible
-from .curves import shown_outcomes
+from .curves import merged, shown_outcomes
 from .fit import Fit
 from .ties import tied_probabilities
 from .units import cell_counts, sampling_units, weighted_bins
 
 _IN_BIN, _MOST_BINS = 30, 10  # observations that give a share within about ±0.17; deciles
+_LEAST = 0.2  # of an even bin. Between large ties a few rows can be left, whose share is noise
 _Z = ndtri(0.975)
 
 
@@ -35,6 +36,7 @@ def _effective_sizes(training: Training, groups: Array, hits: Array, shares: Arr
 def _table(training: Training, p: Array, hits: Array, bins: int) -> pd.DataFrame:
     counts = cell_counts(training)
     groups = weighted_bins(p, counts, bins)
+    groups = merged(groups, np.bincount(groups, counts)[:, None] / (_LEAST * counts.sum() / bins))
     totals = np.bincount(groups, counts)
     expected, share = (np.bincount(groups, counts * values) / totals for values in (p, hits))
     k = _Z**2 / _effective_sizes(training, groups, hits, share)

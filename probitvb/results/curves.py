@@ -85,12 +85,17 @@ def are_anonymous(training: Training, cells: Array, bins: Array) -> Array:
     return _sizes(training, cells, bins).min(axis=1) >= 1
 
 
-def pooled(training: Training, cells: Array, bins: Array) -> Array:
-    """The bins, with neighbours merged until each is anonymous, if all together are."""
-    merged, count, held = [], 0, np.zeros(2)
-    for sizes in _sizes(training, cells, bins):
-        merged.append(count)
-        held += sizes
+def merged(bins: Array, sizes: Array) -> Array:
+    """The bins, with neighbours joined until each of their (bins, k) sizes adds up to 1 or more."""
+    numbers, count, held = [], 0, np.zeros(sizes.shape[1])
+    for own in sizes:
+        numbers.append(count)
+        held += own
         if held.round(9).min() >= 1:
-            count, held = count + 1, np.zeros(2)
-    return np.minimum(merged, max(count - 1, 0))[bins]
+            count, held = count + 1, 0 * held
+    return np.minimum(numbers, max(count - 1, 0))[bins]
+
+
+def pooled(training: Training, cells: Array, bins: Array) -> Array:
+    """The bins, merged until each is anonymous, if all together are."""
+    return merged(bins, _sizes(training, cells, bins))

@@ -101,7 +101,9 @@ def test_calibration_is_not_flattered_by_many_small_levels():
         {"g": np.arange(400) // 4, "y": np.random.default_rng(0).random(400) < 0.5}
     )
     expected, shares = fit("y ~ C(g)", noise, "ep").plot_calibration(ax=axes()).lines[1].get_data()
-    assert np.ptp(expected) > 0.7 and np.abs(shares - 0.5).max() < 0.2
+    others = noise.groupby("g").y.transform("sum") - noise.y
+    np.testing.assert_allclose(shares, noise.groupby(others).y.mean(), atol=0.02)
+    assert np.ptp(expected) > 0.7
 
 
 def test_children_who_are_alike_are_not_sorted_by_their_own_outcome():
@@ -140,7 +142,7 @@ def test_binned_residuals():
 
 def test_a_predictive_check_finds_the_groups_that_a_model_lacks():
     def outside(res):
-        ax = res.plot_ppc(by=PEOPLE.site, size=300, ax=axes())
+        ax = res.plot_ppc(by=PEOPLE.site.astype("category"), size=300, ax=axes())
         shares, (low, high) = points(ax)[:, 0], bars(ax.collections[0], 0).T
         np.testing.assert_allclose(shares, PEOPLE.groupby("site").sick.mean())
         count = np.sum((shares < low - 1e-9) | (shares > high + 1e-9))

@@ -61,7 +61,7 @@ def draw_coefs(fit: Fit, shown: Shortlist, alpha: float, ax: Axes | None) -> Axe
         side.set_yticks(range(len(rows)), [f"{p:.2f}" for p in inclusion[rows]], fontsize=9)
         side.set_ylabel("P(incl)")
     total = np.count_nonzero(coefficients.orders)
-    title = which and f"{len(rows)} of {total:,} coefficients\n{which[0].upper()}{which[1:]}"
+    title = which and f"Of {total:,} coefficients,\n{which}"
     canvas.label(ax, _interval_label(fit, alpha), title=title)
     return ax
 

@@ -217,7 +217,9 @@ class _Plot:
         if observed:
             hollow = {"linestyle": "", "marker": "o", "markerfacecolor": "none", "color": "0.3"}
             keys += [key("model", color="C0", **look(0))] * (not keys)
-            keys.append(key("observed share", **hollow))
+            keys.append(
+                key("observed" + (", unadjusted" if self.has_others else " share"), **hollow)
+            )
         if keys:
             canvas.legend(ax, keys, title, beside=ordered or not curved or len(keys) > 5)
 
