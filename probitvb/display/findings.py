@@ -8,7 +8,9 @@ import numpy as np
 
 from .._typing import Array, Level
 from ..design.scenarios import Scenarios, Variable
+from ..errors import DataError, DataWarning
 from ..formula import weighted
+from ..notes import collecting
 from ..results.averages import Values, average_comparisons, average_predictions, shown
 from ..results.coefficients import tail_points
 from ..results.fit import Fit
@@ -49,9 +51,10 @@ def _values(fit: Fit, variable: Variable) -> tuple[list[Level], str]:
     if low == high:
         (low, high), which = variable.span, "the least and greatest values"
     places = 2 - int(np.floor(np.log10(high - low)))  # three digits of the distance between them
-    ends = [(round(float(end), places), float(end)) for end in (low, high)]
-    least, greatest = variable.span
-    return [short if least <= short <= greatest else exact for short, exact in ends], which
+    (least, greatest), step = variable.span, 10.0**-places
+    low, high = (round(float(end), places) for end in (low, high))
+    inside = low + step * (low < least), high - step * (high > greatest)
+    return [round(float(end), places) for end in inside], which
 
 
 def _compared(fit: Fit, name: str, values: Values, how: str, alpha: float) -> Array:
@@ -118,14 +121,24 @@ def _block(fit: Fit, title: str, names: list[str], values: Array, alpha: float) 
     return Block(title, header, [number] * 4, names, values.reshape(-1, 4))
 
 
+def _one_unit(fit: Fit, variable: Variable, alpha: float) -> list[Array]:
+    """The difference that one more makes, unless that leaves the data or a spline's range."""
+    if variable.states is not None or np.ptp(variable.span) < 2:
+        return []
+    try:
+        with collecting(DataWarning) as heard:
+            step = _compared(fit, variable.name, None, "difference", alpha)
+    except DataError:
+        return []
+    return [] if heard else [step]
+
+
 def _table(fit: Fit, variable: Variable, found: _Comparison, alpha: float) -> Table:
     name, ordered, total = variable.name, fit.training.response.ordered, len(found.differences)
     found = found.clearest(_IN_SENTENCE if ordered else _IN_TABLE)
     first, *later = found.labels
     contrasts, differences = [f"{k} against {first}" for k in later], found.differences
-    if variable.states is None and np.ptp(variable.span) >= 2:  # or one more leaves the data
-        step = _compared(fit, name, None, "difference", alpha)
-        differences = np.concatenate([differences, step])
+    differences = np.concatenate([differences, *_one_unit(fit, variable, alpha)])
     steps = [f"one unit more of {name}"] * (len(differences) - len(contrasts))
     settings = [f"{name} = {label}" for label in found.labels]
     blocks = [
@@ -150,7 +163,9 @@ def other_variables(scenarios: Scenarios, name: str) -> list[str]:
 def effect_picture(fit: Fit, scenarios: Scenarios, name: str, alpha: float) -> Picture:
     training = fit.training
     subject = "the probability of each category" if training.response.ordered else chance(training)
-    caption = f"{subject[0].upper()}{subject[1:]}, against {name}. Circles are observed shares"
+    caption = (
+        f"{subject[0].upper()}{subject[1:]}, against {name}. Any hollow circles are observed shares"
+    )
     caption += ", which are not adjusted" * bool(other_variables(scenarios, name)) + "."
     return picture(
         caption, (7, 3.8), lambda ax: draw_effect(fit, name, None, alpha, ax, for_report=True)

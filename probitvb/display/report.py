@@ -79,7 +79,7 @@ def _groups(fit: Fit, alpha: float) -> list[Section]:
 
 
 def _effects(fit: Fit, alpha: float, plotted: bool) -> list[Part]:
-    if not fit.training.coefficients.orders.any():
+    if not fit.training.spec.factors:
         return [Text("The model has no predictor.")]
     try:
         with collecting():  # the table's own notes repeat them

@@ -46,6 +46,12 @@ def test_a_number_is_compared_at_its_weighted_quartiles(tmp_path):
     assert height == pytest.approx(average(x), abs=1e-3) and "Result for h" in page
 
 
+def test_a_number_is_never_set_beyond_its_range(tmp_path):
+    data = PEOPLE.assign(q=PEOPLE.z * (PEOPLE.z > 8))
+    page, _ = undrawn_report(fit("y ~ cut(q, 2)", data, "ep"), tmp_path, focus="q")
+    assert 8.97 < data.q.max() < 8.98 and "with q = 8.97," in page and "one unit more" not in page
+
+
 def test_scores_count_the_weights(tmp_path):
     weighted, repeated = (
         re.search("Deviance.*commoner", words(undrawn_report(model(kind), tmp_path)[0]))[0]

@@ -162,8 +162,8 @@ class _Plot:
         bins = pooled(self.training, cells, bins) if anonymous else bins
         return bins, self.scale.back(np.bincount(bins, counts * t) / np.bincount(bins, counts))
 
-    def draw_shares(self, ax: Axes, anonymous: bool) -> float:
-        """Hollow markers, whose areas grow with their counts. It gives the highest share."""
+    def draw_shares(self, ax: Axes, anonymous: bool) -> Array:
+        """Hollow markers, whose areas grow with their counts. It gives the shares drawn."""
         owners = np.zeros(len(self.training.response.y))
         if self.split is not None and self.by is not None:
             owners = _places(self.split, self.by)
@@ -182,7 +182,7 @@ class _Plot:
                 x = at + self.shift(curve, outcome) if discrete else at
                 areas = (60 + 50 * discrete) * (0.25 + 0.75 * totals / largest)
                 ax.scatter(x, share, areas, marker=marker, facecolors="none", edgecolors=[colour])
-        return max(shares.max(initial=0) for *_, shares in found)
+        return np.vstack([shares for *_, shares in found])
 
     def draw_rug(self, ax: Axes) -> None:
         """A tick where there are data, which is darker where they weigh more."""
@@ -239,7 +239,8 @@ def draw_effect(
     values = plot.values(alpha)
     ax = canvas.axes(ax, 7.4 if fit.training.response.ordered else 6.4)
     plot.draw_model(ax, values)
-    top = max(values.max(), plot.draw_shares(ax, for_report) if observed else 0)
+    shares = plot.draw_shares(ax, for_report) if observed else np.empty(0)
+    top = shares.max(initial=values.max())
     top = 1.0 if top > 0.6 else max(1.2 * top, 1e-12)  # a rare event gets the whole height
     rug = observed and along.states is None and not for_report
     if rug:
@@ -249,7 +250,7 @@ def draw_effect(
         plot.scale.apply(ax, *along.span)
     else:
         canvas.name_ticks(ax, [x.cell(k) for k in range(len(x.values))])
-    plot.draw_legend(ax, observed)
+    plot.draw_legend(ax, shares.size > 0)
     parts = ["averaged over the rows" if averaged else "others at their means"] * plot.has_others
     title = "; ".join([*parts, f"{percent(alpha)} credible bounds"])
     title = title[0].upper() + title[1:]
