@@ -20,6 +20,7 @@ from .plots.effect import draw_effect
 from .summaries import bounds_header
 from .wording import chance, joined, percent
 
+_ROUNDING = 1e-14  # a difference of probabilities below this is none
 _IN_SENTENCE, _IN_TABLE = 3, 12  # the most comparisons; of more, those with the clearest sign
 
 
@@ -42,13 +43,13 @@ class _Comparison(NamedTuple):
         return _Comparison(labels, self.probabilities[values], *(part[kept] for part in self[2:]))
 
 
-def _values(fit: Fit, variable: Variable) -> tuple[list[Level], str]:
+def _values(fit: Fit, variable: Variable, extremes: bool = False) -> tuple[list[Level], str]:
     """The levels; or of a number, two values that the data have plenty on either side of."""
     if (states := variable.states) is not None:
         return [states.cell(k) for k in range(len(states.values))], ""
     values, which = variable.column.values, "the lower and upper quartiles"
     low, high = weighted.quantiles(values, fit.training.counts, [0.25, 0.75])
-    if low == high:
+    if extremes or low == high:
         (low, high), which = variable.span, "the least and greatest values"
     places = 2 - int(np.floor(np.log10(high - low)))  # three digits of the distance between them
     (least, greatest), step = variable.span, 10.0**-places
@@ -175,6 +176,9 @@ def effect_picture(fit: Fit, scenarios: Scenarios, name: str, alpha: float) -> P
 def finding(fit: Fit, scenarios: Scenarios, variable: Variable, alpha: float) -> Section:
     name, (values, which) = variable.name, _values(fit, variable)
     found = _comparison(fit, name, values, alpha)
+    if which and np.abs(found.differences).max() < _ROUNDING:  # both are in one band of a cut()
+        values, which = _values(fit, variable, extremes=True)
+        found = _comparison(fit, name, values, alpha)
     sentence = _sentence(fit, name, found, which, other_variables(scenarios, name), alpha)
     parts = (
         Text(sentence, "finding"),

@@ -6,6 +6,7 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Callable, Sequence
+from itertools import groupby, islice
 
 from .content import Block, Content, Fact, fillers
 from .escaping import for_html, for_latex, plain
@@ -115,17 +116,27 @@ def _html_name(name: str) -> str:
     return for_html(name).replace(":", ":<wbr>") if len(name) > _WRAPPED_NAME else for_html(name)
 
 
-def html_block(block: Block) -> str:
+def _html_block(block: Block, rows: Sequence[Sequence[str]]) -> str:
     head = "".join(f'<th style="text-align:right">{for_html(key)}</th>' for key in block.header)
     body = "".join(
         f"<tr><th {_LEFT}>{_html_name(name)}</th>{''.join(cells)}</tr>\n"
-        for name, cells in zip(block.names, _filled(block.cells, _html_number), strict=True)
+        for name, cells in zip(block.names, rows, strict=True)
     )
     return (
         '<table class="simpletable numbers" style="font-variant-numeric:tabular-nums">\n'
         f"<thead><tr><th {_LEFT}>{for_html(block.title)}</th>{head}</tr></thead>\n"
         f"<tbody>\n{body}</tbody>\n</table>"
     )
+
+
+def html_blocks(blocks: Sequence[Block]) -> list[str]:
+    """A table for each. Neighbours with the same columns line up with one another."""
+    tables = []
+    for _, run in groupby(blocks, lambda block: block.header):
+        alike = list(run)
+        rows = iter(_filled([cells for block in alike for cells in block.cells], _html_number))
+        tables += [_html_block(block, [*islice(rows, len(block.names))]) for block in alike]
+    return tables
 
 
 def _latex_number(cell: str, filler: str) -> str:

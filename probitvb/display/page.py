@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..extras import optional
 from .content import Block, Fact
 from .escaping import plain
-from .layouts import html_block
+from .layouts import html_blocks
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -73,7 +73,7 @@ def _template() -> Template:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(plain=plain, html_block=html_block)
+    environment.filters.update(plain=plain, html_blocks=html_blocks)
     environment.tests["a"] = lambda part, kind: type(part).__name__ == kind
     return environment.get_template("report.html.jinja")
 

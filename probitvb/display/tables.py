@@ -52,7 +52,7 @@ class Summary(StatsmodelsSummary):
 
     def numbers_html(self) -> str:
         """The rest of `as_html`: the tables of numbers, and the notes."""
-        tables = map(layouts.html_block, layouts.shown_blocks(self.content))
+        tables = layouts.html_blocks(layouts.shown_blocks(self.content))
         return "\n".join([*tables, *(f'<p class="note">{for_html(n)}</p>' for n in self._notes)])
 
     def as_html(self) -> str:

@@ -56,8 +56,9 @@ def event_name(training: Training, outcome: str | None = None) -> str:
 
 def chance(training: Training) -> str:
     """Such as "the probability that lfp = yes"."""
-    link = "that" if training.response.trials is None else "of"
-    return f"the probability {link} {event_name(training)}"
+    if training.response.trials is None:
+        return f"the probability that {event_name(training)}"
+    return f"the probability of “{event_name(training)}”"
 
 
 def modelled(training: Training) -> str:

@@ -47,7 +47,7 @@ def test_a_number_is_compared_at_its_weighted_quartiles(tmp_path):
 
 
 def test_a_number_is_never_set_beyond_its_range(tmp_path):
-    data = PEOPLE.assign(q=PEOPLE.z * (PEOPLE.z > 8))
+    data = PEOPLE.assign(q=np.where(PEOPLE.z > 8, PEOPLE.z, PEOPLE.z / 10))  # quartiles in one band
     page, _ = undrawn_report(fit("y ~ cut(q, 2)", data, "ep"), tmp_path, focus="q")
     assert 8.97 < data.q.max() < 8.98 and "with q = 8.97," in page and "one unit more" not in page
 
