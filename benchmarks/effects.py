@@ -8,14 +8,14 @@ from probitvb import probit_vb
 
 from .harness import table
 
-DRAWS = 1000
-# The name, the method, the rows, the sd of groups of five, the cutpoints, and the replicates.
+DRAWS, REPLICATES = 1000, 200
+# The name, the method, the rows, the sd of groups of five, and the cutpoints.
 CASES = [
-    ("100 rows, EP", "ep", 100, 0.0, [0.0], 400),
-    ("1,000 rows, EP", "ep", 1000, 0.0, [0.0], 400),
-    ("1,000 rows, PFM", "pfm", 1000, 0.0, [0.0], 400),
-    ("300 rows, the top of three categories", "ep", 300, 0.0, [-0.8, 0.0], 200),
-    ("60 groups of 5 rows", "ep", 300, 0.8, [0.0], 200),
+    ("100 rows, EP", "ep", 100, 0.0, [0.0]),
+    ("1,000 rows, EP", "ep", 1000, 0.0, [0.0]),
+    ("1,000 rows, PFM", "pfm", 1000, 0.0, [0.0]),
+    ("300 rows, the top of three categories", "ep", 300, 0.0, [-0.8, 0.0]),
+    ("60 groups of 5 rows", "ep", 300, 0.8, [0.0]),
 ]
 
 
@@ -38,8 +38,8 @@ def covered(method, n, sd, cuts, rng):
 
 def run():
     rng, rows = np.random.default_rng(0), []
-    for name, *case, replicates in CASES:
-        shares = np.mean([covered(*case, rng) for _ in range(replicates)], axis=0)
-        error = 2 * np.sqrt(0.95 * 0.05 / replicates)
+    error = 2 * np.sqrt(0.95 * 0.05 / REPLICATES)
+    for name, *case in CASES:
+        shares = np.mean([covered(*case, rng) for _ in range(REPLICATES)], axis=0)
         rows.append([name, *(f"{share:.1%}" for share in shares), f"± {error:.1%}"])
     return table(["trial", "risk", "difference", "ratio", "odds ratio", "Monte Carlo error"], rows)
