@@ -25,7 +25,7 @@ from ..formula.columns import Column
 from ..notes import collecting, warn
 from ..phrases import listing, suggestion
 from .averaging.estimate import estimate
-from .averaging.outcomes import log_outcomes, of_outcomes
+from .averaging.outcomes import log_risks, of_outcomes
 from .averaging.parameters import Parameters
 from .averaging.quantities import Quantities, summarized
 from .averaging.thinning import FEW_ROWS, Job, Target
@@ -176,7 +176,8 @@ def _states(scenarios: Scenarios, variable: Variable, values: Values) -> dict[st
                 f"compare, as in (30, 50); not {values!r:.60}."
             )
         label = f"({name} {'+' if step > 0 else '-'} {shown(abs(float(step)))})"
-        return {name: Setting(), label: Setting(added={name: float(step)})}
+        # Settings that are compared must name the same variables, to be drawn jointly.
+        return {name: Setting(added={name: 0.0}), label: Setting(added={name: float(step)})}
     if isinstance(values, set | frozenset):
         raise OptionError("values= needs an order, with the reference first: use a list.")
     given = states if values is None else _values(scenarios, name, values)
@@ -200,7 +201,7 @@ def _probability(averages: Array, draws: Parameters) -> Array:
 def _compared(comparison: str, averages: Array, draws: Parameters) -> Array:
     if comparison == "difference":
         return of_outcomes(averages[1] - averages[0], 0.0)
-    logs = log_outcomes(averages, odds=comparison == "odds_ratio")
+    logs = log_risks(averages, odds=comparison == "odds_ratio")
     return logs[1] - logs[0]
 
 

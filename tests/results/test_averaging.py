@@ -71,6 +71,9 @@ def test_ordered_effects_over_the_population_of_groups(graded):
     ]:
         assert gaps(found, expected).max() < 0.2
     np.testing.assert_allclose(ratios.estimate, np.median(other / here, axis=1), rtol=0.03)
+    odds = res.avg_comparisons("h", comparison="odds_ratio", at={"x": 3, "z": 4}).summary_frame()
+    expected = np.median(other / here * (1 - here) / (1 - other), axis=1)
+    np.testing.assert_allclose(odds.estimate, expected, rtol=0.03)
 
 
 def test_categories_sum_to_zero_or_one(graded):
@@ -165,10 +168,28 @@ def test_a_wide_model_drawn_given_its_linear_predictors(method, at, monkeypatch)
     prior = Normal(scale=0.8, mean=0.2)
     res = fit("y ~ (x + z + g + b)^2 + u + h + offset(offset)", data, method, prior=prior)
     monkeypatch.setattr(estimate, "DRAWS_FOR_EACH", 10**6)
-    conditioned = res.get_margeff(at, size=24_000).summary_frame()
+
+    def tables():
+        moved = res.avg_comparisons("x", 0.1, by="h", at={"z": 2}, size=24_000)
+        return np.vstack([res.get_margeff(at, size=24_000).summary_frame(), moved.summary_frame()])
+
+    conditioned = tables()
     monkeypatch.setattr(estimate, "_conditioning_rows", lambda *_: None)
-    plain = res.get_margeff(at, size=24_000).summary_frame()
-    assert np.all(gaps(conditioned, plain) < [0.04, 0.04, 0.15, 0.15])
+    assert np.all(gaps(conditioned, tables()) < [0.04, 0.04, 0.15, 0.15])
+
+
+@pytest.mark.parametrize("rows, formula", [(12, "y ~ (x + z + g + b)^2"), (600, "y ~ x + z + g")])
+def test_pfm_draws_a_few_functionals_by_a_shorter_way(rows, formula):
+    inner = fit_of(fit(formula, frame(rows)), "res")
+    posterior, functionals = inner.posterior, inner.training.rows.design.take(slice(5))
+    draws = posterior.draws_of(functionals, 8000, np.random.default_rng(0))
+    tails = np.array([[0.025, 0.975]])
+    expected = posterior.evaluate(functionals, lambda m: np.hstack([m.mean, m.sd, m.ppf(tails)]))
+    assert np.all(gaps(described(draws), expected) < [0.04, 0.03, 0.15, 0.15])
+    sds = np.outer(expected[:, 1], expected[:, 1])
+    np.testing.assert_allclose(
+        (np.cov(draws) - posterior.covariance(functionals)) / sds, 0, atol=0.06
+    )
 
 
 def test_two_seeds_agree_on_the_clearest_of_thousands():

@@ -131,11 +131,8 @@ def tangents(sample: Sample, scenes: Sequence[Scene], centre: Parameters, below:
             first = at.by_linear[..., 0]
             value[:], by_linear[k] = first @ shift, first * (-t * at.signs * r * shift)
             if at.grouped:
-                second, rate, bend = (
-                    at.by_variance[..., 0],
-                    squares @ sigma,
-                    r * r * (t * t - 1) / 2,
-                )
+                second, rate = at.by_variance[..., 0], squares @ sigma
+                bend = r * r * (t * t - 1) / 2  # the derivative of log(r φ(t)) in u
                 value += second @ rate
                 by_linear[k] += first * bend * rate
                 by_u = first * bend * shift + second * (bend - r * r) * rate

@@ -32,7 +32,10 @@ _INSIDE = (1e-300, 1 - 1e-16)  # probabilities whose probit is finite
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """Some reported numbers, as a function of some scenes' averages (scenes, cutpoints, S)."""
+    """Some reported numbers, as a function of some scenes' averages (scenes, cutpoints, S).
+
+    Its settings must all name the same variables: in a wide model, only those are drawn jointly.
+    """
 
     scenes: Sequence[Scene]
     value: Callable[[Array, Parameters], Array]  # gives (numbers, S)
