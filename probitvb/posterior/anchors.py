@@ -85,11 +85,13 @@ def no_update(p: int) -> Update:
     return Update(np.zeros(p), np.empty((p, 0)), np.empty(0))
 
 
-def update(skew: Skew, groups: list[Candidates]) -> tuple[Update, float]:
-    """The change to EP's moments that the anchors among these candidates call for.
+def update(skew: Skew, groups: list[Candidates]) -> Update:
+    """The change to EP's moments that the anchors among these candidates call for."""
+    return reconciled(skew, groups)[0]
 
-    Also the *conflict*: the largest share by which it misses the sd of an anchor's walk.
-    """
+
+def reconciled(skew: Skew, groups: list[Candidates]) -> tuple[Update, float]:
+    """`update`, and its *conflict*: the largest share by which it misses the sd of a walk."""
     p = skew.core.space.design.shape[1]
     pairs = [(group, _strongest(group, p)) for group in groups]
     if not any(len(k) for _, k in pairs):

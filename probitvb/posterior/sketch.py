@@ -37,7 +37,8 @@ class Sketch:
         whole = self.remainder.counts
         order, weights = _sample(self.remainder, max(_LEAST_ROWS, _ROWS_EACH * p))
         self.remainder = self.remainder.take(order, whole[order] * weights)
-        self.design = Dense(design.take(kept[order]).dense())
+        # As a product, so that a distributed design is read by its workers.
+        self.design = Dense(design.take(kept[order]).matvec(np.eye(p)))
         self.rows = self.design.matvec(self.root)
         sampled = weights > 1
         if sampled.any() or len(remainder) > _MERGED:

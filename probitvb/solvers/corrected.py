@@ -11,8 +11,6 @@ import numpy as np
 from .._typing import Array
 from ..blocks import LARGE_BLOCK, spans
 from ..design.base import Design
-from ..errors import ApproximationWarning
-from ..notes import warn
 from ..posterior import anchors
 from ..posterior.base import Batches, Posterior
 from ..posterior.core import Core, Reaction
@@ -20,14 +18,13 @@ from ..posterior.dense import DenseSpace
 from ..posterior.gaussian import GaussianPosterior
 from ..posterior.importance import Pool, bent_normals, importance_sample
 from ..posterior.problem import Problem
-from ..posterior.skew import STRONG, TOLERATED, Skew
-from .exact import Exact
+from ..posterior.skew import STRONG, Skew
+from .fallback import CHAIN_DRAWS, sampled, warn_if_skewed
 
 _AS_GAUSSIAN = 0.1  # a skewness that moves a 95% bound by less than 0.05 sd
 # Sound walks agree on sds to 0.4%. For one event between two large cells without any, they missed
 # by 10%, and a bound by 0.5 sd. Draws are cheap for few coefficients, and a last resort for more.
 _CONFLICT, _FEW, _WIDE_CONFLICT = 0.005, 20, 0.05
-_CHAIN_DRAWS = 10_000
 _MOST_SAMPLED = 1e6  # rows × min(rows, coefficients), at which the chains take about ten seconds
 
 
@@ -66,7 +63,7 @@ class CorrectedPosterior(Posterior):
         sketch, p = self.skew.sketch, len(self.gaussian.mean)
         if self.skew.most_skewness <= STRONG:
             return anchors.no_update(p)
-        update, conflict = anchors.update(self.skew, self._candidates)
+        update, conflict = anchors.reconciled(self.skew, self._candidates)
         if sketch and conflict > (_CONFLICT if p <= _FEW else _WIDE_CONFLICT):
             return anchors.update_from_draws(sketch, self._sample)
         return update
@@ -119,8 +116,8 @@ class CorrectedPosterior(Posterior):
         assert sketch is not None
         if pool := importance_sample(sketch, rng):
             return pool
-        points = np.hstack(list(_sampled(sketch.space()).draws(_CHAIN_DRAWS, rng)))
-        return Pool(points, np.full(_CHAIN_DRAWS, 1 / _CHAIN_DRAWS))
+        points = np.hstack(list(_sampled(sketch.space()).draws(CHAIN_DRAWS, rng)))
+        return Pool(points, np.full(CHAIN_DRAWS, 1 / CHAIN_DRAWS))
 
     @cached_property
     def _pool(self) -> Pool:
@@ -141,23 +138,9 @@ class CorrectedPosterior(Posterior):
         space = self.gaussian.space
         if space.design.shape[0] * space.rank <= _MOST_SAMPLED:
             return self._chains
-        if self._skewness > 2 * TOLERATED:
-            warn(
-                "This posterior is skewed, and the model is too large for EP to put that into its "
-                "joint draws. What rests on them, such as the intervals of effects, may be off by "
-                f'over {TOLERATED} standard deviations. Use method="exact" for those.',
-                ApproximationWarning,
-            )
+        warn_if_skewed(self._skewness)
         return self.gaussian
 
 
 def _sampled(space: DenseSpace) -> Posterior:
-    solution = Exact(draws=_CHAIN_DRAWS).solve(space)
-    if not solution.converged:
-        warn(
-            "This posterior is so far from normal that EP's joint draws of it are rough, and so is "
-            'what rests on them, such as the intervals of effects. Use method="exact", or a '
-            "narrower prior.",
-            ApproximationWarning,
-        )
-    return solution.posterior
+    return sampled(lambda sampler: sampler.solve(space))
