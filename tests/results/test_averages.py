@@ -187,10 +187,10 @@ def test_sampling_weights_weight_the_average():
 
 
 def test_a_level_that_is_out_of_the_model_changes_nothing():
-    res = fit("y ~ x + h", LARGE[:1000], "ep", prior=SpikeSlab(inclusion=0.05))
-    assert res.inclusion_probs["h[T.v]"] < 0.02
+    res = fit("y ~ x + h", LARGE[:1000], "ep", prior=SpikeSlab(inclusion=0.8))
+    assert 0.05 < res.inclusion_probs["h[T.v]"] < 0.35
     for comparison, nothing in ("difference", 0), ("ratio", 1):
-        found = res.avg_comparisons("h", comparison=comparison, size=1000).summary_frame()
+        found = res.avg_comparisons("h", comparison=comparison, size=1000).summary_frame(0.8)
         assert found.ci_lower.item() == found.ci_upper.item() == nothing
 
 

@@ -112,8 +112,12 @@ def test_tangents_are_derivatives(graded):
         np.testing.assert_allclose(found[..., 1:], (there - here) / 1e-7, atol=1e-6)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x * g + log(z) + h", "y ~ z + g + I(x * (g == 'rare'))"])
-def test_a_few_rows_stand_for_all(formula, monkeypatch):
+@pytest.mark.parametrize(
+    "formula, unusual", [("y ~ x * g + log(z) + h", 4), ("y ~ z + g + I(x * (g == 'rare'))", 1e9)]
+)
+def test_a_few_rows_stand_for_all(formula, unusual, monkeypatch):
+    """In the second case, the first samples miss the only rows in which x has a slope."""
+    monkeypatch.setattr(thinning, "_UNUSUAL", unusual)
     data = frame(1500, seed=3)
     data.loc[:5, "g"] = "rare"
     data.loc[:5, "y"] = [0, 1, 1, 0, 1, 1]

@@ -22,9 +22,8 @@ from .parameters import Basis
 # the bins, a quantile function of curvature c is then off by at most 0.007 c.
 _BIN = 0.2
 _LEAST_IN_BIN = 4  # draws in the outermost bins
-_CLOSE = (
-    0.9  # the least correlation of normal scores at which a guide takes out more noise than it adds
-)
+# The least correlation with a guide at which it surely takes out more noise than it adds.
+_CLOSE = 0.9
 # Times 1/√S, the Kolmogorov distance that 2% of samples exceed. A guide whose stated distribution
 # is further from its own draws is only an approximation, and is not used.
 _DISTANCE = 1.5
