@@ -111,7 +111,7 @@ def _posterior(fit: Fit) -> list[str]:
             "Intervals are normal, with a sandwich covariance estimated from "
             f"{sandwich_units(training)}. It makes no allowance for strata."
         )
-    elif found.get("skew_corrected"):
+    elif found.get("skew_corrected", "nodes" in found and "skewness" in found):
         text.append("Intervals are equal-tailed, and corrected for the posterior's skewness.")
     else:
         text.append("Intervals are equal-tailed.")

@@ -140,6 +140,7 @@ def render(fit: Fit, title: str | None, alpha: float, focus: str | Sequence[str]
         *methods(fit),
     ]
     opening = [Text(note.message, "warning" if note.category else "note") for note in fit.notes]
+    opening += [Text(remark, "note") for remark in fit.finished.remarks]
     kind = "ordered probit" if fit.training.response.ordered else "probit"
     title = str(title or f"Bayesian {kind} regression of {outcome_name(fit.training)}")
     return as_page(title, opening, sections)

@@ -178,6 +178,6 @@ def summary(
             names=content.names
             if xname is None
             else [*map(str, np.array(xname, object)[shown.rows])],
-            notes=first + content.notes + warning_lines(fit),
+            notes=[*first, *content.notes, *fit.finished.remarks, *warning_lines(fit)],
         )
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import fit, frame
-from shown import PEOPLE, axes, model, numbers_after, words
+from shown import PEOPLE, axes, model, numbers_after, undrawn_report, words
 
 from probitvb import DataWarning, OptionError, ProbitVBResults
 from probitvb.display.shortlist import clearest_effects
@@ -120,6 +120,13 @@ def test_a_note_with_no_category_is_no_warning():
     noted = replace(res._fit, finished=replace(res._fit.finished, notes=notes))
     lines = str(ProbitVBResults(res.model, noted).summary()).splitlines()
     assert "Just so." in lines and "Warning: Mind." in lines
+
+
+def test_a_remark_is_in_the_summary_and_the_report(tmp_path):
+    res = fit("y ~ x", PEOPLE, "ep")
+    vars(res._fit.finished)["remarks"] = ("Worth knowing.",)
+    assert "Worth knowing." in str(res.summary()).splitlines()
+    assert '"note">Worth knowing.' in undrawn_report(res, tmp_path)[0]
 
 
 def test_the_audit_in_plain_words(mroz_fit, pairs_fit):
