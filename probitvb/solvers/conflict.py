@@ -8,6 +8,7 @@ own error enters. With fewer rows the data have no estimate of their own: see `s
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from .._typing import Array
 from ..design.base import ROWS
 from ..design.combinations import Combinations
-from ..errors import ApproximationWarning
+from ..errors import ApproximationWarning, DataError
 from ..notes import Note
 from ..posterior import covariances
 from ..posterior.core import GaussianPrior, Space
@@ -34,7 +35,7 @@ _CHANCE = 3.0  # sds above the cost that a correct prior has on average
 _LIFTED = 5e-13  # of a column's sum of squares: a precision that keeps collinear columns solvable
 _SAMPLE, _SAMPLE_PER_COLUMN = 2000, 20  # rows that bound the cost of an ordinary fit below 0.1
 _CERTAIN, _PUSHED = 0.02, 0.05  # of a wall's slope, and of how far a step moves it: see `_score`
-_TOLERANCE, _MOST_STEPS = 1e-3, 100  # of the climbs
+_ROUGH, _TOLERANCE, _MOST_STEPS = 0.5, 1e-3, 100  # of the climbs: to judge by, and to report
 _STRAINED = 2.0  # in prior sds: a coefficient that the data put farther out is widened too
 
 
@@ -140,10 +141,14 @@ class _Conflict(NamedTuple):
 def _conflict(model: _Model, free: Array) -> _Conflict | None:
     """What the prior of the `free` coefficients costs, if that is more than chance explains."""
     lifted, p = model.lifted(free), model.p
+    # A first look from the fit's own mean, which spares most fits the search for the mode.
     if lifted.wide or _score(lifted, model.start(lifted))[0] < _COSTLY / 2:
         return None
     space = model.space(model.prior)
-    held = mode.find_mode(space, model.start(space), _TOLERANCE, _MOST_STEPS).point
+    held = mode.find_mode(space, model.start(space), _ROUGH, _MOST_STEPS).point
+    estimate, landing = _score(lifted, held.state)
+    if estimate < _COSTLY:
+        return None
     assert held.curvature is not None
     # If the prior is right, the cost is Σ sₖχ², for its shares sₖ of the posterior precision.
     columns, variances = np.flatnonzero(free), space.prior.variance
@@ -151,9 +156,9 @@ def _conflict(model: _Model, free: Array) -> _Conflict | None:
     posterior = held.curvature.covariance(Combinations.selecting(columns, space.rank))
     shares = np.linalg.solve(prior, posterior)
     limit = max(_COSTLY, np.trace(shares) + _CHANCE * np.sqrt(2 * np.vdot(shares, shares.T)))
-    estimate, landing = _score(lifted, held.state)
     if estimate < limit:
         return None
+    held = mode.find_mode(space, held.state, _TOLERANCE, _MOST_STEPS).point
     here, there = (mode.at(lifted, s, lifted.predictor(s)) for s in (held.state, landing))
     start = there if there.value > here.value else here
     top = mode.find_mode(lifted, start.state, _TOLERANCE, _MOST_STEPS).point
@@ -207,8 +212,9 @@ def overridden(problem: Problem, mean: Array, learnt: bool) -> Note | None:
     if model.clearly_harmless():
         return None
     ours, everything = ~problem.stated, np.ones(model.p, dtype=bool)
-    if ours.any() and (found := _conflict(model, ours)):
-        return _against_ours(problem, found, learnt)
-    if problem.stated.any() and (found := _conflict(model, everything)):
-        return Note(f"Your prior and the data disagree on {_evidence(problem, found)}.")
+    with suppress(DataError):  # without the prior, the model may be beyond double precision
+        if ours.any() and (found := _conflict(model, ours)):
+            return _against_ours(problem, found, learnt)
+        if problem.stated.any() and (found := _conflict(model, everything)):
+            return Note(f"Your prior and the data disagree on {_evidence(problem, found)}.")
     return None

@@ -7,7 +7,7 @@ that the data remove. So the *surprise*, δⱼ/√(Sⱼⱼ − Vⱼⱼ), is stan
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from .._typing import Array
 from ..blocks import CACHED_BLOCK, spans
@@ -29,6 +29,7 @@ _SURPRISING = 5.0
 _OUTSIDE = 3.0  # in prior sds
 _CONFINED = 0.1  # of a probit, or of the typical column: what a confined column can add a priori
 _FAMILY_ERROR = 0.01  # how often a group whose effects are truly normal has one that stands out
+_FAR = 3.25  # the least surprise that stands out, which is about that bound for 30 coefficients
 _BIASED = 1.0  # in posterior sds. Shrunk by this much, a 95% interval covers 83% of the time
 _RESOLVED = 1e-11  # a smaller share of a prior variance is lost to rounding
 _CANDIDATES = 64  # whose variances are worked out
@@ -112,6 +113,16 @@ def overridden_when_wide(problem: Problem, posterior: Posterior, learnt: Array) 
     return Note(f"The prior overrides the data on {what}. {advice}", ApproximationWarning)
 
 
+def _largest_of(count: int) -> float:
+    """Grubbs' bound on the largest of some surprises, whose learnt scale makes their mean square 1.
+
+    A few coefficients that the data see unequally well obey no such rule, hence the floor.
+    """
+    others = max(count - 1, 1)
+    t = stdtrit(others, _FAMILY_ERROR / (2 * count))
+    return max(float(np.sqrt(count / (1 + others / t**2))), _FAR)
+
+
 def standing_out(problem: Problem, sweep: Sweep, learnt: Array) -> Note | None:
     """A warning if a learnt scale, which suits its group, shrinks a far larger effect in it."""
     space = sweep.space
@@ -127,7 +138,7 @@ def standing_out(problem: Problem, sweep: Sweep, learnt: Array) -> Note | None:
     found = surprises(shifts[chosen], prior[chosen], variances)
     # The data's own estimate is δ S/(S − V), so δ falls short of it by this many posterior sds.
     bias = found * np.sqrt(variances / np.maximum(prior[chosen] - variances, 1e-300))
-    found *= (found > -ndtri(_FAMILY_ERROR / (2 * learnt.sum()))) & (bias > _BIASED)
+    found *= (found > _largest_of(int(learnt.sum()))) & (bias > _BIASED)
     if not found.any():
         return None
     far = chosen[np.argsort(-found)[: np.count_nonzero(found)]]
