@@ -68,6 +68,12 @@ class ProbitVB:
         The predictors. A column of ones is the intercept; none is added.
     prior, standardize, event, missing, progress, freq_weights
         As in `probit_vb`.
+
+    Examples
+    --------
+    >>> exog = mroz[["k5", "age", "inc"]].assign(const=1)
+    >>> model = probitvb.ProbitVB(mroz["lfp"], exog)
+    >>> model.fit("ep").params
     """
 
     def __init__(
@@ -110,7 +116,18 @@ class ProbitVB:
         group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
         **unknown: object,
     ) -> ProbitVB:
-        """The model of a formula. The arguments are those of `probit_vb`."""
+        """The model of a formula. The arguments are those of `probit_vb`.
+
+        Returns
+        -------
+        ProbitVB
+            With the data read and checked, and nothing fitted yet.
+
+        Examples
+        --------
+        >>> model = probitvb.ProbitVB.from_formula("lfp ~ k5 + age + wc", mroz)
+        >>> model.exog_names
+        """
         refuse_unknown(cls.from_formula, unknown)
         check_options(prior, standardize, missing, progress, group_prior)
         options = DataOptions(standardize, event, read_order(ordered))
@@ -167,6 +184,17 @@ class ProbitVB:
         """Find the posterior. `method` and `progress` are as in `probit_vb`.
 
         statsmodels' `disp` and `full_output` are accepted, and do nothing.
+
+        Returns
+        -------
+        ProbitVBResults
+            The model is not changed, so it can be fitted again by another method.
+
+        Examples
+        --------
+        >>> model = probitvb.ProbitVB.from_formula("lfp ~ k5 + age + wc", mroz)
+        >>> model.fit("ep").summary()
+        >>> model.fit(probitvb.Exact(draws=1000)).conf_int()
         """
         refuse_unknown(self.fit, [name for name in unknown if name not in HARMLESS_IN_FIT])
         require_choice("progress", progress, (None, True, False))
@@ -252,6 +280,13 @@ def probit_vb(
     Returns
     -------
     ProbitVBResults
+        With `summary()`, `params`, `conf_int()`, `predict()`, `get_margeff()`, `loo()` and more.
+
+    Warns
+    -----
+    ApproximationWarning
+        If the method's intervals are off, or the prior overrides the data. The message names the
+        term and what to change.
 
     Examples
     --------

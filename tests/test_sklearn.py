@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import fit
+from joblib import parallel_config
 from scipy import sparse
 from scipy.special import ndtr
 from sklearn.base import clone
@@ -103,7 +104,8 @@ def test_a_search_over_priors_in_two_processes(mroz):
     x, pipeline = mroz[COLUMNS], make_pipeline(StandardScaler(), ProbitVBClassifier())
     grid = {"probitvbclassifier__prior": [1e-3, Normal("auto"), SpikeSlab({"order 1": 1})]}
     search = GridSearchCV(pipeline, grid, scoring="neg_log_loss", cv=2, n_jobs=2)
-    scores = search.fit(x, mroz.lfp).cv_results_["mean_test_score"]
+    with parallel_config("multiprocessing"):  # where it forks, nothing is imported again
+        scores = search.fit(x, mroz.lfp).cv_results_["mean_test_score"]
     assert scores[0] < min(scores[1:])
     again = pickle.loads(pickle.dumps(search.best_estimator_))
     np.testing.assert_array_equal(again.predict_proba(x), search.predict_proba(x))
