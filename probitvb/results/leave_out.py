@@ -20,6 +20,7 @@ from .scores import HeldOut, Scores
 from .targets import cut_offsets
 from .units import FrameRows
 
+_TRIAL_VARIANCE = np.pi / 2  # 1 / the information in one trial, at even odds
 _LEAST_SHARE = 0.01  # of a predictor's variance, that is taken to come from all but its own level
 
 
@@ -98,7 +99,10 @@ def _allow_for_own_levels(fit: Fit, rows: FrameRows, gone: Array, score: Array) 
             for term, (_, inputs) in enumerate(terms)
         )
         rest = np.maximum(variance - np.mean(own, axis=1), _LEAST_SHARE * variance)
-        score[k] = log_sequence_unseen(mean, own + rest[:, None], outcomes[k])
+        # The rest is the error of a fit to such rows, which grows with their scatter.
+        scatter = own + _TRIAL_VARIANCE / outcomes[k].sum(axis=1, keepdims=True)
+        variances = own + (rest / scatter.mean(axis=1))[:, None] * scatter
+        score[k] = log_sequence_unseen(mean, variances, outcomes[k])
 
 
 def loo(fit: Fit, unit: str = "trial") -> Scores:

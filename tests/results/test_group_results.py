@@ -129,7 +129,7 @@ def test_leaving_out_rows_of_a_herd(herds):
 
 def test_leaving_out_an_outlier_that_is_its_own_level():
     # Such a row widens the group sd, which must be undone; and its score rests on that sd's tail.
-    formula, successes = "cbind(s, 60 - s) ~ 1 + (1 | row)", [24, 33, 27, 38, 30, 22, 35, 29, 50]
+    formula, successes = "cbind(s, 60 - s) ~ 1 + (1 | row)", [24, 33, 27, 38, 30, 22, 35, 29, 54]
     data = pd.DataFrame({"s": successes * 2, "row": range(18)})[:17]
     whole, rest = fit(formula, data), fit(formula, data.drop(8))
     expected = whole.log_evidence - rest.log_evidence
