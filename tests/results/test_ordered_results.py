@@ -6,7 +6,7 @@ import pytest
 from helpers import dataset, fit, frame, reference
 from scipy.special import ndtr
 
-from probitvb import DataError, NotAvailableError, OptionError, compare, cross_validate
+from probitvb import DataError, Exact, NotAvailableError, OptionError, compare, cross_validate
 
 LEVELS = ["none", "mild", "bad", "worst"]
 DATA = frame(50)
@@ -22,9 +22,10 @@ def res():
 
 
 @pytest.fixture(scope="module")
-def by_hand(res):
-    """(draws, rows, categories), from Φ(c − xβ) at draws of the reported parameters."""
-    draws = res.to_arviz(40_000).posterior.stack(s=["chain", "draw"])
+def by_hand():
+    """(draws, rows, categories), from Φ(c − xβ) at the exact sampler's draws."""
+    exact = fit(FORMULA, DATA, Exact(20_000), ordered=LEVELS)
+    draws = exact.to_arviz().posterior.stack(s=["chain", "draw"])
     linear = np.outer(draws.beta.values[0], NEW.x) + 0.2
     below = ndtr(draws.cutpoints.values.T[:, None] - linear[:, :, None])
     return np.diff(below, prepend=0, append=1)
