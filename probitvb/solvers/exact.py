@@ -25,7 +25,7 @@ from .gibbs import Gibbs
 from .hamiltonian import Hamiltonian, Whitened
 from .joint import Joint, Retuned
 from .mixing import mixing
-from .nodes import find_peak
+from .peak import find_peak
 from .recorder import Recorder
 from .sweeps import iterate
 

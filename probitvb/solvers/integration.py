@@ -21,7 +21,8 @@ from .audit import audited_columns
 from .base import Evidence, Solution
 from .checked_mixture import CheckedMixture
 from .mixture_audit import MixtureAudit
-from .nodes import Node, Nodes, evidence_surface, find_peak
+from .nodes import Node, Nodes
+from .peak import evidence_surface, find_peak
 from .sweeps import Settings, Sweep
 
 _STEADY = 0.03  # a leave-one-out score whose sd over θ is below this is simply averaged

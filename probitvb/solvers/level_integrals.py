@@ -1,8 +1,8 @@
 """The mean, under EP's Gaussian, of the product of the corrections of each level's rows.
 
 A row's correction is its true term over its site. Given s, the level's standardized weighted sums
-of linear predictors, its rows are all but independent. So that mean is an integral over s, in up
-to three dimensions, of a product of functions that have a closed form.
+of linear predictors, its rows are all but independent. So that mean is an integral over s, in as
+many dimensions as the level has effects, of a product of functions that have a closed form.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import roots_genlaguerre
 
 from .._typing import Array
 from ..blocks import CACHED_BLOCK
@@ -24,8 +25,10 @@ from .sweeps import Sweep
 # sds of the sharpest part leaves 1e-5. A level whose outcomes all agree keeps its prior's tail on
 # one side, and the reach grows with the spread of its linear predictors to take that in.
 _SPACING, _REACH, _MORE_REACH = 1.3, 4.4, 1.3
-_SIDES = {1: (4, 6, 9, 14, 22, 36), 2: (3, 4, 6, 9), 3: (3, 4)}  # nodes on each side, by dimension
-_MOST_IN_THREE = 20_000  # rows for which a third dimension is afforded, at 257 nodes each
+_SIDES = {1: (4, 6, 9, 14, 22, 36), 2: (3, 4, 6, 9)}  # nodes on each side of zero, by dimension
+# Beyond two dimensions a grid is too dear. Gauss's rule in the radius is exact for the average over
+# directions, and the error of these few directions differs from level to level, and cancels.
+_RADII, _DIRECTIONS = 5, 40
 
 
 @cache
@@ -34,6 +37,18 @@ def _grid(side: int, dimensions: int) -> Array:
     axes = np.meshgrid(*[np.linspace(-1, 1, 2 * side + 1)] * dimensions)
     points = np.reshape(axes, (dimensions, -1))
     return points[:, (points**2).sum(axis=0) <= 1 + 1e-9]
+
+
+@cache
+def _spheres(dimensions: int) -> tuple[Array, Array]:
+    """Points on a few spheres, with the logs of their weights under a standard normal."""
+    squares, weights = roots_genlaguerre(_RADII, dimensions / 2 - 1)
+    rng, points = np.random.default_rng(0), []
+    for square in squares:  # whole orthonormal frames and their opposites match three moments
+        frames = rng.standard_normal((-(-_DIRECTIONS // (2 * dimensions)), dimensions, dimensions))
+        directions = np.hstack([np.linalg.qr(frame)[0] for frame in frames])
+        points.append(np.sqrt(2 * square) * np.hstack([directions, -directions]))
+    return np.hstack(points), np.repeat(np.log(weights), points[0].shape[1])
 
 
 class _Given(NamedTuple):
@@ -83,12 +98,8 @@ class Integral(NamedTuple):
         return self.sums.data * np.einsum("nk,nk->n", weights, values)
 
 
-def loadings_of(sweep: Sweep, codes: Array, z: Array, with_sums: Array) -> tuple[Array, float]:
-    """Each row's loading on its level's s, from its covariance with the sums Σ wᵢzᵢfᵢ, (n, q).
-
-    Of many directions, the two or three in which the sums vary most are kept. Also gives the
-    share of the sums' variance that is in the others.
-    """
+def loadings_of(sweep: Sweep, codes: Array, z: Array, with_sums: Array) -> Array:
+    """Each row's loading on its level's s, from its covariance with the sums Σ wᵢzᵢfᵢ, (n, q)."""
     weighted, counts = sweep.core.weighted(z), sweep.space.likelihood.counts
     q = weighted.shape[1]
     blocks = np.empty((codes.max() + 1, q, q))
@@ -96,10 +107,9 @@ def loadings_of(sweep: Sweep, codes: Array, z: Array, with_sums: Array) -> tuple
         blocks[:, a, b] = np.bincount(codes, weighted[:, a] * with_sums[:, b])
     values, vectors = (blocks[:, 0], np.ones_like(blocks)) if q == 1 else np.linalg.eigh(blocks)
     seen = values > 1e-9 * values[:, -1:] + 1e-12  # a level of one row has one direction alone
-    vectors = vectors * (seen / np.sqrt(np.where(seen, values, 1.0)))[:, None]
-    kept = 3 if len(codes) <= _MOST_IN_THREE else 2
-    dropped = float(values[:, :-kept].sum() / max(values.sum(), 1e-300))
-    vectors = np.take(vectors[:, :, ::-1][:, :, :kept], codes, axis=0)
+    whiten = vectors * (seen / np.sqrt(np.where(seen, values, 1.0)))[:, None]
+    # The symmetric root changes smoothly with θ, and so then does the error of the rule.
+    vectors = np.take(whiten @ vectors.swapaxes(1, 2) if q > 2 else whiten, codes, axis=0)
     loadings, parts = (np.einsum("na,nab->nb", values, vectors) for values in (with_sums, weighted))
     # Even independent rows each covary with their sum. The loadings are shrunk until they imply
     # only the covariance that different observations of the level have, on average.
@@ -108,7 +118,7 @@ def loadings_of(sweep: Sweep, codes: Array, z: Array, with_sums: Array) -> tuple
     for loading, square in zip(loadings.T, squares.T, strict=True):
         implied = np.maximum(1 - np.bincount(codes, square * loading**2), 1e-9)
         loading *= np.sqrt(np.maximum(1 - np.bincount(codes, square * left) / implied, 0.0))[codes]
-    return loadings, dropped
+    return loadings
 
 
 def _runs(codes: Array, rows: Array, most: int) -> Iterator[tuple[Array, Array]]:
@@ -128,25 +138,27 @@ def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iter
     reach = _REACH + _MORE_REACH * np.minimum(np.sqrt(curvature / size), 3.0)
     # Where many rows are at their steepest at once the product is nil, so its curvature is less.
     needed = reach * np.sqrt(1 + curvature / np.sqrt(np.maximum(size / 2, 1))) / _SPACING
-    rules = np.where(size > 1, np.searchsorted(_SIDES[d][:-1], needed), -1)
+    rules = np.where(size > 1, np.searchsorted(_SIDES.get(d, ())[:-1], needed), -1)
     mean = sweep.space.base + sweep.reaction.predictor
     columns = np.array([mean, sweep.sites.precision, sweep.reaction.residual / counts])
     sorted_rules = rules[codes[order]]
     for rule in np.unique(rules[rules >= 0]):
-        grid = _grid(_SIDES[d][rule], d)
+        grid, log_weights = (_grid(_SIDES[d][rule], d), None) if d in _SIDES else _spheres(d)
         for rows, starts in _runs(
             codes, order[sorted_rules == rule], CACHED_BLOCK // (8 * grid.shape[1])
         ):
             own, total = (likelihood.take(rows), columns[:, rows, None]), leverage[rows, None]
-            shift = (loadings[rows] * reach[codes[rows], None]) @ grid
+            shift, prior = loadings[rows] @ grid, log_weights
+            if prior is None:
+                shift *= reach[codes[rows], None]
+                prior = -np.outer(reach[codes[rows[starts[:-1]]]] ** 2 / 2, (grid**2).sum(axis=0))
             given = _Given.of(*own, shift, total - explained[rows, None])
             logs, slopes = given.log_corrections()
             logs -= _Given.of(*own, 0 * total, total).log_corrections()[0]
             sums = sparse.csr_matrix((counts[rows], np.arange(len(rows)), starts))
-            prior = -np.outer(reach[codes[rows[starts[:-1]]]] ** 2 / 2, (grid**2).sum(axis=0))
             logs = sums @ logs + prior
             peak = logs.max(axis=1, keepdims=True)
             weights = np.exp(logs - peak)
             mass = weights.sum(axis=1, keepdims=True)
-            log_mean = np.sum(peak + np.log(mass)) - np.log(np.exp(prior).sum(axis=1)).sum()
+            log_mean = np.sum(peak + np.log(mass / np.exp(prior).sum(axis=-1, keepdims=True)))
             yield Integral(rows, sums, float(log_mean), weights / mass, slopes, given)

@@ -24,8 +24,8 @@ from .nodes import Nodes
 
 _OF_SURROGATE = 0.35  # of its error in the log evidence
 _OF_SECOND_ORDER = 0.3  # of what that changes in a coefficient's bound
-_OF_DISPLACEMENT = 0.04  # of how far the correction for small groups moves θ
-_OF_DROPPED = 1.5  # more of that, for each unit of the share of effects that it leaves out
+# Of how far the correction for small groups moves θ: for one such factor, and for several.
+_OF_DISPLACEMENT = {False: 0.005, True: 0.05}
 _OF_SKEWNESS = 0.11
 _QUANTILE_NOISE = 2.7  # the sd of a 2.5% quantile of one draw, in sds
 
@@ -83,5 +83,5 @@ class MixtureAudit:
         ratios = [node.correction.log_ratio for node in nodes.nodes if node.correction]
         places = Whitening(*moments(*nodes.sample[:2]))(nodes.thetas)
         slopes = np.linalg.lstsq(np.column_stack([np.ones(len(ratios)), places.T]), ratios, None)[0]
-        share = _OF_DISPLACEMENT + _OF_DROPPED * small_groups.dropped
+        share = _OF_DISPLACEMENT[small_groups.several]
         return float(np.abs(slopes[1:]).max() * share)

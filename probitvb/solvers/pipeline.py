@@ -25,7 +25,7 @@ from .conflict import overridden
 from .corrected import CorrectedPosterior
 from .ep import EP
 from .learnt_scales import Scales, learn_scales
-from .nodes import find_peak
+from .peak import find_peak
 from .recentring import leaks, recentred
 from .remedies import own_variances
 from .sandwich import require_sandwich, sandwich

@@ -40,7 +40,6 @@ class Partition(NamedTuple):
     codes: Array
     order: Array
     loadings: Array
-    dropped: float  # the share of its effects' variance that the loadings leave out
 
 
 def _partitions(structure: Structure, theta: Array, sweep: Sweep) -> Iterator[Partition]:
@@ -56,11 +55,11 @@ def _partitions(structure: Structure, theta: Array, sweep: Sweep) -> Iterator[Pa
         else:
             together = core.with_rows(core.space.design) * (codes[:, None] == codes)
             with_sums = together @ core.weighted(z)
-        loadings, dropped = loadings_of(sweep, codes, z, with_sums)
-        yield Partition(1, codes, structure.level_order(factor), loadings, dropped)
+        loadings = loadings_of(sweep, codes, z, with_sums)
+        yield Partition(1, codes, structure.level_order(factor), loadings)
         if factor != largest.factor:
             both = np.unique(codes * largest.levels + largest.codes, return_inverse=True)[1]
-            yield Partition(-1, both, np.argsort(both, kind="stable"), loadings, dropped)
+            yield Partition(-1, both, np.argsort(both, kind="stable"), loadings)
 
 
 def _affords_second_order(sweep: Sweep, p: int) -> bool:
@@ -75,7 +74,7 @@ class SmallGroups:
         parts = list(_partitions(structure, theta, sweep))
         explained = [(part.loadings**2).sum(axis=1).mean() for part in parts[1:]]
         self._wanted = [True, *(variance > _UNCERTAIN for variance in explained)]
-        self.dropped = max(part.dropped for part in compress(parts, self._wanted))
+        self.several = any(self._wanted[1:])
 
     def _integrals(self, theta: Array, sweep: Sweep) -> Iterator[tuple[Partition, Integral]]:
         last = np.flatnonzero(self._wanted)[-1]

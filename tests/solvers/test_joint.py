@@ -12,7 +12,7 @@ from probitvb.fitting import make_problem
 from probitvb.posterior.coordinates import coordinates_of, population_of
 from probitvb.solvers import recorder
 from probitvb.solvers.joint import Joint
-from probitvb.solvers.nodes import find_peak
+from probitvb.solvers.peak import find_peak
 
 COLUMNS = ["mean", "sd", "ci_lower", "ci_upper"]
 LEVELS = ["Low", "Medium", "High"]
