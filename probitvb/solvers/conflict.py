@@ -34,7 +34,8 @@ _TAMED = 0.25  # of the null deviance: a separated fit that leaves less still pr
 _CHANCE = 3.0  # sds above the cost that a correct prior has on average
 _LIFTED = 5e-13  # of a column's sum of squares: a precision that keeps collinear columns solvable
 _SAMPLE, _SAMPLE_PER_COLUMN = 2000, 20  # rows that bound the cost of an ordinary fit below 0.1
-_CERTAIN, _PUSHED = 0.02, 0.05  # of a wall's slope, and of how far a step moves it: see `_score`
+_CERTAIN = 0.05  # a curvature below this is that of a row predicted at 99% or more
+_PUSHED, _OWN_WAY = 0.05, 0.5  # a wall's step: in probits, and as a share of its own Newton step
 _ROUGH, _TOLERANCE, _MOST_STEPS = 0.5, 1e-3, 100  # of the climbs: to judge by, and to report
 _STRAINED = 2.0  # in prior sds: a coefficient that the data put farther out is widened too
 
@@ -98,20 +99,24 @@ class _Model:
         rows = slice(0, n, stride)
         sample, likelihood = problem.design.take(rows).resident(), problem.likelihood.take(rows)
         shrink = likelihood.moments(sample.matvec(self._point) + problem.offset[rows]).shrink
-        information, precision = (
-            sample.weighted_gram(likelihood.weighted(shrink)),
+        # No wall (see `_score`) may vouch for the fit: neither certain rows, nor a lone one.
+        weights, precision = (
+            likelihood.weighted(shrink * (shrink > _CERTAIN)),
             self.prior.inverse()[0],
         )
-        information += _LIFTED * np.diag(np.diag(information + precision))
+        information = sample.weighted_gram(weights)
+        form = np.linalg.inv(information + _LIFTED * np.diag(np.diag(information + precision)))
         gradient = precision @ (self._point - self.prior.mean)
-        return bool(gradient @ np.linalg.solve(information, gradient) < _COSTLY / 10)
+        slight = 0 <= gradient @ form @ gradient < _COSTLY / 10
+        return bool(slight and np.max(weights * sample.row_forms(form)) < _OWN_WAY)
 
 
 def _score(space: Space, state: Array) -> tuple[float, Array]:
     """Twice the gain of a Newton step from `state`, and where the step lands.
 
-    A row that is predicted with certainty is a wall: it resists one way only. Its curvature would
-    hide all that the other rows ask for, so the step is also tried without the walls it leaves.
+    An outlier that has a direction to itself is a wall: it resists one way only, yet its curvature
+    hides all that the other rows ask for. It shows by getting most of the step that it would take
+    alone. So the step is also tried without such rows.
     """
     predictor = space.predictor(state)
     precision, natural = mode.laplace_sites(space, predictor)
@@ -123,7 +128,8 @@ def _score(space: Space, state: Array) -> tuple[float, Array]:
         return space.penalty(move) + float((weights * change) @ change), state + move, change
 
     found, slope = step(1.0), natural - precision * predictor
-    walls = (np.abs(slope) < _CERTAIN) & (precision > 1e-9) & (np.sign(slope) * found[2] > _PUSHED)
+    outward = np.sign(slope) * found[2]
+    walls = (outward > _PUSHED) & (precision > 1e-9) & (outward * precision > _OWN_WAY * abs(slope))
     if found[0] < _COSTLY and walls.any():
         found = max(found, step(~walls), key=lambda trial: trial[0])
     return found[:2]

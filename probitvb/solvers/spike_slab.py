@@ -99,6 +99,7 @@ def solve_spike_slab(problem: Problem, tol: float, max_iter: int, share: float |
         trouble=(
             f"EP for the spike-and-slab prior did not converge in {count:,} iterations (last "
             f"change {change:.2g} sd), so its numbers are not final. Near-duplicate predictors can "
-            "cause this. Try method=EP(damping=0.1, max_iter=2000), or a smaller slab scale."
+            "cause this: drop those that repeat others. Else try method=EP(damping=0.1, "
+            "max_iter=2000), or a smaller slab scale."
         ),
     )

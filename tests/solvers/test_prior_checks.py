@@ -76,6 +76,13 @@ def test_neither_a_vast_outlier_nor_many_rows_hide_it(n, outlier):
     assert note.category and numbers(note)[1] == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.parametrize("n, outlier", [(400, 99_999), (4000, 9_999_999)])
+@pytest.mark.parametrize("prior", [Normal("auto"), SpikeSlab()])
+def test_nor_does_a_prior_so_narrow_that_the_outlier_holds_the_mode(n, outlier, prior):
+    _, (note,) = checked("y ~ x + w", slope_one(n, outlier), prior=prior)
+    assert note.category and "overrides the data on x" in note.message
+
+
 def test_an_outlier_that_contradicts_the_slope_is_not_the_priors_doing():
     data = slope_one(outlier=9999)
     data.loc[0, "y"] = 0
