@@ -13,7 +13,9 @@ from ..posterior.base import Posterior
 from ..posterior.mixture import MixturePosterior
 from .fallback import sampled, warn_if_skewed
 
-_SKEWED = 0.3  # a coefficient's skewness given θ that moves a 95% bound by 0.14 sd
+# A coefficient's skewness given θ, which moves a 95% bound by half as many sds: without group
+# terms, and with them, where the sampler takes far longer.
+_SKEWED = {False: 0.1, True: 0.3}
 _MOST_SAMPLED = 2e5  # rows × coefficients, at which the chains take some tens of seconds
 
 
@@ -21,7 +23,7 @@ class CheckedMixture(MixturePosterior):
     @cached_property
     def _chains(self) -> Posterior | None:
         n, p = self.problem.design.shape
-        if self.skewness <= _SKEWED:
+        if self.skewness <= _SKEWED[bool(self.problem.groups)]:
             return None
         if n * max(min(n, p), 10) <= _MOST_SAMPLED:
             return sampled(lambda sampler: sampler.run(self.problem))

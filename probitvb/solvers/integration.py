@@ -56,7 +56,9 @@ def integrate(problem: Problem, settings: Settings) -> Solution:
         np.hstack([by_skew.vectors, by_groups.vectors]),
         np.append(by_skew.gains, by_groups.gains),
     )
-    centre = Centre(position, sweep.reaction, update, float(coefficients.skewness.gross.max()))
+    net, gross, _ = coefficients.skewness
+    skewness = float(np.where(gross > STRONG, gross, np.abs(net)).max())
+    centre = Centre(position, sweep.reaction, update, skewness)
     posterior = CheckedMixture(problem, [*map(_component, nodes)], points, centre)
     sweeps = [node.sweep for node in nodes]
     return Solution(
