@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -24,15 +24,12 @@ from .base_rate import shortfall, worth_comparing
 from .conflict import overridden
 from .corrected import CorrectedPosterior
 from .ep import EP
+from .joint_scales import learn_scales_beside
 from .learnt_scales import Scales, learn_scales
-from .peak import find_peak
 from .recentring import leaks, recentred
 from .remedies import own_variances
 from .sandwich import require_sandwich, sandwich
 from .surprise import overridden_when_wide, standing_out
-
-_MOST_TURNS = 6  # of learning the scales and the other hyperparameters, each given the others
-_SAME_THETA = 0.05  # a change in every log sd and log gap below this ends the turns
 
 
 @dataclass(frozen=True)
@@ -107,13 +104,7 @@ def _learnt(problem: Problem) -> Scales:
     prior, orders, structure = problem.prior, problem.labels.orders, problem.structure
     if structure is None:
         return learn_scales(lambda given: replace(problem, prior=given).space(), prior, orders)
-    theta = structure.start
-    for _ in range(_MOST_TURNS):
-        scales = learn_scales(partial(structure.space, theta), prior, orders)
-        last, theta = theta, find_peak(replace(structure, prior=scales.prior)).theta
-        if np.abs(theta - last).max() < _SAME_THETA:
-            break
-    return scales
+    return learn_scales_beside(structure, orders)
 
 
 def solve(problem: Problem, solver: Solver) -> Finished:
