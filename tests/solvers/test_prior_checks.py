@@ -83,6 +83,11 @@ def test_nor_does_a_prior_so_narrow_that_the_outlier_holds_the_mode(n, outlier, 
     assert note.category and "overrides the data on x" in note.message
 
 
+def test_an_outlier_cannot_vouch_for_a_sample_of_the_rows():
+    _, (note,) = checked("y ~ x", slope_one(4000, 9_999_999), prior=Normal({"x": 0.1}))
+    assert "disagree on x" in note.message
+
+
 def test_an_outlier_that_contradicts_the_slope_is_not_the_priors_doing():
     data = slope_one(outlier=9999)
     data.loc[0, "y"] = 0
