@@ -84,7 +84,7 @@ def test_nor_does_a_prior_so_narrow_that_the_outlier_holds_the_mode(n, outlier, 
 
 
 def test_an_outlier_cannot_vouch_for_a_sample_of_the_rows():
-    _, (note,) = checked("y ~ x", slope_one(4000, 9_999_999), prior=Normal({"x": 0.1}))
+    _, (note,) = checked("y ~ x", slope_one(4000, 9_999_999), "mf", prior=Normal({"x": 0.1}))
     assert "disagree on x" in note.message
 
 
