@@ -24,7 +24,7 @@ from .remainder import Skewness
 from .sketch import Sketch
 from .skew import STRONG, Skew
 
-_DISTINCT = 0.97  # a row that is more correlated than this with an anchor adds nothing to it
+_DISTINCT = 0.97  # a functional that is more correlated than this with an anchor adds nothing
 _RIDGE = 0.003  # keeps the walks' own errors out of the difference of two like anchors
 # A walk keeps EP's error in the rows that it leaves free, so the ridge grows by these times the
 # square of its `loose` skewness: for the mean, which EP has nearly right, and for the variance.
@@ -65,20 +65,21 @@ def candidates(skew: Skew) -> list[Candidates]:
     """Where to look for skew: the coefficients, and the rows."""
     space, terms = skew.core.space, skew.remainder
     n, p = space.design.shape
-    coefficients = Combinations.selecting(np.arange(min(p, _CANDIDATES) if p > 4 * n else p), p)
-    found = [Candidates(coefficients, skew.skewness(coefficients))]
-    if space.wide and not skew.sketch:  # a row is then skewed by its own term, if at all
-        return found
-    rows = skew.sketch.design if skew.sketch else space.design
-    chosen = np.arange(len(terms))
+    selected = Combinations.selecting(np.arange(min(p, _CANDIDATES) if p > 4 * n else p), p)
+    coefficients, chosen = Candidates(selected, skew.skewness(selected)), np.arange(len(terms))
     if not skew.sketch:
-        chosen = np.argsort(-terms.variance, kind="stable")
-        chosen = chosen[np.diff(terms.variance[chosen], prepend=np.inf) < -1e-9][:_CANDIDATES]
-    skewness = skew.skewness(rows := rows.take(chosen))
+        chosen = skew.nearest_rows(selected.take(_strongest(coefficients, p)))
+        if not space.wide:
+            widest = np.unique(-terms.variance.round(9), return_index=True)[1]
+            chosen = np.concatenate([chosen, widest[:_CANDIDATES]])
+        chosen = np.unique(chosen)
+    if not len(chosen):
+        return [coefficients]
+    rows = (skew.sketch.design if skew.sketch else space.design).take(chosen)
+    skewness = skew.skewness(rows)
     # EP has matched the moments that a row's own observation gives it.
-    shared = skewness.gross - terms.own_skewness[chosen] > STRONG / 2
-    rows = rows.take(np.flatnonzero(shared))
-    return [*found, Candidates(rows, skewness.take(shared))]
+    shared = np.flatnonzero(skewness.gross - terms.own_skewness[chosen] > STRONG / 2)
+    return [coefficients, Candidates(rows.take(shared), skewness.take(shared))]
 
 
 def no_update(p: int) -> Update:
@@ -126,11 +127,16 @@ def _strongest(group: Candidates, p: int) -> Array:
     return np.argsort(-gross, kind="stable")[: min(np.sum(gross > STRONG), LARGE_BLOCK // p)]
 
 
-def _distinct(correlations: Array, sure: int, most: int) -> Array:
-    """The `sure` first, and in turn up to `most` others that are unlike all before them."""
-    kept = list(range(sure))
-    free = (np.abs(correlations[:sure]) < _DISTINCT).all(axis=0)
-    while free.any() and len(kept) < sure + most:
-        kept.append(int(free.argmax()))
-        free &= np.abs(correlations[kept[-1]]) < _DISTINCT
+def _distinct(correlations: Array, coefficients: int, most: int) -> Array:
+    """In turn, up to `most` rows and then the coefficients, each unlike all that were taken.
+
+    Rows come first since the remainder is a function of them. A level's coefficient is nearly its
+    rows less the intercept, and a hundred such anchors would put their error on the intercept.
+    """
+    kept: list[int] = []
+    free = np.ones(len(correlations), dtype=bool)
+    for span, limit in (slice(coefficients, None), most), (slice(0, coefficients), len(free)):
+        while free[span].any() and len(kept) < limit:
+            kept.append(span.start + int(free[span].argmax()))
+            free &= np.abs(correlations[kept[-1]]) < _DISTINCT
     return np.array(kept)

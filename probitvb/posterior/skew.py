@@ -104,6 +104,12 @@ class Skew:
         parts = [self.remainder.skewness(along) for along in self._along(functionals)]
         return Skewness(*np.hstack([np.empty((3, 0)), *parts]))
 
+    def nearest_rows(self, functionals: Design) -> Array:
+        """For each functional, the row of `remainder` that is most correlated with it."""
+        sds = np.sqrt(np.maximum(self.remainder.variance, 1e-300))
+        parts = [np.abs(along / sds).argmax(axis=1) for along in self._along(functionals)]
+        return np.concatenate([np.empty(0, dtype=np.intp), *parts])
+
     def corrected(self, functionals: Design, skewness: Skewness) -> Corrected:
         """The densities of functionals of strong skewness, on the scale of EP's Gaussian."""
         probe = np.sin(np.arange(1.0, len(self.remainder) + 1) ** 2)
