@@ -24,6 +24,7 @@ NAMES = [
     "sampling",
     "counts",
     "effects",
+    "leave_out",
     "groups",
     "group_coverage",
     "ordered",

@@ -87,14 +87,18 @@ def no_update(p: int) -> Update:
 
 
 def update(skew: Skew, groups: list[Candidates]) -> Update:
-    """The change to EP's moments that the anchors among these candidates call for."""
+    """The change to EP's moments that the anchors among coefficients and rows call for."""
     return reconciled(skew, groups)[0]
 
 
 def reconciled(skew: Skew, groups: list[Candidates]) -> tuple[Update, float]:
     """`update`, and its *conflict*: the largest share by which it misses the sd of a walk."""
     p = skew.core.space.design.shape[1]
-    pairs = [(group, _strongest(group, p)) for group in groups]
+    rows = [(group, _strongest(group, p)) for group in groups[1:]]
+    # A walk keeps EP's error in the rest of the model. Where rows are the anchors that mend it, the
+    # walk of a coefficient that is little skewed itself would only put that error back.
+    least = 2 * STRONG if any(len(k) for _, k in rows) else STRONG
+    pairs = [(groups[0], _strongest(groups[0], p, least)), *rows]
     if not any(len(k) for _, k in pairs):
         return no_update(p), 0.0
     weights = np.vstack([group.functionals.take(k).dense() for group, k in pairs if len(k)])
@@ -122,9 +126,9 @@ def update_from_draws(sketch: Sketch, pool: Pool) -> Update:
     return Update(sketch.root @ mean, sketch.root @ axes, variances - 1)
 
 
-def _strongest(group: Candidates, p: int) -> Array:
+def _strongest(group: Candidates, p: int, least: float = STRONG) -> Array:
     gross = group.skewness.gross
-    return np.argsort(-gross, kind="stable")[: min(np.sum(gross > STRONG), LARGE_BLOCK // p)]
+    return np.argsort(-gross, kind="stable")[: min(np.sum(gross > least), LARGE_BLOCK // p)]
 
 
 def _distinct(correlations: Array, coefficients: int, most: int) -> Array:

@@ -25,7 +25,7 @@ _AS_GAUSSIAN = 0.1  # a skewness that moves a 95% bound by less than 0.05 sd
 # Sound walks agree on sds to 0.4%. For one event between two large cells without any, they missed
 # by 10%, and a bound by 0.5 sd. Draws are cheap for few coefficients, and a last resort for more.
 _CONFLICT, _FEW, _WIDE_CONFLICT = 0.005, 20, 0.05
-_MOST_SAMPLED = 1e6  # rows × min(rows, coefficients), at which the chains take about ten seconds
+_MOST_SAMPLED = 1e6  # rows × min(rows, coefficients), at which the chains can take a minute
 
 
 class CorrectedPosterior(Posterior):

@@ -206,6 +206,23 @@ def test_what_frozen_sites_cannot_mend_is_warned_of(monkeypatch):
         res.sample(10)
 
 
+def test_many_empty_levels_leave_the_intercept_right(monkeypatch):
+    # Given the intercept a, the levels are independent: each is a one-dimensional integral.
+    monkeypatch.setattr(skew, "_SKETCHED", 0)
+    events = np.r_[2, np.tile([0, 0, 1], 40)]
+    table = pd.DataFrame({"g": [f"g{j:03}" for j in range(len(events))], "k": events})
+    res = probit_vb("cbind(k, 8 - k) ~ g", table, "ep", standardize=False)
+    a, f = np.linspace(-4, 1, 201)[:, None], np.linspace(-35, 4, 800)
+    density = stats.norm.logpdf(a[:, 0], 0, 5) + stats.binom.logpmf(2, 8, ndtr(a[:, 0]))
+    for k, levels in (0, 80), (1, 40):
+        density += levels * np.log(stats.norm.pdf(f, a, 5) @ stats.binom.pmf(k, 8, ndtr(f)))
+    weights = np.exp(density - density.max()) / np.exp(density - density.max()).sum()
+    mean = weights @ a[:, 0]
+    sd = np.sqrt(weights @ (a[:, 0] - mean) ** 2)
+    assert res.params.iloc[0] == pytest.approx(mean, abs=0.06 * sd)
+    assert res.bse.iloc[0] == pytest.approx(sd, rel=0.03)
+
+
 def test_the_rows_of_a_wide_model_are_skewed_by_their_own_outcomes():
     # With orthogonal rows, each linear predictor is a skew-normal: N(0, 25) times Φ.
     x, y, truth = np.tile(np.eye(6), 50) / np.sqrt(50), np.arange(6) % 2, stats.skewnorm(5, scale=5)
