@@ -231,8 +231,8 @@ class Skew:
 
 def too_skewed(what: str) -> str:
     return (
-        f"The posterior of {what} is strongly skewed, as it is under separation or with very few "
-        "events in a group, and the model is too large for EP to correct that in full. A 95% "
-        f'bound may be off by over {TOLERATED} standard deviations. Use method="exact", a '
+        "The posterior is strongly skewed, as it is under separation or with very few events in a "
+        "group, and the model is too large for EP to correct that in full. A 95% bound of "
+        f'{what} may be off by over {TOLERATED} standard deviations. Use method="exact", a '
         "narrower prior, or fewer sparse levels."
     )

@@ -102,7 +102,7 @@ def with_frozen_sites(remainder: Remainder, along: Array) -> Profiles:
 def seconds_to_sweep(sketch: Sketch) -> float:
     """Roughly what `with_sweeps` takes for each functional, as measured on one core."""
     m, p = sketch.rows.shape
-    return 3e-4 + 6e-6 * m + 4e-9 * (m + 2 * p) * p * p
+    return 3e-4 + 6e-6 * m + 4e-9 * (m + 8 * p) * p * p
 
 
 def with_sweeps(sketch: Sketch, directions: Array) -> Profiles:

@@ -15,6 +15,7 @@ from .._typing import Array
 from ..design.combinations import Combinations
 from ..errors import ApproximationWarning
 from ..notes import Note
+from ..posterior.base import Posterior
 from ..posterior.core import Core
 from ..posterior.distributions import Normals
 from ..posterior.gaussian import GaussianPosterior
@@ -33,6 +34,9 @@ _SWEPT_ROWS, _SWEEPS = 2_000_000, (6, 30)
 # The mode is off the mean by about half the root of p × a row's variance, in sds, or less. Below
 # this product, which takes tens of thousands of rows, linear response needs no sweep.
 _LINEAR = 0.05
+# EP's errors in many sparse levels add up in what they share, such as the intercept. Against
+# quadrature with 20 to 400 levels, up to this share of the correction of a mean was still lacking.
+_MANY, _UNMOVED = 50, 0.45
 _CLOSELY = 8  # the coefficients that look worst, whose own skew is then worked out on both sides
 
 
@@ -165,6 +169,8 @@ class SkewnessAudit:
     """How skewed EP's coefficients are, and whether its corrections will make up for that."""
 
     skew: Skew
+    gaussian: Posterior
+    corrected: Posterior
 
     def __call__(self, problem: Problem) -> Findings:
         columns, chosen, shown = _audited(problem)
@@ -173,10 +179,14 @@ class SkewnessAudit:
         term = problem.labels.names_of(columns[[sizes.argmax()]])[0]
         if shown is not chosen:
             skewness = self.skew.skewness(shown)
+        doubt = np.zeros(len(columns))
         if len(strong := np.flatnonzero(skewness.gross > STRONG)):
-            doubt = self.skew.plan(shown.take(strong), skewness.take(strong)).doubt
-            if doubt.max() > TOLERATED:
-                name = problem.labels.names_of(columns[strong[[doubt.argmax()]]])[0]
-                notes.append(Note(too_skewed(name), ApproximationWarning))
+            doubt[strong] = self.skew.plan(shown.take(strong), skewness.take(strong)).doubt
+        if len(strong) >= _MANY:
+            moved = np.abs(shown.matvec(self.corrected.mean - self.gaussian.mean))
+            doubt = np.maximum(doubt, _UNMOVED * moved / np.sqrt(self.gaussian.variance(shown)))
+        if doubt.max() > TOLERATED:
+            name = problem.labels.names_of(columns[[doubt.argmax()]])[0]
+            notes.append(Note(too_skewed(name), ApproximationWarning))
         found = {"skewness": float(sizes.max()), "skewness_term": term, "skew_corrected": not notes}
         return Findings(found, tuple(notes))

@@ -63,6 +63,6 @@ class EP(Solver):
             count,
             converged,
             evidence=sweep.evidence(owners),
-            audit=SkewnessAudit(posterior.skew),
+            audit=SkewnessAudit(posterior.skew, posterior.gaussian, posterior),
             trouble=out_of_iterations(self, count),
         )

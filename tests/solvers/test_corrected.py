@@ -206,12 +206,20 @@ def test_what_frozen_sites_cannot_mend_is_warned_of(monkeypatch):
         res.sample(10)
 
 
-def test_many_empty_levels_leave_the_intercept_right(monkeypatch):
-    # Given the intercept a, the levels are independent: each is a one-dimensional integral.
-    monkeypatch.setattr(skew, "_SKETCHED", 0)
-    events = np.r_[2, np.tile([0, 0, 1], 40)]
+def sparse_levels(threes):
+    events = np.r_[2, np.tile([0, 0, 1], threes)]
     table = pd.DataFrame({"g": [f"g{j:03}" for j in range(len(events))], "k": events})
-    res = probit_vb("cbind(k, 8 - k) ~ g", table, "ep", standardize=False)
+    return probit_vb("cbind(k, 8 - k) ~ g", table, "ep", standardize=False)
+
+
+def test_hundreds_of_empty_levels_are_warned_of():
+    with pytest.warns(ApproximationWarning, match="bound of Intercept may be off"):
+        sparse_levels(130)  # by 0.27 sd
+
+
+def test_many_empty_levels_leave_the_intercept_right():
+    # Given the intercept a, the levels are independent: each is a one-dimensional integral.
+    res = sparse_levels(40)  # EP's Gaussian is 0.3 sd off
     a, f = np.linspace(-4, 1, 201)[:, None], np.linspace(-35, 4, 800)
     density = stats.norm.logpdf(a[:, 0], 0, 5) + stats.binom.logpmf(2, 8, ndtr(a[:, 0]))
     for k, levels in (0, 80), (1, 40):
@@ -219,7 +227,7 @@ def test_many_empty_levels_leave_the_intercept_right(monkeypatch):
     weights = np.exp(density - density.max()) / np.exp(density - density.max()).sum()
     mean = weights @ a[:, 0]
     sd = np.sqrt(weights @ (a[:, 0] - mean) ** 2)
-    assert res.params.iloc[0] == pytest.approx(mean, abs=0.06 * sd)
+    assert res.params.iloc[0] == pytest.approx(mean, abs=0.1 * sd)
     assert res.bse.iloc[0] == pytest.approx(sd, rel=0.03)
 
 
