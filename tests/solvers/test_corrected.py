@@ -220,7 +220,7 @@ def test_hundreds_of_empty_levels_are_warned_of():
 def test_many_empty_levels_leave_the_intercept_right():
     # Given the intercept a, the levels are independent: each is a one-dimensional integral.
     res = sparse_levels(40)  # EP's Gaussian is 0.3 sd off
-    a, f = np.linspace(-4, 1, 201)[:, None], np.linspace(-35, 4, 800)
+    a, f = np.linspace(-7, 0, 201)[:, None], np.linspace(-35, 4, 800)
     density = stats.norm.logpdf(a[:, 0], 0, 5) + stats.binom.logpmf(2, 8, ndtr(a[:, 0]))
     for k, levels in (0, 80), (1, 40):
         density += levels * np.log(stats.norm.pdf(f, a, 5) @ stats.binom.pmf(k, 8, ndtr(f)))
