@@ -28,6 +28,7 @@ NAMES = [
     "groups",
     "group_coverage",
     "ordered",
+    "structured",
 ]
 DOCS = Path(__file__).parents[1] / "docs"
 
