@@ -25,6 +25,7 @@ NAMES = [
     "counts",
     "effects",
     "leave_out",
+    "structured",
     "groups",
     "group_coverage",
     "ordered",

@@ -37,6 +37,7 @@ _LINEAR = 0.05
 # EP's errors in many sparse levels add up in what they share, such as the intercept. Against
 # quadrature with 20 to 400 levels, up to this share of the correction of a mean was still lacking.
 _MANY, _UNMOVED = 50, 0.45
+_WORTH_A_LOOK = 0.1  # in sds: a fit that is this near even as a normal needs no exact quantiles
 _CLOSELY = 8  # the coefficients that look worst, whose own skew is then worked out on both sides
 
 
@@ -155,7 +156,10 @@ class VariationalAudit:
             skewness = skew.skewness(functionals)
             exact = Shaped(means, sds, of_skewness(skewness.net)).ppf(_TAILS)
             close = np.argsort(-np.abs(own - exact).max(axis=1) / sds, kind="stable")[:_CLOSELY]
-            own[close] = self.posterior.evaluate(functionals.take(close), lambda m: m.ppf(_TAILS))
+            if np.max(np.abs(own - exact).max(axis=1) / sds) > _WORTH_A_LOOK:
+                own[close] = self.posterior.evaluate(
+                    functionals.take(close), lambda m: m.ppf(_TAILS)
+                )
             if len(k := close[skewness.gross[close] > STRONG]):
                 found = skew.corrected(functionals.take(k), skewness.take(k)).profiles
                 centres, sds[k] = means[k] + sds[k] * found.mean, sds[k] * found.sd

@@ -17,6 +17,7 @@ from .._typing import Array
 from ..posterior.core import Space
 from ..progress import track
 from . import mode
+from .anderson import Anderson
 from .base import Evidence
 
 # The adaptive damping. Its limits only guard the extrapolation in `Damping`: they change how soon
@@ -27,6 +28,7 @@ _RETREAT = 0.6  # the largest share allowed is then multiplied by this,
 _LEAST_CEILING = 0.1  # but stays above this
 _LEAST_SHARE = 0.05
 _MOST_GROWTH = 1 / 0.7  # of the share, from one sweep to the next
+_ACCELERATED = range(10, 100)  # most fits end before these sweeps; after them, damping is safer
 _ROUGH_MODE = 0.1  # in the log posterior: a start needs no more
 
 
@@ -175,10 +177,17 @@ def iterate(
 ) -> Run:
     """Sweep from these sites, by default the `first_sites`, until none would move by `tol` sds."""
     sites, shares = sites or first_sites(space), Damping(damping)
-    roots = 1.0 if space.likelihood.counts is None else np.sqrt(space.likelihood.counts)
+    counts, anderson = space.likelihood.weighted(np.ones(len(sites.precision))), Anderson()
     for count in track(range(1, max_iter + 1), "EP sweeps"):
         sweep = Sweep(space, sites)
         if sweep.change < tol:
             return Run(sweep, count, True)
-        sites = sites.toward(sweep.proposal, shares.after(sweep.movement * roots))
+        if damping is None and count in _ACCELERATED:
+            sites = Sites(
+                *anderson.step(
+                    np.array(sites), np.array(sweep.proposal), counts, sweep.core.leverage
+                )
+            )
+        else:
+            sites = sites.toward(sweep.proposal, shares.after(sweep.movement * np.sqrt(counts)))
     return Run(sweep, max_iter, False)

@@ -3,12 +3,12 @@ import tracemalloc
 import arviz
 import numpy as np
 import pytest
-from helpers import Quadrature, fit_matrix, problem
+from helpers import Quadrature, fit, fit_matrix, problem
 from scipy import stats
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
-from probitvb import ConvergenceWarning, Exact, Normal
+from probitvb import EP, ConvergenceWarning, Exact, Normal
 from probitvb.solvers import exact
 from probitvb.solvers.gibbs import Gibbs
 from probitvb.solvers.hamiltonian import Hamiltonian
@@ -165,3 +165,14 @@ def test_memory_is_not_p_times_draws():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.05 * 20_000 * 5000 * 8
+
+
+@pytest.mark.parametrize("trials", [100, 10**8])
+def test_a_level_without_events_converges_soon_to_the_damped_fixed_point(trials):
+    data = {"g": list("abc"), "yes": [trials // 2, trials // 3, 0], "n": [trials] * 3}
+    quick, damped = (
+        fit("cbind(yes, n - yes) ~ g", data, solver) for solver in (EP(), EP(1e-7, 20_000, 0.03))
+    )
+    assert quick.n_iter < 40 and damped.converged
+    assert quick.log_evidence == pytest.approx(damped.log_evidence, abs=1e-4)
+    np.testing.assert_allclose(quick.params, damped.params, atol=0.01)
