@@ -1,13 +1,19 @@
 """The normal N(x, 1) truncated to the positive half-line, elementwise in x."""
 
+from functools import cache
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr, ndtr, ndtri, ndtri_exp
+from numpy.polynomial.polynomial import polyval
+from scipy.special import erfcx, log_ndtr, ndtr, ndtri, ndtri_exp, poch
 
 from .._typing import Array
 
 _FAR = -30.0  # below this, x + φ/Φ cancels and the asymptotic series is the more accurate
+# Each step of the recursion for cumulants loses more digits. At this x, it and a series of this
+# many terms both leave about a millionth of the sixth.
+_CANCELLED, _TERMS = -10.0, 14
 
 
 class Moments(NamedTuple):
@@ -36,6 +42,19 @@ def moments(x: Array) -> Moments:
     return Moments(ratio, mean, shrink, variance)
 
 
+@cache
+def _series(order: int) -> tuple[float, ...]:
+    """The coefficients, in powers of u = 1/x², of a cumulant times (−x)^order as x → −∞.
+
+    A cumulant is a derivative of log(Φ/φ) = −log(−x) + log Σ aₖuᵏ, with aₖ = (−1)ᵏ(2k − 1)!!. The
+    last logarithm is Σ cₖuᵏ, where k cₖ = k aₖ − Σ j cⱼaₖ₋ⱼ over j < k.
+    """
+    a, c = np.cumprod(1.0 - 2 * np.arange(_TERMS + 1)), [0.0]
+    for k in range(1, _TERMS + 1):
+        c.append(a[k] - sum(j * c[j] * a[k - j] for j in range(1, k)) / k)
+    return factorial(order - 1), *(c[k] * poch(2 * k, order) for k in range(1, _TERMS + 1))
+
+
 def cumulants(x: Array, highest: int = 6) -> list[Array]:
     """Cumulants 2 to `highest` (at most 6), by differentiating ζ₂ = −ζ₁(x + ζ₁) again and again."""
     ratio, mean, shrink, variance = moments(x)
@@ -45,10 +64,11 @@ def cumulants(x: Array, highest: int = 6) -> list[Array]:
         found.append(2 * shrink * variance - found[1] * slope)
         found.append(-found[2] * slope - 3 * found[1] * bend)
         found.append(-found[3] * slope - 4 * found[2] * bend - 6 * found[1] ** 2)
-    far = x < _FAR
-    if far.any():  # the distribution is then exponential, and the recursion has cancelled
-        for order, factorial in zip(range(3, len(found) + 2), (2, 6, 24, 120), strict=False):
-            found[order - 2][far] = factorial * mean[far] ** order
+    far = x < _CANCELLED
+    if far.any():
+        inverse = -1 / x[far]
+        for order in range(3, len(found) + 2):
+            found[order - 2][far] = inverse**order * polyval(inverse**2, _series(order))
     return found[: highest - 1]
 
 

@@ -47,7 +47,7 @@ def test_the_core_is_the_dense_algebra(kind, n, p, weighted):
     assert np.abs((np.cov(draws) - v) / np.outer(sd, sd)).max() < 0.04
 
 
-@pytest.mark.parametrize("x", [-1e4, -200, -30.1, -29.9, -8, -1, 0, 2.5, 9])
+@pytest.mark.parametrize("x", [-1e4, -200, -30.1, -29.9, -25, -15, -10.1, -9.9, -8, -1, 0, 2.5, 9])
 def test_truncated_normal_against_quadrature(x):
     unit = 1 / max(1, -x)
 
@@ -61,8 +61,8 @@ def test_truncated_normal_against_quadrature(x):
     found = truncated.moments(np.array([float(x)]))
     np.testing.assert_allclose([found.mean[0], found.variance[0]], [mean, m2], rtol=1e-8)
     expected = [m3, m4 - 3 * m2**2, m5 - 10 * m3 * m2, m6 - 15 * m4 * m2 - 10 * m3**2 + 30 * m2**3]
-    np.testing.assert_allclose(
-        np.ravel(truncated.cumulants(np.array([float(x)]))[1:]), expected, atol=2e-5
-    )
+    # The floor is the quadrature's rounding, which matters only where nothing is cut off.
+    errors = np.ravel(truncated.cumulants(np.array([float(x)]))[1:]) - expected
+    assert np.all(np.abs(errors) < 1e-5 * np.abs(expected) + 1e-9 * m2 ** (np.arange(3, 7) / 2))
     draws = truncated.draw(np.array([float(x)]), (np.arange(20_000) + 0.5) / 20_000)
     assert draws.mean() == pytest.approx(mean, rel=1e-3)
