@@ -12,12 +12,12 @@ from probitvb import Exact, Normal, SpikeSlab, probit_vb
 from .data import MROZ, alzheimer, mroz, simulated
 from .harness import duration, peak_memory, seconds, table
 
-HEADER = ["job", "time", "against", "its time", "ratio", "target", "peak memory"]
+HEADER = ["job", "time", "against", "its time", "ratio", "peak memory"]
 
 
-def row(job, time, peer, peer_time, target, memory=""):
+def row(job, time, peer, peer_time, memory=""):
     ratio = f"{time / peer_time:.2f}×" if time > 0.1 * peer_time else f"{time / peer_time:.3f}×"
-    return [job, duration(time), peer, duration(peer_time), ratio, f"≤ {target}×", memory]
+    return [job, duration(time), peer, duration(peer_time), ratio, memory]
 
 
 def pairs_job(data, **options):
@@ -58,13 +58,13 @@ def alzheimer_pairs():
     memory = f"{peak_memory(make_report)[0] / 1e6:.0f} MB"
     name = "the PFM job"
     return [
-        row("Alzheimer `.^2`: the PFM job", job, "the two matrix products", floor, 4),
-        row("its first `summary()`, in addition", summarized - job, name, job, 1),
-        row("the job by EP", ep, name, job, 3),
-        row(f"the job by 20,000 exact draws (ESS {found[0]:,.0f})", exact, name, again, 30),
-        row('the job with `scale="auto"`', auto, name, again, 10),
-        row("the job with `SpikeSlab()`", sparse, name, again, 25),
-        row("fit and `report()`", report, name, again, 40, memory),
+        row("Alzheimer `.^2`: the PFM job", job, "the two matrix products", floor),
+        row("its first `summary()`, in addition", summarized - job, name, job),
+        row("the job by EP", ep, name, job),
+        row(f"the job by 20,000 exact draws (ESS {found[0]:,.0f})", exact, name, again),
+        row('the job with `scale="auto"`', auto, name, again),
+        row("the job with `SpikeSlab()`", sparse, name, again),
+        row("fit and `report()`", report, name, again, memory),
     ]
 
 
@@ -76,7 +76,7 @@ def small():
         lambda: str(smf.probit(MROZ, numeric).fit(disp=0).summary()),
         repeats=51,
     )
-    return [row("Mroz, with printed summary", ours, "statsmodels' `probit`", peer, 1)]
+    return [row("Mroz, with printed summary", ours, "statsmodels' `probit`", peer)]
 
 
 TALL = "y ~ " + " + ".join(f"x{k}" for k in range(50))
@@ -96,10 +96,12 @@ def tall():
         repeats=3,
     )
     size, rows = data.memory_usage().sum(), []
-    for method, time, target in zip(("pfm", "ep"), ours, (0.5, 1), strict=True):
-        memory = f"{1 + peak_memory(make_tall, method)[1] / size:.1f}× the data, with them"
+    for method, time in zip(("pfm", "ep"), ours, strict=True):
+        memory = (
+            f"{peak_memory(make_tall, method)[1] / 1e6:.0f} MB beyond the {size / 1e6:.0f} MB frame"
+        )
         job = f"1,000,000 × 50 by {method.upper()}, with printed summary"
-        rows.append(row(job, time, "statsmodels' `probit`", peer, target, memory))
+        rows.append(row(job, time, "statsmodels' `probit`", peer, memory))
     return rows
 
 
@@ -123,10 +125,9 @@ def half_million():
             time,
             "its Gram matrix",
             floor,
-            target,
             f"{peak_memory(make_pairs, k)[0] / 1e6:.0f} MB",
         )
-        for k, (job, time, target) in enumerate(zip(jobs, ours, (1, 5), strict=True))
+        for k, (job, time) in enumerate(zip(jobs, ours, strict=True))
     ]
 
 
@@ -137,7 +138,7 @@ def many_variables():
         lambda: formulaic.model_matrix("y ~ .", data),
         repeats=3,
     )
-    return [row("200 × 20,000, `y ~ .`", ours, "formulaic's `model_matrix`", peer, 0.2)]
+    return [row("200 × 20,000, `y ~ .`", ours, "formulaic's `model_matrix`", peer)]
 
 
 def run():

@@ -13,9 +13,9 @@ from scipy import sparse
 
 from .._typing import Array
 from ..errors import DataError
-from ..formula.columns import Column
+from ..formula.data.columns import Column
+from ..formula.data.table import Table
 from ..formula.factors import Categorical, Factor
-from ..formula.table import Table
 from .predictors import Predictors
 from .products import Layout, Products
 from .slopes import derivative

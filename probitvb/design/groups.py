@@ -10,10 +10,10 @@ import numpy as np
 
 from .._typing import Array, Selection
 from ..errors import DataError, DataWarning
-from ..formula.columns import look_alikes, spelt
+from ..formula.data.columns import look_alikes, spelt
+from ..formula.data.table import Table
 from ..formula.learn import learn_encoder
 from ..formula.parse import ParsedGroup
-from ..formula.table import Table
 from ..notes import warn
 from ..phrases import listing
 from .labels import Levels, combined, occurring, one_row_of_each

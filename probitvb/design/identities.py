@@ -15,11 +15,11 @@ import pandas as pd
 from .._typing import Array
 from ..errors import ProbitVBError
 from ..formula import terms as algebra
-from ..formula.columns import Column
+from ..formula.data.columns import Column
+from ..formula.data.table import Table
 from ..formula.encoder import Encoder, Encoding
 from ..formula.factors import Basis, Categorical, Factor
 from ..formula.monomials import Monomial, plain_root, read_monomial
-from ..formula.table import Table
 from .slopes import quietly
 
 _CLOSE = 1e-8  # the relative error within which an identity holds on the training rows

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import DataError, DataWarning
-from ..formula.columns import PLAIN_NUMBER, Column, read_column
+from ..formula.data.columns import PLAIN_NUMBER, Column, read_column
 from ..notes import warn
 
 _EXACT = 2**53  # from here on, a float cannot tell a whole number from the next

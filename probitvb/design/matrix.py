@@ -12,14 +12,14 @@ from scipy import sparse
 
 from .._typing import Array, Selection, Vector
 from ..errors import DataError
-from ..formula.columns import Column, row_label
-from ..formula.containers import Frame, as_frame, as_series, is_frame
-from ..formula.disguises import refuse_disguised, value_label_advice
+from ..formula.data.columns import Column, row_label
+from ..formula.data.containers import Frame, as_frame, as_series, is_frame
+from ..formula.data.disguises import refuse_disguised, value_label_advice
+from ..formula.data.missing_codes import check_missing_codes
+from ..formula.data.table import Header, Table, read_argument, read_table
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, Source
-from ..formula.missing_codes import check_missing_codes
 from ..formula.response import binary
-from ..formula.table import Header, Table, read_argument, read_table
 from ..formula.terms import singles
 from ..phrases import listing
 from .base import ALL, ROWS

@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._typing import Array
 from ..blocks import LARGE_BLOCK, spans
-from ..formula.columns import Column
-from ..formula.table import Table
+from ..formula.data.columns import Column
+from ..formula.data.table import Table
 from .base import Design
 from .changes import Change, Setting, repeated
 from .labels import one_row_of_each

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._typing import Array
 from ..errors import DataError, DataWarning
+from ..formula.data.table import Table
 from ..formula.encoder import Encoder
-from ..formula.table import Table
 from ..notes import warn
 from ..phrases import listing
 from .base import Design

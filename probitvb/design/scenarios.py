@@ -13,10 +13,10 @@ import pandas as pd
 
 from .._typing import Array
 from ..errors import DataError, NotAvailableError, OptionError
-from ..formula import weighted
-from ..formula.columns import Column, match_levels, read_column
+from ..formula.data.columns import Column, match_levels, read_column
+from ..formula.data.table import Table
+from ..formula.expressions import weighted
 from ..formula.factors import Categorical, Factor
-from ..formula.table import Table
 from ..phrases import listing, suggestion
 from .changes import Rewriter, is_step, repeated
 from .labels import read_labels

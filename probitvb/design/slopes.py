@@ -9,9 +9,9 @@ import numpy as np
 
 from .._typing import Array
 from ..errors import DataError, DataWarning
-from ..formula.columns import Column
+from ..formula.data.columns import Column
+from ..formula.data.table import Table
 from ..formula.factors import Factor
-from ..formula.table import Table
 from ..notes import collecting
 
 # The step is this share of the variable's range: near the cube root of the machine's precision,

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array, Selection
-from ..formula.columns import NUMERIC, Column, match_levels
-from ..formula.containers import Frame, as_frame
+from ..formula.data.columns import NUMERIC, Column, match_levels
+from ..formula.data.containers import Frame, as_frame
+from ..formula.data.table import Header, Table, read_table
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, unseen_level
 from ..formula.learn import learn_encoder
 from ..formula.parse import Parsed
-from ..formula.table import Header, Table, read_table
 from .base import Dense, Design
 from .groups import GroupTerm, Membership, learn_groups
 from .labels import read_labels

@@ -12,12 +12,12 @@ import pandas as pd
 
 from .._typing import Array, Selection
 from ..formula import terms as algebra
-from ..formula.columns import Column
-from ..formula.expression import Expression
+from ..formula.data.columns import Column
+from ..formula.data.table import Header, Table, as_frame
+from ..formula.expressions.expression import Expression
 from ..formula.learn import Kept
 from ..formula.parse import Parsed, parse
 from ..formula.response import Response, read_response
-from ..formula.table import Header, Table, as_frame
 from ..limits import require_memory
 from .coefficients import Coefficients
 from .groups import check_groups

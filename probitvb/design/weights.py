@@ -13,10 +13,10 @@ import pandas as pd
 
 from .._typing import Array, ColumnOrValues, Vector
 from ..errors import DataError, DataWarning, OptionError
-from ..formula.columns import Column, row_label
-from ..formula.containers import Frame, as_series
+from ..formula.data.columns import Column, row_label
+from ..formula.data.containers import Frame, as_series
+from ..formula.data.table import Header, Table, read_argument
 from ..formula.learn import Kept, complete_rows
-from ..formula.table import Header, Table, read_argument
 from ..notes import warn
 from .labels import occurring, read_labels
 from .options import DataOptions

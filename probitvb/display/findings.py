@@ -9,7 +9,7 @@ import numpy as np
 from .._typing import Array, Level
 from ..design.scenarios import Scenarios, Variable
 from ..errors import DataError, DataWarning
-from ..formula import weighted
+from ..formula.expressions import weighted
 from ..notes import collecting
 from ..results.averages import Values, average_comparisons, average_predictions, shown
 from ..results.coefficients import tail_points

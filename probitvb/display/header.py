@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..design.training import Training
-from ..posterior.skew import TOLERATED
+from ..posterior.skew.correction import TOLERATED
 from ..results.fit import Fit
 from ..results.units import design_of
 from .content import Fact

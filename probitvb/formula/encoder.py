@@ -16,8 +16,8 @@ from ..limits import require_coefficients, require_memory
 from ..phrases import listing
 from . import terms as algebra
 from .coding import code_terms, expand_pieces
+from .data.table import Table
 from .factors import Factor
-from .table import Table
 
 
 class Encoding(NamedTuple):

@@ -14,11 +14,11 @@ from .._typing import Array
 from ..errors import DataError, FormulaError, ProbitVBError
 from ..notes import collecting
 from ..phrases import listing, suggestion
-from .columns import Column, match_levels, read_column, row_label
-from .disguises import refuse_disguised, value_label_advice
-from .expression import Expression
-from .table import Table
-from .transforms import Categories
+from .data.columns import Column, match_levels, read_column, row_label
+from .data.disguises import refuse_disguised, value_label_advice
+from .data.table import Table
+from .expressions.expression import Expression
+from .expressions.transforms import Categories
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from .._typing import Array
 from ..errors import DataError, DataWarning, FormulaError
 from ..notes import warn
 from ..phrases import listing
-from .columns import look_alikes, row_label, spelt
-from .disguises import value_label_advice
+from .data.columns import look_alikes, row_label, spelt
+from .data.disguises import value_label_advice
+from .data.missing_codes import check_missing_codes
+from .data.table import Table
 from .encoder import Encoder
 from .factors import Factor, learn_factor
-from .missing_codes import check_missing_codes
 from .parse import Parsed
-from .table import Table
 
 _ID_NAME = re.compile(r"row[._]?names?|index|unnamed: 0|(.*[._ ])?id", re.IGNORECASE)
 

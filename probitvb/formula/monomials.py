@@ -12,8 +12,8 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from .expressions.translation import STRING
 from .factors import Source
-from .translation import STRING
 
 _MAX_DEGREE = 20  # a double cannot hold a higher power's coefficients in data units
 _WORD = re.compile(rf"{STRING}|`([^`]*)`|(?<![\w.])(\.?[^\W\d][\w.]*)(?![\w.]|\s*\(|=[^=])")

@@ -17,12 +17,12 @@ import numpy as np
 from .._typing import Array
 from ..errors import DataError, FormulaError
 from . import terms as algebra
-from .expression import Expression
+from .data.table import Header
+from .expressions.expression import Expression
+from .expressions.translation import STRING
 from .factors import Source
 from .side import Side
 from .syntax import Bar, Syntax, Written
-from .table import Header
-from .translation import STRING
 
 # Grouping columns are labels anyway, so these wrappers add nothing.
 _AS_LABELS = re.compile(r"(?:C|factor|as[._]factor)\((.*)\)")

@@ -11,7 +11,7 @@ from ..errors import DataError, DataWarning, OptionError
 from ..notes import warn
 from ..phrases import listing, suggestion
 from .answers import is_whole, missing_advice, no_answers
-from .columns import PLAIN_NUMBER, Column, match_levels
+from .data.columns import PLAIN_NUMBER, Column, match_levels
 
 Order = bool | tuple[Hashable, ...]
 

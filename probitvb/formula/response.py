@@ -13,12 +13,12 @@ from ..errors import DataError, DataWarning
 from ..notes import warn
 from ..phrases import listing, suggestion
 from .answers import is_negative, missing_advice, no_answers
-from .columns import Column, look_alikes, match_levels, row_label, spelt
-from .disguises import UNITS_ADVICE
+from .data.columns import Column, look_alikes, match_levels, row_label, spelt
+from .data.disguises import UNITS_ADVICE
+from .data.table import Table
+from .expressions.transforms import Categories
 from .factors import Block, Categorical, Source, declared_levels
 from .ranks import Order, has_order, ranked
-from .table import Table
-from .transforms import Categories
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from ..limits import require_coefficients
 from ..notes import collecting, warn
 from ..phrases import listing
 from . import terms as algebra
+from .data.table import Header
 from .factors import Source
 from .syntax import Syntax, Written
-from .table import Header
 
 _OPERATIONS: dict[str, Callable[[Array, Array], Array]] = {
     "-": algebra.difference,

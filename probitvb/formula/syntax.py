@@ -14,8 +14,8 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 
 from ..errors import FormulaError
-from .names import shortened
-from .translation import STRING
+from .expressions.names import shortened
+from .expressions.translation import STRING
 
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`")
 _PARSER = DefaultFormulaParser()

@@ -21,7 +21,7 @@ from ..design.populations import Population
 from ..design.scenarios import Scenarios, Variable
 from ..design.training import Training
 from ..errors import DataError, DataWarning, OptionError
-from ..formula.columns import Column
+from ..formula.data.columns import Column
 from ..notes import collecting, warn
 from ..phrases import listing, suggestion
 from .averaging.estimate import estimate

@@ -11,8 +11,8 @@ from ..arguments import generator, require_count
 from ..design.labels import occurring
 from ..design.training import Training
 from ..errors import DataError, OptionError
-from ..formula.columns import Column
-from ..formula.containers import as_series
+from ..formula.data.columns import Column
+from ..formula.data.containers import as_series
 from ..phrases import listing, suggestion
 from .categories import log_categories_at, scores_at_mean
 from .coefficients import tail_points

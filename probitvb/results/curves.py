@@ -12,7 +12,7 @@ from ..design.populations import Population
 from ..design.scenarios import Scenarios
 from ..design.spec import Rows
 from ..design.training import Training
-from ..formula.columns import Column
+from ..formula.data.columns import Column
 from .averaging.estimate import estimate
 from .averaging.outcomes import of_outcomes
 from .averaging.quantities import summarized

@@ -11,9 +11,9 @@ from .._typing import Array, ColumnOrValues, Data, Seed
 from ..arguments import generator, require_count
 from ..design.training import Training
 from ..errors import DataWarning, OptionError
-from ..formula.columns import row_label
-from ..formula.containers import as_frame
-from ..formula.table import Header
+from ..formula.data.columns import row_label
+from ..formula.data.containers import as_frame
+from ..formula.data.table import Header
 from ..notes import warn
 from .units import cell_counts
 

@@ -110,7 +110,8 @@ def loo(fit: Fit, unit: str = "trial") -> Scores:
 
     The spreads of the predictors and any learnt prior stay as all rows made them; in a wide model
     the centre follows the remaining rows. The other rows of a group or a cluster stay in the fit:
-    to judge predictions for new ones, use `cross_validate(cluster=...)`.
+    to judge predictions for new ones, use `cross_validate(cluster=...)`. Under sampling weights
+    the gaps between cutpoints stay too, which flatters an ordered fit by about one point for each.
 
     Parameters
     ----------

@@ -20,8 +20,8 @@ from ..posterior.core import Core
 from ..posterior.distributions import Normals
 from ..posterior.gaussian import GaussianPosterior
 from ..posterior.problem import Problem
-from ..posterior.shapes import Shaped, of_skewness
-from ..posterior.skew import STRONG, TOLERATED, Skew, too_skewed
+from ..posterior.skew.correction import STRONG, TOLERATED, Skew, too_skewed
+from ..posterior.skew.shapes import Shaped, of_skewness
 from .base import Findings
 from .sweeps import Sites, Sweep, iterate
 

@@ -11,14 +11,14 @@ import numpy as np
 from .._typing import Array
 from ..blocks import LARGE_BLOCK, spans
 from ..design.base import Design
-from ..posterior import anchors
 from ..posterior.base import Batches, Posterior
 from ..posterior.core import Core, Reaction
 from ..posterior.dense import DenseSpace
 from ..posterior.gaussian import GaussianPosterior
-from ..posterior.importance import Pool, bent_normals, importance_sample
 from ..posterior.problem import Problem
-from ..posterior.skew import STRONG, Skew
+from ..posterior.skew import anchors
+from ..posterior.skew.correction import STRONG, Skew
+from ..posterior.skew.importance import Pool, bent_normals, importance_sample
 from .fallback import CHAIN_DRAWS, sampled, warn_if_skewed
 
 _AS_GAUSSIAN = 0.1  # a skewness that moves a 95% bound by less than 0.05 sd

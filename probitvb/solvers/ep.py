@@ -11,7 +11,7 @@ from ..posterior.problem import Feature, Problem
 from .audit import SkewnessAudit
 from .base import Solution, Solver, out_of_iterations
 from .corrected import CorrectedPosterior
-from .integration import integrate
+from .hyper.integration import integrate
 from .spike_slab import solve_spike_slab
 from .sweeps import Run, Settings, Sites, iterate
 

@@ -20,13 +20,13 @@ from ..posterior.problem import Feature, Problem
 from ..posterior.sampled import SampledPosterior
 from ..progress import track
 from .base import Solution, Solver
-from .distinct import distinct_rows
-from .gibbs import Gibbs
-from .hamiltonian import Hamiltonian, Whitened
-from .joint import Joint, Retuned
-from .mixing import mixing
-from .peak import find_peak
-from .recorder import Recorder
+from .hyper.peak import find_peak
+from .sampling.distinct import distinct_rows
+from .sampling.gibbs import Gibbs
+from .sampling.hamiltonian import Hamiltonian, Whitened
+from .sampling.joint import Joint, Retuned
+from .sampling.mixing import mixing
+from .sampling.recorder import Recorder
 from .sweeps import iterate
 
 _WORST_RHAT, _LEAST_ESS = 1.05, 400

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ..errors import ApproximationWarning
 from ..notes import warn
 from ..posterior.base import Posterior
-from ..posterior.skew import TOLERATED
+from ..posterior.skew.correction import TOLERATED
 from .base import Solution
 from .exact import Exact
 

@@ -7,8 +7,8 @@ from ..posterior.gaussian import GaussianPosterior
 from ..posterior.sampled import SampledPosterior
 from ..posterior.spike_slab import SpikeSlabPosterior
 from ..posterior.sun import SUNPosterior
-from .checked_mixture import CheckedMixture
 from .corrected import CorrectedPosterior
+from .hyper.checked_mixture import CheckedMixture
 
 _KINDS: list[type[Posterior]] = [
     DrawnPosterior,

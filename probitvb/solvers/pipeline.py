@@ -20,16 +20,16 @@ from ..posterior.problem import Problem
 from ..posterior.spaces import is_wide
 from .audit import VariationalAudit
 from .base import Evidence, Findings, Solution, Solver
-from .base_rate import shortfall, worth_comparing
-from .conflict import overridden
+from .checks.base_rate import shortfall, worth_comparing
+from .checks.conflict import overridden
+from .checks.remedies import own_variances
+from .checks.surprise import overridden_when_wide, standing_out
 from .corrected import CorrectedPosterior
 from .ep import EP
-from .joint_scales import learn_scales_beside
-from .learnt_scales import Scales, learn_scales
+from .hyper.joint_scales import learn_scales_beside
+from .hyper.learnt_scales import Scales, learn_scales
 from .recentring import leaks, recentred
-from .remedies import own_variances
 from .sandwich import require_sandwich, sandwich
-from .surprise import overridden_when_wide, standing_out
 
 
 @dataclass(frozen=True)

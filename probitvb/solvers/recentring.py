@@ -18,8 +18,8 @@ from ..posterior.base import Posterior
 from ..posterior.gaussian import GaussianPosterior
 from ..posterior.problem import Problem
 from .base import Evidence
-from .remedies import own_variances
-from .surprise import surprises
+from .checks.remedies import own_variances
+from .checks.surprise import surprises
 
 _ZERO = 1e-8  # a standardized column's mean, below which it has been centred
 _NOTICEABLE = 0.5  # in the elpd. Cavities miss real refits by as much, so less is left alone

@@ -19,7 +19,7 @@ from ..posterior.spaces import make_space
 from ..posterior.spike_slab import SpikeSlabPosterior
 from ..progress import track
 from .base import Solution
-from .collinearity import CollinearityAudit
+from .checks.collinearity import CollinearityAudit
 from .sweeps import Damping, Sites, Sweep, iterate
 
 # Torn between spike and slab, a coefficient can be less certain with its prior than without,

@@ -20,9 +20,9 @@ from ..design.training import Training, from_table
 from ..errors import DataError, DataWarning, FormulaError, ProbitVBError
 from ..facade import ProbitVBResults
 from ..fitting import make_problem
-from ..formula.columns import NUMERIC, Column
+from ..formula.data.columns import NUMERIC, Column
+from ..formula.data.table import Table
 from ..formula.learn import Kept
-from ..formula.table import Table
 from ..frozen import FrozenDict
 from ..model import model_of
 from ..notes import Note, collecting

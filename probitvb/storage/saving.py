@@ -20,7 +20,7 @@ from ..design.matrix import StoredVariables
 from ..design.stored import is_dask
 from ..design.training import Training
 from ..errors import NotAvailableError, ProbitVBWarning
-from ..formula.table import Table
+from ..formula.data.table import Table
 from ..notes import warn
 from ..phrases import listing
 from ..priors import Prior

@@ -10,8 +10,8 @@ from helpers import frame
 from probitvb import DataError, DataWarning
 from probitvb.design.groups import check_groups
 from probitvb.design.spec import groupings_of, learn_spec, read_variables
+from probitvb.formula.data.table import Header
 from probitvb.formula.parse import parse
-from probitvb.formula.table import Header
 
 DATA = frame().assign(id=np.arange(120) // 4 * 10)
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from probitvb import FormulaError, ProbitVB
+from probitvb.formula.data.table import Header, read_table
 from probitvb.formula.learn import learn_encoder
 from probitvb.formula.parse import parse
-from probitvb.formula.table import Header, read_table
 from probitvb.notes import collecting
 
 FOLDER = Path(__file__).parent / "r"

@@ -9,9 +9,9 @@ from helpers import fit, frame, same_fit
 
 from probitvb import DataError, DataWarning, ProbitVB
 from probitvb.design.spec import learn_spec
-from probitvb.formula.decimals import as_printed
+from probitvb.formula.data.decimals import as_printed
+from probitvb.formula.data.table import Header, as_frame, read_table
 from probitvb.formula.parse import parse
-from probitvb.formula.table import Header, as_frame, read_table
 
 RNG = np.random.default_rng(0)
 DATA = frame().assign(dose=lambda d: d.k / 10)

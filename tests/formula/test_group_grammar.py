@@ -5,9 +5,9 @@ import pytest
 from helpers import frame
 
 from probitvb import FormulaError
+from probitvb.formula.data.table import Header, read_table
 from probitvb.formula.learn import learn_encoder
 from probitvb.formula.parse import parse
-from probitvb.formula.table import Header, read_table
 
 DATA = frame(30).assign(**{"the site": lambda d: d.g})
 HEADER = Header(DATA)

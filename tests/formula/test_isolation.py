@@ -13,7 +13,7 @@ import pytest
 from helpers import fit, fit_matrix, frame, problem, same_fit
 
 from probitvb import DataError, DataWarning, ProbitVB, cross_validate, load
-from probitvb.formula import table
+from probitvb.formula.data import table
 
 borrows = pytest.mark.skipif(pd.__version__ < "3", reason="older pandas frames are always copied")
 

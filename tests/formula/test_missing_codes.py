@@ -11,9 +11,9 @@ from helpers import dataset, fit
 
 from probitvb import DataWarning, ProbitVB
 from probitvb.errors import ProbitVBError
+from probitvb.formula.data.missing_codes import check_missing_codes
+from probitvb.formula.data.table import Header, read_table
 from probitvb.formula.factors import Factor, Source
-from probitvb.formula.missing_codes import check_missing_codes
-from probitvb.formula.table import Header, read_table
 from probitvb.notes import collecting
 
 AGES = range(18, 91)

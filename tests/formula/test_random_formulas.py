@@ -8,7 +8,7 @@ import pytest
 from helpers import frame
 
 from probitvb import FormulaError, ProbitVB, ProbitVBError
-from probitvb.formula.functions import FUNCTIONS
+from probitvb.formula.expressions.functions import FUNCTIONS
 from probitvb.notes import collecting
 
 DATA = frame(40).assign(**{"a b": lambda d: d.x * d.z})

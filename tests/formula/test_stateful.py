@@ -6,10 +6,10 @@ from formulaic.transforms import stateful_transform
 from helpers import frame
 
 from probitvb import DataWarning
-from probitvb.formula import weighted
+from probitvb.formula.data.table import Header, read_table
+from probitvb.formula.expressions import weighted
 from probitvb.formula.learn import learn_encoder
 from probitvb.formula.parse import parse
-from probitvb.formula.table import Header, read_table
 from probitvb.notes import collecting
 
 DATA = frame(40).assign(tied=lambda d: d.z.round())

@@ -4,8 +4,8 @@ from scipy import stats
 from scipy.integrate import quad
 from scipy.special import ndtr
 
-from probitvb.posterior.remainder import thinned
-from probitvb.posterior.shapes import Shaped, of_log_density, of_skewness
+from probitvb.posterior.skew.remainder import thinned
+from probitvb.posterior.skew.shapes import Shaped, of_log_density, of_skewness
 
 Q = np.array([[1e-4, 0.025, 0.3, 0.5, 0.975, 1 - 1e-4]])
 

@@ -12,7 +12,8 @@ from scipy import stats
 from scipy.special import ndtr
 
 from probitvb import ApproximationWarning, Normal, load, probit_vb
-from probitvb.posterior import sketch, skew
+from probitvb.posterior.skew import correction as skew
+from probitvb.posterior.skew import sketch
 from probitvb.solvers import corrected
 
 SURVEY = reference("ordinary_exact").groupby(["dataset", "formula"], sort=False)
@@ -150,7 +151,7 @@ def test_draws_of_a_mildly_skewed_posterior_have_its_skewness():
 
 
 def test_a_chain_stands_in_where_the_weights_are_uneven(monkeypatch):
-    monkeypatch.setattr("probitvb.posterior.importance._HEAVIEST", 0.0)
+    monkeypatch.setattr("probitvb.posterior.skew.importance._HEAVIEST", 0.0)
     chains = []
     sampled = corrected._sampled
     monkeypatch.setattr(corrected, "_sampled", lambda space: chains.append(1) or sampled(space))

@@ -19,9 +19,9 @@ from probitvb.posterior.coordinates import Coordinates
 from probitvb.posterior.core import GaussianPrior
 from probitvb.posterior.drawn import DrawnPosterior, Record
 from probitvb.posterior.likelihood import Binary
-from probitvb.solvers import quick
-from probitvb.solvers.distinct import distinct_rows
-from probitvb.solvers.gibbs import Gibbs
+from probitvb.solvers.sampling import quick
+from probitvb.solvers.sampling.distinct import distinct_rows
+from probitvb.solvers.sampling.gibbs import Gibbs
 
 
 def chains_of(res):

@@ -10,9 +10,9 @@ from scipy.special import ndtr
 
 from probitvb import EP, ConvergenceWarning, Exact, Normal
 from probitvb.solvers import exact
-from probitvb.solvers.gibbs import Gibbs
-from probitvb.solvers.hamiltonian import Hamiltonian
-from probitvb.solvers.mixing import mixing
+from probitvb.solvers.sampling.gibbs import Gibbs
+from probitvb.solvers.sampling.hamiltonian import Hamiltonian
+from probitvb.solvers.sampling.mixing import mixing
 
 MEAN, COV = [0.8, -0.5], [[1.0, 0.6], [0.6, 2.0]]
 

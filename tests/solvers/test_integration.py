@@ -20,7 +20,7 @@ from probitvb import (
     SpikeSlab,
     probit_vb,
 )
-from probitvb.solvers import nodes
+from probitvb.solvers.hyper import nodes
 
 GROUPED = "y ~ x + t + (1 | g)"
 LONG_CHAINS = {

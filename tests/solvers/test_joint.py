@@ -10,9 +10,9 @@ from scipy.special import ndtr
 from probitvb import ConvergenceWarning, Exact, Normal, NotAvailableError, ProbitVB, load
 from probitvb.fitting import make_problem
 from probitvb.posterior.coordinates import coordinates_of, population_of
-from probitvb.solvers import recorder
-from probitvb.solvers.joint import Joint
-from probitvb.solvers.peak import find_peak
+from probitvb.solvers.hyper.peak import find_peak
+from probitvb.solvers.sampling import recorder
+from probitvb.solvers.sampling.joint import Joint
 
 COLUMNS = ["mean", "sd", "ci_lower", "ci_upper"]
 LEVELS = ["Low", "Medium", "High"]

@@ -14,8 +14,8 @@ from ...design.scenarios import Scenarios, Variable
 from ...design.training import Training
 from ...errors import OptionError
 from ...extras import optional
-from ...formula import weighted
-from ...formula.columns import Column
+from ...formula.data.columns import Column
+from ...formula.expressions import weighted
 from ...results.curves import are_anonymous, observed_shares, pooled, probability_curve
 from ...results.fit import Fit
 from ...results.units import cell_counts, weighted_bins

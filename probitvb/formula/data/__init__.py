@@ -1,0 +1,1 @@
+"""Frames and columns of any kind, read into plain tables."""

@@ -1,0 +1,201 @@
+"""The expression of one factor, such as `log(Sepal.Length)` or `I(x^2)`.
+
+Every column is replaced by an alias before the text is parsed. So a name is never read as code,
+and a column may be called anything, a keyword or a function included.
+"""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Mapping
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._typing import Array
+from ...errors import DataError, DataWarning, FormulaError
+from ...notes import collecting, warn
+from ..data.columns import row_label
+from ..data.table import Header, Table
+from .editions import EDITIONS
+from .functions import LIBRARIES
+from .names import Program, shortened
+from .operators import Chains
+from .transforms import LEVELS
+from .values import differing, rows_of, snapshot
+
+# A change that moves one row in a hundred shows in this many all but 4 times in 100,000.
+_WITNESS_ROWS = 1_000
+_CONSTANTS = (int, float, str, bytes, type(None), np.generic, np.ndarray, range)
+
+
+class _Witness(NamedTuple):
+    """Training rows, and what the expression gave for them at the fit."""
+
+    table: Table
+    values: Array
+
+
+class Expression:
+    """Compiled once, evaluated on any table. Stateful transforms learn from the first one."""
+
+    def __init__(
+        self, text: str, header: Header, context: Mapping[str, Any], rows: int, edition: int = 2
+    ) -> None:
+        program = Program(text, header, context, rows, EDITIONS[edition])
+        self.label, self.context = program.label, program.context
+        self.identity = program.identity  # equal for two spellings of one expression
+        self.function = program.function  # the outermost call, if it is a plain name
+        self.rowwise = program.rowwise  # whether a row's value is sure not to depend on the others
+        self._source, self._aliases, self._edition = program.source, program.aliases, edition
+        self._state: dict[int, dict] = {}
+        self._trained = False
+        self._witnesses: list[_Witness] = []  # a few rows, then all of them if there are more
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(self._aliases)
+
+    def evaluate(self, table: Table) -> Any:
+        if self._trained:
+            self._consult(self._witnesses[:1])
+            return self._checked(table)
+        result = self._learn(table)
+        self._trained = True
+        if self._changeable():
+            self._keep_witnesses(table, result)
+        return result
+
+    def require_unchanged(self) -> None:
+        """Refuse to go on if the caller's own code no longer gives its training values."""
+        self._consult(self._witnesses[-1:])
+
+    def take_levels_from(self, fitted: Expression) -> None:
+        """Before learning from a part of `fitted`'s rows, take over its bands and its levels."""
+        self._state = fitted.level_states()
+
+    def level_states(self) -> dict[int, dict]:
+        """What the calls that define categories have learnt."""
+        return {key: dict(state) for key, state in self._state.items() if LEVELS in state}
+
+    def _run(self, table: Table, chains: Chains | None = None) -> Any:
+        edition = EDITIONS[self._edition]
+        chains = chains or Chains(edition.operators)
+        names = {alias: table.column(name).series() for name, alias in self._aliases.items()}
+        helpers = {
+            "_call_": partial(self._with_state, table.counts),
+            "_chain_": chains,
+            "_prefix_": chains.prefix,
+        }
+        with np.errstate(all="ignore"):
+            value = eval(self._source, {**edition.functions, **self.context, **helpers, **names})
+        # A float32 column is read as the decimals that it prints, but these were computed.
+        dtype = getattr(value, "dtype", None)
+        return value.astype(float) if dtype in (np.float16, np.float32) else value
+
+    def _with_state(self, counts: Array | None, key: int, function: Any) -> Any:
+        if getattr(function, "learns", False) is True:
+            return partial(function, _state=self._state.setdefault(key, {}), _counts=counts)
+        if getattr(function, "__is_stateful_transform__", False):
+            if counts is not None and key not in self._state:
+                warn(
+                    f"{shortened(self.label)} has a transform of your own, which learns from each "
+                    "row once, whatever its count or weight. Compute the column before the fit.",
+                    DataWarning,
+                )
+            return partial(function, _state=self._state.setdefault(key, {}))
+        return function
+
+    def _checked(self, table: Table) -> Any:
+        """The value, with a warning if it rests on a comparison with NaN."""
+        operators = EDITIONS[self._edition].operators
+        chains = Chains(operators)
+        result = self._run(table, chains)
+        if chains.met_nan:
+            with collecting():
+                other = self._run(table, Chains(operators, contrary=True))
+            if len(rows := differing(snapshot(result), snapshot(other))):
+                warn(
+                    f"{shortened(self.label)} compares a value that is not a number (NaN) in "
+                    f"{len(rows):,} of {len(table):,} rows, first in row "
+                    f"{row_label(table.index, min(rows[0], len(table) - 1))}. It counts as "
+                    "neither equal, less nor greater, where R would drop the row. Remove those "
+                    "rows, or say what they are, as in x > 0 & log(x) > 1.",
+                    DataWarning,
+                )
+        return result
+
+    def _learn(self, table: Table) -> Any:
+        """The training values. Code that is not ours cannot take counts, so it gets repeats."""
+        counts = table.counts
+        if self.rowwise or counts is None or np.any(counts % 1):
+            return self._checked(table)
+        if not len(table) < counts.sum() <= EDITIONS[self._edition].most_repeated:
+            return self._checked(table if np.any(counts != 1) else table.counted(None))
+        repeats = counts.astype(np.intp)
+        repeated = self._own_columns(table).take(np.repeat(np.arange(len(table)), repeats))
+        return rows_of(self._checked(repeated), np.cumsum(repeats) - repeats, len(repeated))
+
+    def _own_columns(self, table: Table) -> Table:
+        return table.only(self.variables).counted(None)
+
+    def _changeable(self) -> list[str]:
+        """The caller's objects that may read something which changes after the fit."""
+        return [name for name, value in self.context.items() if not _is_fixed(value)]
+
+    def _testimony(self, table: Table) -> Array | None:
+        """The values on these rows; None if the caller's code fails on them."""
+        try:
+            with collecting():
+                return snapshot(self._run(table))
+        except DataError:
+            raise
+        except Exception:
+            return None
+
+    def _keep_witnesses(self, table: Table, result: Any) -> None:
+        whole = self._own_columns(table)
+        # With counts the result may be that of the repeated rows, which a witness does not repeat.
+        found = [(whole, snapshot(result) if table.counts is None else self._testimony(whole))]
+        if len(table) > _WITNESS_ROWS:
+            rows = np.random.default_rng(0).choice(len(table), _WITNESS_ROWS, replace=False)
+            few = whole.take(np.sort(rows))
+            found.insert(0, (few, self._testimony(few)))
+        witnesses = [_Witness(part, values) for part, values in found if values is not None]
+        if all(map(self._agrees, witnesses[:1])):  # a random function can be held to nothing
+            self._witnesses = witnesses
+
+    def _agrees(self, witness: _Witness) -> bool:
+        now = self._testimony(witness.table)
+        return now is not None and not len(differing(witness.values, now))
+
+    def _consult(self, witnesses: list[_Witness]) -> None:
+        if not all(map(self._agrees, witnesses)):
+            raise FormulaError(
+                f"{shortened(self.label)} no longer gives the values that it gave for the "
+                f"training rows: something that {' or '.join(self._changeable())} reads, such as "
+                "a global variable, has changed since the fit. Set it back, or fit again. A "
+                "constant that the formula itself names, as in f(x, limit), is remembered."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Modules do not pickle, so they travel by name."""
+        modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
+        rest = {name: value for name, value in self.context.items() if name not in modules}
+        return {**self.__dict__, "context": rest, "modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = state.pop("modules")
+        self.__dict__.update(state)
+        self.context.update({name: importlib.import_module(path) for name, path in modules.items()})
+
+
+def _is_fixed(value: Any) -> bool:
+    """Whether an object is a constant, our own copy of some, or a library's module or function."""
+    if isinstance(value, list | tuple | set | dict):
+        return all(map(_is_fixed, value.values() if isinstance(value, dict) else value))
+    if isinstance(value, ModuleType):
+        return value.__name__.split(".")[0] in (*LIBRARIES, "pandas")
+    return isinstance(value, (*_CONSTANTS, np.ufunc))

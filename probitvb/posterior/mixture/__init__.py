@@ -1,0 +1,1 @@
+"""The posterior with group covariances and cutpoints integrated out."""

@@ -1,0 +1,133 @@
+"""What EP leaves out: the ratio of each likelihood term to its site.
+
+The exact posterior is EP's Gaussian times Πᵢ εᵢ(gᵢ)^countsᵢ, where gᵢ is row i's linear predictor
+less its mean under the Gaussian, and
+
+    log εᵢ(g) = log P(yᵢ | centreᵢ + g) + τᵢg²/2 − αᵢg.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._typing import Array
+from ..core import Core, Reaction
+from ..likelihood import Likelihood, along_rows
+
+
+class Skewness(NamedTuple):
+    """To first order a functional's skewness is a sum, with a term for each row."""
+
+    net: Array
+    gross: Array  # the sum of their sizes, in which walls on both sides do not cancel
+    loose: Array  # that sum, each term times the share of g's variance that the functional leaves
+
+    def take(self, chosen: Array) -> Skewness:
+        return Skewness(*(part[chosen] for part in self))
+
+
+class Tilt(NamedTuple):
+    """What one observation of each row makes of a normal distribution of its g."""
+
+    log_mean: Array  # log E ε
+    precision: Array  # τ and α of the site that EP would put in place of the present one
+    pull: Array
+    slope: Array  # of `log_mean`, in the mean of g
+    curvature: Array  # minus its second derivative
+
+
+@dataclass(frozen=True, eq=False)
+class Remainder:
+    """One entry for each row, which stands for `counts` observations."""
+
+    likelihood: Likelihood  # its own counts are not used
+    counts: Array
+    share: Array  # of a site that its cavity lacks: 1, or the row's count where that is less
+    centre: Array
+    variance: Array  # of g
+    precision: Array  # τ
+    pull: Array  # α
+    skew: Array  # g's third cumulant under Gaussian × ε, over its variance cubed
+
+    @classmethod
+    def of(cls, core: Core, reaction: Reaction) -> Remainder:
+        """The remainder at a fixed point of EP."""
+        likelihood, variance = core.space.likelihood, np.maximum(core.leverage, 0.0)
+        ones = np.broadcast_to(1.0, len(likelihood))
+        counts = ones if likelihood.counts is None else likelihood.counts
+        share = ones if likelihood.counts is None else np.minimum(counts, 1.0)
+        centre, pull = core.space.base + reaction.predictor, reaction.residual / counts
+        cavity = variance / core.retained_by_one
+        spread = np.sqrt(1 + cavity)
+        third = likelihood.third(centre - cavity * share * pull, spread)
+        spread *= core.retained_by_one
+        third /= spread * spread * spread
+        precision = core.weighted(ones) / counts
+        return cls(likelihood, counts, share, centre, variance, precision, pull, third)
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    @property
+    def own_skewness(self) -> Array:
+        """The size of the skewness that one observation of each row gives its g."""
+        return self.share * np.abs(self.skew) * self.variance**1.5
+
+    def take(self, rows: Array, counts: Array) -> Remainder:
+        """Some rows, which now stand for `counts` observations."""
+        arrays = "share", "centre", "variance", "precision", "pull", "skew"
+        taken = {name: getattr(self, name)[rows] for name in arrays}
+        return replace(self, likelihood=self.likelihood.take(rows), counts=counts, **taken)
+
+    def skewness(self, along: Array) -> Skewness:
+        """Of k standardized functionals, whose covariances with each g are `along`, (k, rows)."""
+        weights, squares = self.counts * self.skew, along * along
+        cubes = squares * along
+        net, sizes = cubes @ weights, np.abs(weights)
+        gross = np.abs(cubes, out=cubes) @ sizes
+        squares *= cubes
+        return Skewness(net, gross, gross - squares @ (sizes / np.maximum(self.variance, 1e-300)))
+
+    def tilt(self, mean: Array, variance: Array, sites: tuple[Array, Array] | None = None) -> Tilt:
+        """For g ~ N(mean, variance), with the rows first. `sites` replace τ and α."""
+        share, centre = along_rows(self.share, mean), along_rows(self.centre, mean)
+        precision, pull = sites or (self.precision, self.pull)
+        push = pull - precision * mean
+        stretch = 1 / np.maximum(1 - share * precision * variance, 1e-12)
+        cavity_variance = variance * stretch
+        moved = cavity_variance * share * push
+        location, spread = centre + mean - moved, np.sqrt(1 + cavity_variance)
+        tilted = self.likelihood.moments(location, spread)
+        log_mean = self.likelihood.log_mass(location, spread)
+        log_mean += (np.log(stretch) / share + moved * push - mean * (pull + push)) / 2
+        force = tilted.ratio / spread
+        proposed = tilted.shrink / (1 + cavity_variance * tilted.variance)
+        return Tilt(
+            log_mean,
+            proposed,
+            force + proposed * (mean - moved + cavity_variance * force),
+            stretch * (force - push),
+            stretch * (stretch * tilted.shrink / (1 + cavity_variance) - precision),
+        )
+
+
+def thinned(sizes: Array, most: int) -> tuple[Array, Array]:
+    """At most `most` positions, taken evenly in proportion to size, and how many each stands for.
+
+    Sizes too large for that are all taken, and stand for themselves alone.
+    """
+    if len(sizes) <= most:
+        return np.arange(len(sizes)), np.ones(len(sizes))
+    sizes = sizes + 1e-12 * sizes.mean() + 1e-300
+    split = np.partition(sizes, -most)
+    largest = np.sort(split[-most:])
+    # With the j largest taken for sure, the rest have this much size for each place that is left.
+    steps = (split[:-most].sum() + np.cumsum(largest)) / np.arange(1, most + 1)
+    chances = np.minimum(sizes / steps.min(), 1.0)
+    sure = chances == 1
+    marks = np.floor(np.cumsum(np.where(sure, 0.0, chances)) + 0.5)
+    rows = np.flatnonzero(sure | (np.diff(marks, prepend=0.0) > 0))[:most]
+    return rows, 1 / chances[rows]

@@ -1,0 +1,1 @@
+"""Checks of the prior against the data, which every fit runs."""

@@ -1,0 +1,1 @@
+"""EP over hyperparameters: learning scales, and integrating over covariances and cutpoints."""

@@ -1,0 +1,45 @@
+"""Merging equal rows into counts, so that a sampler's cost follows the distinct rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._typing import Array, Selection
+from ...design.base import ALL
+from ...posterior.coordinates import Coordinates
+from ...posterior.likelihood import Binary, Likelihood
+from ...posterior.ordered import Ordered
+
+_WORTH_MERGING = 0.9  # with more than this share of the rows distinct, counts cost what they save
+
+
+def categories_of(likelihood: Likelihood) -> Array:
+    """Each row's outcome, numbered from the lowest."""
+    assert isinstance(likelihood, Binary | Ordered)
+    if isinstance(likelihood, Ordered):
+        return likelihood.categories
+    return (likelihood.signs > 0).astype(np.intp)
+
+
+def distinct_rows(
+    coordinates: Coordinates, likelihood: Likelihood, others: Sequence[Array] = ()
+) -> tuple[Selection, Array | None]:
+    """One row of each kind, and the count of its kind. Rows must also agree in `others`.
+
+    Two rows of the design are taken as equal if their linear predictors agree to the last digit
+    at two random coefficient vectors of the prior's size. O(np + n log n).
+    """
+    variance = coordinates.prior.variance
+    sds = np.sqrt(variance if variance.ndim == 1 else np.diag(variance))
+    probes = sds[:, None] * np.random.default_rng(0).standard_normal((len(sds), 2))
+    predictors = coordinates.design.matvec(probes).T
+    keys = np.vstack([predictors, coordinates.offset, categories_of(likelihood), *others])
+    order = np.lexsort(keys)
+    starts = np.flatnonzero(np.diff(keys[:, order], prepend=np.inf).any(axis=0))
+    if len(starts) > _WORTH_MERGING * len(order):
+        return ALL, likelihood.counts
+    counts = np.add.reduceat(likelihood.weighted(np.ones(len(order)))[order], starts)
+    in_order = np.argsort(order[starts])
+    return order[starts][in_order], counts[in_order]

@@ -1,0 +1,72 @@
+"""The likelihood of a model with group terms or cutpoints, for many chains at once.
+
+An *edge* is a finite bound of a row's latent, and its margin is how far inside that bound the
+linear predictor lies. Margins are linear in the cutpoints, coefficients and effects. A row with one
+edge has probability Φ(x), and a row with two Φ(x₁) − Φ(−x₂).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..._typing import Array
+from ...posterior import truncated
+from ...posterior.distributions import LOG_ROOT_2PI
+from . import quick
+
+
+class Edges:
+    """The unknowns y are 1, the cutpoints, the coefficients and the effects, in that order."""
+
+    def __init__(
+        self,
+        x: Array,
+        z: sparse.csr_matrix,
+        offset: Array,
+        categories: Array,
+        counts: Array,
+        cutpoints: int,
+    ) -> None:
+        """`x` and `z` are the designs of the coefficients and of the effects."""
+        middle = (categories > 0) & (categories < cutpoints)
+        single, double = np.flatnonzero(~middle), np.flatnonzero(middle)
+        rows = np.concatenate([single, double, double])
+        is_lower = np.concatenate([categories[single] > 0, double >= 0, double < 0])
+        signs, cuts = np.where(is_lower, 1.0, -1.0), categories[rows] - is_lower
+        self._dense = signs[:, None] * np.column_stack([offset[rows], x[rows]])
+        self._cuts = sparse.csr_matrix(
+            (-signs, (np.arange(len(rows)), cuts)), (len(rows), cutpoints)
+        )
+        self._sparse = sparse.hstack([self._cuts, sparse.diags(signs) @ z[rows]], format="csr")
+        if cutpoints == 1:  # a lone cutpoint is zero
+            self._sparse.data[self._sparse.indices == 0] = 0
+            self._sparse.eliminate_zeros()
+        self._dense_back = np.ascontiguousarray(self._dense.T * counts[rows])
+        self._sparse_back = (sparse.diags(counts[rows]) @ self._sparse).T
+        self._counts = counts[single], counts[double]
+        first, last = 1 + cutpoints, 1 + cutpoints + x.shape[1]
+        self._in_dense = np.r_[0, first:last]
+        self._in_sparse = np.r_[1:first, last : last + z.shape[1]]
+        self._mills = quick.mills if quick.suffices(counts) else truncated.mills
+
+    def __call__(self, y: Array, with_value: bool) -> tuple[Array, Array]:
+        """The log likelihood of each column of y (zero unless asked for), and its gradient."""
+        margins = self._dense @ y[self._in_dense]
+        if self._sparse.nnz:
+            margins += self._sparse @ y[self._in_sparse]
+        single, double = self._counts
+        lone, paired = margins[: len(single)], margins[len(single) :]
+        value = single @ quick.log_cdf(lone) if with_value else np.zeros(y.shape[1])
+        slopes = self._mills(lone)
+        if len(double):
+            first, second = pairs = paired.reshape(2, len(double), -1)
+            near = quick.log_cdf(np.minimum(first, second))
+            log_mass = near + np.log1p(-np.exp(quick.log_cdf(-np.maximum(first, second)) - near))
+            value += double @ log_mass
+            densities = np.exp(-0.5 * pairs * pairs - (log_mass + LOG_ROOT_2PI))
+            slopes = np.concatenate([slopes, *densities])
+        gradient = np.empty_like(y)
+        gradient[self._in_dense] = self._dense_back @ slopes
+        gradient[self._in_sparse] = self._sparse_back @ slopes
+        return value, gradient

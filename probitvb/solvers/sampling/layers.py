@@ -1,0 +1,169 @@
+"""EP's Gaussian for a model with group terms or cutpoints, as a chain of conditionals.
+
+The unknowns y are 1, the cutpoints less their mean, the coefficients' coordinates, and each
+factor's effects, from the smallest factor to the largest. Each *layer* of them is placed given
+those before it, with those after it integrated out. All of this only preconditions the sampler.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._typing import Array
+from ...limits import require_memory
+from ...posterior.core import GaussianPrior
+from ...posterior.linalg import inverse_root
+from ...posterior.ordered import Ordered
+from ...posterior.structure import Structure
+from ..sweeps import Sweep
+from .levels import flipped, inverse_factor, product
+
+_FILLED = 0.1  # from this share of non-zeros on, dense products are the quicker
+
+
+class Factor(NamedTuple):
+    """The terms of one grouping factor together. Its effects run through the levels q times."""
+
+    design: sparse.csr_matrix  # (n, q × levels)
+    positions: Array  # (q, levels + 1), among the unknowns
+    entries: Array  # (q, q): where its root's entries are in `Structure.tail`; −1 for a zero
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.entries), self.positions.shape[1] - 1
+
+    def root(self, tail: Array) -> Array:
+        """R for each column of the tail, as (q, q, 1, chains)."""
+        return np.where(self.entries[:, :, None] < 0, 0.0, tail[self.entries])[:, :, None]
+
+
+def factors_of(structure: Structure) -> list[Factor]:
+    """From the fewest effects to the most."""
+    found, unknowns = [], structure.unknowns
+    for name in dict.fromkeys(term.factor for term in structure.groups):
+        members = [k for k, term in enumerate(structure.groups) if term.factor == name]
+        _, levels, codes, _ = structure.groups[members[0]]
+        inputs = np.hstack([structure.groups[k].inputs for k in members])
+        (n, q), start = inputs.shape, 0
+        parts = (
+            inputs.ravel(),
+            (codes[:, None] + levels * np.arange(q)).ravel(),
+            q * np.arange(n + 1),
+        )
+        entries = np.full((q, q), -1)
+        for k in members:
+            size = unknowns.groups[k][1]
+            own = slice(start, start := start + size)
+            entries[own, own] = np.r_[unknowns.root(k)].reshape(size, size) - unknowns.gaussian
+        positions = np.hstack([structure.positions(k) for k in members]).T
+        found.append(Factor(sparse.csr_matrix(parts, (n, q * levels)), positions, entries))
+    return sorted(found, key=lambda factor: factor.design.shape[1])
+
+
+class Layer(NamedTuple):
+    """Linear maps that give the coefficients themselves, or a factor's g and e (see `levels`)."""
+
+    span: slice  # in y
+    pull: Array | sparse.csr_matrix  # from all that comes before it in y
+    mix: Array | None  # from its own whitened coordinates; None for the identity
+    information: Array  # a factor's H, (q, q, levels, 1)
+
+
+def _sites(sweep: Sweep) -> tuple[Array, Array, Array]:
+    """Each row's site as exp(−W t²/2 + N t), for t = its linear predictor − shares · cutpoints.
+
+    A row between two cutpoints follows each by that edge's share of its curvature.
+    """
+    space, likelihood = sweep.space, sweep.space.likelihood
+    precision, natural = map(likelihood.weighted, sweep.sites)
+    natural, n = natural + precision * space.base, len(precision)
+    if not isinstance(likelihood, Ordered):
+        return precision, natural, np.zeros((n, 1))
+    cuts, categories = likelihood.cuts, likelihood.categories
+    below, above = np.maximum(categories - 1, 0), np.minimum(categories, len(cuts) - 1)
+    mean, spread = sweep.cavity_mean, sweep.spread
+    tilted, by_lower = likelihood.moments(mean, spread), likelihood.bound_slopes(mean, spread)[0]
+    lower = -by_lower * (tilted.mean * spread - cuts[below]) / np.maximum(tilted.shrink, 1e-300)
+    shares, lower = np.zeros((n, len(cuts))), np.clip(lower, 0.0, 1.0)
+    shares[np.arange(n), below] = lower
+    shares[np.arange(n), above] += 1 - lower
+    return precision, natural - precision * (shares @ cuts), shares
+
+
+def _blocks(matrix: Array | sparse.csr_matrix, q: int) -> Array:
+    """Each level's own q × q block, as (q, q, levels, 1)."""
+    own = np.arange(matrix.shape[0]).reshape(q, -1)
+    rows, columns = np.broadcast_arrays(own[:, None], own[None])
+    return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(*rows.shape, 1)
+
+
+def _block_diagonal(blocks: Array) -> sparse.csr_matrix:
+    """The inverse of `_blocks`."""
+    return sparse.bmat([[sparse.diags(entry[:, 0]) for entry in row] for row in blocks], "csr")
+
+
+def _whitener(information: Array, root: Array) -> Array:
+    """U with UᵀU = (H + (RRᵀ)⁻¹)⁻¹, for each level."""
+    inverse = inverse_factor(product(flipped(root), product(information, root)))
+    return product(inverse, flipped(root))
+
+
+def _compact(matrix: sparse.csr_matrix) -> Array | sparse.csr_matrix:
+    return matrix.toarray() if matrix.nnz > _FILLED * np.prod(matrix.shape) else matrix
+
+
+def _gram(left: Array | sparse.csr_matrix, right: Array | sparse.csr_matrix) -> Array:
+    found = left.T @ right
+    return found if isinstance(found, np.ndarray) else found.toarray()
+
+
+def layers_of(
+    x: Array, offset: Array, prior: GaussianPrior, factors: list[Factor], tail: Array, sweep: Sweep
+) -> list[Layer]:
+    """The coefficients' layer, and each factor's, at the roots in `tail`. O(m³) for the m unknowns
+    besides the largest factor's.
+    """
+    weights, natural, shares = _sites(sweep)
+    parts = [np.column_stack([offset, -shares]), x, *(factor.design for factor in factors)]
+    ends = np.cumsum([part.shape[1] for part in parts])
+    spans = [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+    roots, layers = [factor.root(tail) for factor in factors], []
+    outer = sparse.hstack([*map(sparse.csr_matrix, parts[: -1 if factors else None])], "csr")
+    m = outer.shape[1]
+    require_memory(4.0 * m * m, f"Sampling {m:,} coefficients and effects", 'Use method="ep".')
+    # Minus the sites' slopes are `weighted` times y.
+    constant = sparse.csr_matrix((natural, (np.arange(len(x)), np.zeros(len(x), int))), outer.shape)
+    weighted = sparse.diags(weights) @ outer - constant
+    precision = _gram(_compact(outer), _compact(weighted))
+    inverse = prior.inverse()[0]
+    precision[spans[0], spans[0]] += inverse
+    precision[spans[0], 0] -= inverse @ prior.mean
+
+    if factors:
+        z = factors[-1].design
+        pull = -(z.T @ weighted).tocsr()
+        information = _blocks((z.T @ sparse.diags(weights) @ z).tocsr(), len(roots[-1]))
+        layers.append(Layer(spans[-1], _compact(pull), None, information))
+        whitened = _compact(_block_diagonal(_whitener(information, roots[-1])) @ pull)
+        precision -= _gram(whitened, whitened)
+
+    for k in reversed(range(max(len(factors), 1))):
+        own, before = spans[k], slice(spans[k].start)
+        block, information = precision[own, own], np.empty(0)
+        if k:
+            root, (q, levels) = roots[k - 1], factors[k - 1].shape
+            information, inverse = _blocks(block, q), np.linalg.inv(root[:, :, 0, 0])
+            block = block + np.kron(inverse.T @ inverse, np.eye(levels))
+        factor = inverse_root(block)[0]
+        whitened = factor @ precision[own, before]
+        precision[before, before] -= whitened.T @ whitened
+        pull, mix = -factor.T @ whitened, factor.T
+        if k:  # from the effects' mean and deviation to the g and e that give them at this root
+            whitener = _whitener(information, root)[..., 0].transpose(2, 0, 1)
+            undo = _block_diagonal(np.linalg.inv(whitener).transpose(1, 2, 0)[..., None])
+            pull, mix = undo @ (undo.T @ pull), undo.T @ mix
+        layers.append(Layer(own, pull, mix, information))
+    return layers[::-1]
