@@ -11,8 +11,6 @@ from pathlib import Path
 
 from probitvb import ApproximationWarning, ConvergenceWarning
 
-from .data import NoReferenceError
-
 NAMES = [
     "speed",
     "growth",
@@ -29,7 +27,6 @@ NAMES = [
     "groups",
     "group_coverage",
     "ordered",
-    "structured",
 ]
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -61,11 +58,7 @@ def main():
     for category in ApproximationWarning, ConvergenceWarning:
         warnings.simplefilter("ignore", category)
     for name in arguments.names or NAMES:
-        try:
-            table = importlib.import_module(f"benchmarks.{name}").run()
-        except NoReferenceError as error:
-            print(f"{name} is skipped: {error}\n")
-            continue
+        table = importlib.import_module(f"benchmarks.{name}").run()
         text = f"{table}\n\nFrom `python -m benchmarks {name}` on {hardware()}."
         print(text, end="\n\n", flush=True)
         if arguments.write:

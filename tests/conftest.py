@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Before NumPy loads: the matrices here are small, and tests may run side by side.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 import pandas as pd
 import pytest
