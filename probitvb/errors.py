@@ -17,6 +17,14 @@ class OptionError(ProbitVBError, ValueError):
     """An argument has a value that cannot be used."""
 
 
+class UnknownColumnError(FormulaError, DataError):
+    """The formula names a column that the data lack; either may be at fault."""
+
+
+class UnknownArgumentError(OptionError, TypeError):
+    """A function was given a keyword that it does not have."""
+
+
 class NotAvailableError(ProbitVBError, AttributeError):
     """The quantity belongs to another method or prior."""
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
-from .errors import OptionError
+from .errors import UnknownArgumentError
 from .phrases import suggestion
 
 # They ask statsmodels for more or less printing and output, and change no number.
@@ -35,6 +35,13 @@ _WAYS = {
     "cov_type cov_kwds robust": (
         "For sandwich intervals, pass cluster= or sampling_weights= with the data."
     ),
+    "strata stratum fpc": (
+        "Strata and finite-population corrections are not used, which as a rule leaves intervals "
+        "a little wide. Pass sampling_weights=, and as cluster= the primary sampling unit, under "
+        "a label that no other stratum uses: "
+        "cluster=data['stratum'].astype(str) + ':' + data['psu'].astype(str)."
+    ),
+    "id ids psu clusters": "Pass the primary sampling unit, or other cluster, as cluster=.",
     "maxiter max_iter tol": "Configure the method, as in method=PFM(max_iter=500, tol=1e-6).",
     "draws chains iter": "To sample the posterior, pass method=Exact(draws=4000).",
     "start_params start": "No method needs starting values, so leave it out.",
@@ -44,16 +51,17 @@ _WAYS = {
 }
 
 
-class UnknownArgumentError(OptionError, TypeError):
-    """A function was given a keyword that it does not have."""
+def refuse_unknown(
+    function: Callable, given: Iterable[str], ways: Mapping[str, str] = _WAYS
+) -> None:
+    """Refuse the keywords that fell to a function's `**unknown`, and name the way.
 
-
-def refuse_unknown(function: Callable, given: Iterable[str]) -> None:
-    """Refuse the keywords that fell to a function's `**unknown`, and name the way."""
+    Each key of `ways` lists, with spaces between them, the keywords that get its advice.
+    """
     for name in given:
         parameters = inspect.signature(function).parameters.values()
         known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD and p.name != "self"]
-        way = next((f" {way}" for names, way in _WAYS.items() if name in names.split()), "")
+        way = next((f" {way}" for names, way in ways.items() if name in names.split()), "")
         way = way or suggestion(name, known) or f" Its arguments are {', '.join(known)}."
         title = function.__qualname__.removesuffix(".__init__")
         raise UnknownArgumentError(f"{title}() got an unexpected keyword argument {name!r}.{way}")

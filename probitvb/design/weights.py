@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from ..formula.data.containers import Frame, as_series
 from ..formula.data.table import Header, Table, read_argument
 from ..formula.learn import Kept, complete_rows
 from ..notes import warn
+from ..phrases import listing
 from .labels import occurring, read_labels
 from .options import DataOptions
 
@@ -57,19 +59,29 @@ class Weighting(NamedTuple):
 def _labels(argument: str, given: ColumnOrValues, frame: Frame) -> Column:
     """As `read_argument`, for labels of any dtype."""
     if isinstance(given, str):
-        return read_labels(given, frame.series(Header(frame).position(given)))
+        header, parts = Header(frame), re.split(r"\s*[:/+*]\s*", given)
+        if given not in header and len(parts) > 1 and all(part in header for part in parts):
+            raise _several_columns(argument, parts)
+        return read_labels(given, frame.series(header.position(given)))
     short = isinstance(given, list | tuple) and 0 < len(given) < len(frame)
     if short and all(isinstance(name, str) and name in frame.columns for name in given):
-        raise DataError(
-            f"{argument} takes one column's name, not the list {given!r}. If one grouping lies "
-            "within another, name the outer one; crossed ones need group terms."
-        )
+        raise _several_columns(argument, given)
     series = as_series(argument, given)
     rows: Vector = np.arange(len(series))
     if isinstance(given, pd.Series | pd.DataFrame):
         rows = pd.Series(rows, series.index)
     aligned = read_argument(argument, rows, frame).values.astype(np.intp)
     return read_labels(argument, series).take(aligned)
+
+
+def _several_columns(argument: str, names: Sequence[str]) -> DataError:
+    joined = " + ':' + ".join(f"data[{name!r}].astype(str)" for name in names)
+    return DataError(
+        f"{argument} takes one column's name, not {listing(names)} together. If each combination "
+        f"is a cluster, as with sampling units numbered within strata, pass {argument}={joined}. "
+        "If clusters lie within larger ones, as classes do in schools, name the outer one. "
+        "Crossed ones need group terms."
+    )
 
 
 def _named(

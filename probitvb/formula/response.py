@@ -99,6 +99,11 @@ def _advice(name: str, column: Column, levels: tuple) -> str:
             f"Some differ only in case or spaces, or otherwise look alike: {alike}. Tidy them, as "
             "with .str.strip().str.lower()."
         )
+    if column.numeric and min(levels) >= 0 and max(levels) <= 1:
+        return (
+            "If they are shares of some trials, write cbind(successes, failures), or "
+            "cbind(y, n - y) for y events in n trials."
+        )
     lone = np.count_nonzero(column.values == column.values[0]) == 1
     if column.kind == "text" and len(levels) == 3 and lone:
         return f"Only the first row has {column.cell(0)!r}.{UNITS_ADVICE}"

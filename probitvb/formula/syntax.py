@@ -121,6 +121,11 @@ class Syntax:
         left, right = pieces[: pieces.index("~")], pieces[pieces.index("~") + 1 :]
         if "|" in left:
             raise self.error(self._addition_advice(left))
+        if "/" in left:
+            raise self.error(
+                "a share cannot be the response, since it hides how many trials it is of. Write "
+                "cbind(successes, failures), or cbind(y, n - y) for y events in n trials."
+            )
         if " ".join(left).strip(" ()") != "_f0_" or left.count("(") != left.count(")"):
             raise self.error(
                 "there must be one response before the '~'. Fit two responses one at a time; for "

@@ -164,3 +164,16 @@ def test_arguments_of_statsmodels_fit():
     same_fit(model.fit("ep", disp=0), model.fit("ep"))
     with pytest.raises(OptionError, match=r"PFM\(max_iter="):
         model.fit(maxiter=100)
+
+
+@pytest.mark.parametrize("cluster", [["g", "k"], "g:k", "g / k"])
+def test_two_columns_as_the_cluster_get_code_that_combines_them(cluster):
+    with pytest.raises(DataError, match="name the outer one") as error:
+        training(cluster=cluster)
+    code = str(error.value).partition("pass cluster=")[2].partition(". If")[0]
+    assert training(cluster=eval(code, {"data": DATA})).clusters.max() + 1 == 9
+
+
+def test_strata_are_said_to_be_unused():
+    with pytest.raises(OptionError, match=r"Strata .* are not used.*no other stratum"):
+        training(cluster="id", strata="g")

@@ -123,6 +123,7 @@ def test_data_errors(formula, data, words):
         ("y ~ log(Sepal.Lenght)", ["'Sepal.Lenght'"]),
         ("y ~ . - idd", ["'idd'", "Did you mean 'id'"]),
         ("y + b ~ x", ["one response"]),
+        ("y / (y + k) ~ x", ["a share", "cbind(successes, failures)"]),
         ("y ~ x | g", ["'|'"]),
         ("k | trials(age) ~ x", ["cbind(k, age - k)"]),
         ("y | weights(k) ~ x", ["freq_weights="]),

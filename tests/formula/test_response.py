@@ -55,6 +55,7 @@ def test_a_polars_enum_is_ordered():
         (pd.Categorical(TEXT), {"ordered": True}, DataError, "no stated order"),
         (RANKS.astype(str), {"ordered": True}, DataError, "pd.to_numeric"),
         (RANKS / 2, {"ordered": True}, DataError, "not whole numbers"),
+        (RANKS / 2, {}, DataError, "shares of some trials, write cbind"),
         (np.arange(120), {"ordered": True}, DataError, "120 values, and the limit"),
         (TEXT, {"ordered": ["low", "Medium", "high"]}, DataError, "Did you mean 'Medium'"),
         (TEXT, {"ordered": GRADES, "event": "high"}, DataError, "event= does not apply"),

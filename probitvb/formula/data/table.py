@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._typing import Array, Selection
 from ...blocks import LARGE_BLOCK, spans
-from ...errors import DataError, FormulaError
+from ...errors import DataError, UnknownColumnError
 from ...phrases import listing, suggestion
 from .borrowed import BorrowedColumn
 from .columns import Column, conform, read_column, row_label
@@ -23,10 +23,6 @@ from .decimals import as_printed, is_narrow
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _SHORT = 20_000  # up to this many rows, copying a column costs less than asking pandas for it
 _MOST_COPIED = 2**24  # numbers, or 134 MB: a second copy of more would be felt
-
-
-class UnknownColumnError(FormulaError, DataError):
-    """The formula names a column that the data lack; either may be at fault."""
 
 
 class Header:
