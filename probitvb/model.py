@@ -200,7 +200,7 @@ class ProbitVB:
         require_choice("progress", progress, (None, True, False))
         progress = self._progress if progress is None else progress
         fit = fit_training(self._training, self.prior, method, progress, self.group_prior)
-        for message, category in fit.notes:
+        for message, category in fit.finished.notes:
             if category is not None:
                 warn(message, category)
         return ProbitVBResults(self, fit)

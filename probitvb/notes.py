@@ -21,7 +21,12 @@ class Note(NamedTuple):
     category: type[ProbitVBWarning] | None = None
 
 
-_Collector = tuple[type[ProbitVBWarning], list[Note]]
+class _Collector(NamedTuple):
+    category: type[ProbitVBWarning]
+    notes: list[Note]
+    silent: bool
+
+
 _collectors: ContextVar[tuple[_Collector, ...]] = ContextVar("collectors", default=())
 
 
@@ -38,18 +43,24 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[ProbitVBWarning]) -> None:
     """Warn, pointing at the user's own line; or hand the note to the innermost `collecting`."""
-    for wanted, notes in reversed(_collectors.get()):
+    for wanted, notes, silent in reversed(_collectors.get()):
         if issubclass(category, wanted):
             notes.append(Note(message, category))
-            return
+            if silent:
+                return
     warnings.warn(message, category, stacklevel=caller()[1])
 
 
 @contextmanager
-def collecting(category: type[ProbitVBWarning] = ProbitVBWarning) -> Iterator[list[Note]]:
-    """Within the block and in this thread, our warnings of this category go to the list alone."""
+def collecting(
+    category: type[ProbitVBWarning] = ProbitVBWarning, *, silent: bool = True
+) -> Iterator[list[Note]]:
+    """Within the block and in this thread, our warnings of this category go to the list.
+
+    Unless `silent`, they are given too.
+    """
     notes: list[Note] = []
-    token = _collectors.set((*_collectors.get(), (category, notes)))
+    token = _collectors.set((*_collectors.get(), _Collector(category, notes, silent)))
     try:
         yield notes
     finally:

@@ -27,7 +27,7 @@ from .options import DataOptions
 from .spec import Rows, Spec, schema_of
 from .standardization import ColumnStatistics
 from .stored import Stored, is_dask, long_axis, stored
-from .training import Training, settled
+from .training import Training, keeping_notes, settled
 from .weights import Weighting, cell_weights, usable_rows
 
 
@@ -207,6 +207,7 @@ def _weighted(
     return Weighting(weights).read(frame, Header(frame), options)
 
 
+@keeping_notes
 def from_matrix(
     endog: Any,
     exog: Any,

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Protocol
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, Protocol
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from ..formula.learn import Kept
 from ..formula.parse import Parsed, parse
 from ..formula.response import Response, read_response
 from ..limits import require_memory
+from ..notes import Note, collecting
 from .coefficients import Coefficients
 from .groups import check_groups
 from .options import DataOptions
@@ -26,6 +27,7 @@ from .spec import Rows, Spec, groupings_of, learn_spec, read_variables
 from .weights import Weighting, cell_clusters, cell_weights, usable_rows
 
 _UNWEIGHTED = Weighting()
+_P = ParamSpec("_P")
 
 
 class Variables(Protocol):
@@ -52,6 +54,7 @@ class Training:
     header: list[str] = field(default_factory=list)  # the names of all the input's columns
     context: dict[str, Any] = field(default_factory=dict)  # the caller's objects in the formula
     expressions: tuple[Expression, ...] = ()  # all of the formula's, the response's included
+    notes: tuple[Note, ...] = ()  # the warnings given while the caller's data were read
 
     @property
     def dropped(self) -> int:
@@ -101,6 +104,19 @@ class Training:
         )
 
 
+def keeping_notes(read: Callable[_P, Training]) -> Callable[_P, Training]:
+    """Have the warnings that `read` gives kept on its result, for summaries to repeat."""
+
+    @wraps(read)
+    def noted(*args: _P.args, **kwargs: _P.kwargs) -> Training:
+        with collecting(silent=False) as notes:
+            training = read(*args, **kwargs)
+        return replace(training, notes=tuple(dict.fromkeys(notes)))
+
+    return noted
+
+
+@keeping_notes
 def from_formula(
     formula: str,
     data: Any,

@@ -37,6 +37,7 @@ def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
         "group_prior": {},
         "posterior": posterior,
         "notes": [[message, None] for message in saved["notes"]],
+        "data_notes": [],
     }
 
 

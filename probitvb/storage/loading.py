@@ -73,7 +73,7 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
             )
         with collecting(DataWarning):  # given when the model was fitted
             training = _training(saved, _context(saved["context"], context or {}))
-        return _results(saved, training, version)
+        return _results(saved, replace(training, notes=_notes(saved["data_notes"])), version)
     except ProbitVBError:
         raise
     except archive.FAULTS as error:
@@ -157,8 +157,8 @@ def _made(saved: dict[str, Any]) -> Any:
     return _CLASSES[saved["class"]](**saved["settings"])
 
 
-def _note(message: str, category: str | None) -> Note:
-    return Note(message, None if category is None else getattr(errors, category))
+def _notes(saved: list[list]) -> tuple[Note, ...]:
+    return tuple(Note(message, name and getattr(errors, name)) for message, name in saved)
 
 
 def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitVBResults:
@@ -196,7 +196,7 @@ def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitV
         evidence,
         FrozenDict(saved["diagnostics"]),
     )
-    finished = Finished(problem, solution, tuple(_note(*note) for note in saved["notes"]))
+    finished = Finished(problem, solution, _notes(saved["notes"]))
     solver, prior = _made(saved["solver"]), _made(saved["prior"])
     fit = Fit(training, solver, stated, prior, finished, None, saved["standardized"])
     return ProbitVBResults(model_of(training, _made(saved["stated_prior"]), None, group_prior), fit)

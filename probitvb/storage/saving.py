@@ -21,7 +21,7 @@ from ..design.stored import is_dask
 from ..design.training import Training
 from ..errors import NotAvailableError, ProbitVBWarning
 from ..formula.data.table import Table
-from ..notes import warn
+from ..notes import Note, warn
 from ..phrases import listing
 from ..priors import Prior
 from ..results.fit import Fit
@@ -71,6 +71,10 @@ def _matrix(training: Training) -> dict[str, Any]:
 
 def _prior(prior: Prior) -> dict[str, Any]:
     return {"class": type(prior).__name__, "settings": prior.settings()}
+
+
+def _notes(notes: tuple[Note, ...]) -> list[list]:
+    return [[message, category and category.__name__] for message, category in notes]
 
 
 def _context(training: Training) -> tuple[dict[str, Any], list[str]]:
@@ -141,7 +145,8 @@ def _content(fit: Fit) -> dict[str, Any]:
         "elbo_trace": solution.elbo_trace,
         "evidence": solution.evidence and list(solution.evidence),
         "diagnostics": solution.diagnostics,
-        "notes": [[message, category and category.__name__] for message, category in fit.notes],
+        "notes": _notes(fit.finished.notes),
+        "data_notes": _notes(training.notes),
     }
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import fit, frame
 
-from probitvb import Exact, Normal, load
+from probitvb import DataWarning, Exact, Normal, ProbitVB, load
 from probitvb.priors import GroupPrior
 
 GRADES = ["low", "mid", "high"]
@@ -80,3 +80,20 @@ def test_the_labels_of_groups(labels, tmp_path):
     again = load(tmp_path / "fit.pvb")
     assert again._fit.training.spec.groups[0].levels == tuple(labels)
     np.testing.assert_allclose(again.predict(data[:8]), res.predict()[:8], rtol=1e-9)
+
+
+def test_warnings_about_the_data_are_given_once_and_kept(tmp_path):
+    data = frame().assign(same=1.0)
+    makers = {
+        "formula": lambda: ProbitVB.from_formula("y ~ x + same", data),
+        "matrix": lambda: ProbitVB(data.y, data[["x", "same"]].assign(same=2.0, const=1)),
+    }
+    for name, make in makers.items():
+        with pytest.warns(DataWarning, match="Constant in the rows used: 'same'") as given:
+            res = make().fit("ep")
+        notes = [(str(warning.message), warning.category) for warning in given]
+        assert len(set(notes)) == len(notes)
+        for _ in range(2):
+            assert list(res._fit.training.notes) == notes
+            res.save(tmp_path / name)
+            res = load(tmp_path / name)
