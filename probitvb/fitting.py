@@ -37,10 +37,8 @@ def make_problem(
     else:
         gaussian = GaussianPrior(*prior.moments(coefficients))
         if training.response.ordered:
-            gaussian, stated = (
-                _with_cutpoint(gaussian, prior.cutpoint_scale),
-                np.append(False, stated),
-            )
+            gaussian = _with_cutpoint(gaussian, prior.cutpoint_scale)
+            stated = np.append(False, stated)
     groups = tuple(
         GroupEffects(term.factor, len(term.levels), *membership)
         for term, membership in zip(training.spec.groups, rows.groups, strict=True)
@@ -56,9 +54,10 @@ def make_problem(
         training.response.rows,
         groups,
         group_prior,
-        _clusters(training),
-        training.spec.standardization.standardize,
-        training.options.edition,
+        clusters=_clusters(training),
+        standardized=training.spec.standardization.standardize,
+        edition=training.options.edition,
+        sampled=training.sampled,
     )
 
 

@@ -19,6 +19,7 @@ from .distributions import Distributions, Normals
 from .problem import Problem
 
 Batches = Iterator[tuple[Array, Distributions]]  # marginals, with their functionals' positions
+HYPER_DRAWS = 8192  # the size of `hyper_draws`, where no Markov chain sets it
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,11 @@ class Posterior(Covariance):
     def is_gaussian(self) -> bool:
         """Whether its mean and covariance say all that matters of it."""
         return False
+
+    @property
+    def uncorrected(self) -> Posterior:
+        """Without any corrections that are costly, and so made only on demand."""
+        return self
 
     def draws_of(self, functionals: Design, size: int, rng: np.random.Generator) -> Array:
         """Joint draws of L β alone, (k, size)."""

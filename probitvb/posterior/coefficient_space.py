@@ -113,8 +113,10 @@ class CoefficientCore(DenseCore):
     def draw(self, states: Array, rng: np.random.Generator) -> Array:
         return states + self._factor.T @ rng.standard_normal(states.shape)
 
-    def predictor_root(self) -> tuple[Design, Array | None]:
-        return self.space.design, self._factor.T
+    @property
+    def root(self) -> Array:
+        """C with CCᵀ = V."""
+        return self._factor.T
 
     def coefficient_cavity(self, reaction: Reaction) -> tuple[Array, Array]:
         own = np.diag(self._form)

@@ -27,6 +27,11 @@ class GaussianPrior:
     mean: Array
     variance: Array
 
+    @property
+    def diagonal(self) -> Array:
+        """Each coefficient's own variance."""
+        return self.variance if self.variance.ndim == 1 else np.diag(self.variance)
+
     def inverse(self) -> tuple[Array, float]:
         """S⁻¹ as a matrix, and log det S."""
         if self.variance.ndim == 1:

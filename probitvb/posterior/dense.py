@@ -99,10 +99,6 @@ class DenseCore(DenseCovariance, Core):
         """Set r[i] = update(i, r[i], (r − Σ W r)[i]) for each i in turn, in place."""
 
     @abstractmethod
-    def predictor_root(self) -> tuple[Design, Array | None]:
-        """A design A and a square matrix C (None for the identity) with (AC)(AC)ᵀ = Σ."""
-
-    @abstractmethod
     def coefficient_cavity(self, reaction: Reaction) -> tuple[Array, Array]:
         """For diagonal S, what the data alone say of each δⱼ, the others integrated out.
 

@@ -139,25 +139,33 @@ class Mixtures(Distributions):
     def _scores(self, y: Array) -> Array:
         return (y[:, :, None] - self._centres[:, None]) / self._sds[:, None]
 
+    def _component_parts(self, scores: Array) -> tuple[Array, ...]:
+        """`_log_parts` of each component, at its own standardized values."""
+        return log_ndtr(scores), log_ndtr(-scores), -(scores**2) / 2 - LOG_ROOT_2PI
+
+    def _component_cdf(self, scores: Array) -> Array:
+        return ndtr(scores)
+
+    def _component_draws(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal(count)
+
     def _log_parts(self, y: Array) -> tuple[Array, Array, Array]:
-        scores = self._scores(y)
+        below, above, density = self._component_parts(self._scores(y))
         with np.errstate(divide="ignore"):
             weights = np.log(self._weights)[:, None]
-        density = -(scores**2) / 2 - LOG_ROOT_2PI - np.log(self._sds)[:, None]
         below, above, density = (
             logsumexp(part + weights, axis=2)
-            for part in (log_ndtr(scores), log_ndtr(-scores), density)
+            for part in (below, above, density - np.log(self._sds)[:, None])
         )
         return np.minimum(below, 0.0), np.minimum(above, 0.0), density
 
     def _cdf(self, y: Array) -> Array:
-        return np.einsum("kmc,kc->km", ndtr(self._scores(y)), self._weights)
+        return np.einsum("kmc,kc->km", self._component_cdf(self._scores(y)), self._weights)
 
     def rvs(self, count: int, rng: np.random.Generator) -> Array:
         chosen = rng.choice(self._weights.shape[1], count, p=self._weights[0])
-        return self.mean[0] + self.sd[0] * rng.normal(
-            self._centres[0, chosen], self._sds[0, chosen]
-        )
+        deviations = self._sds[0, chosen] * self._component_draws(count, rng)
+        return self.mean[0] + self.sd[0] * (self._centres[0, chosen] + deviations)
 
     def shape(self) -> tuple[Array, Array]:
         centres, variances = self._centres, self._sds**2

@@ -11,8 +11,8 @@ import numpy as np
 from .._typing import Array
 from ..blocks import LARGE_BLOCK, spans
 from ..design.base import Design
-from .base import Posterior
-from .linalg import symmetric_root
+from .base import HYPER_DRAWS, Posterior
+from .linalg import scaled_root
 from .problem import Problem
 
 
@@ -48,8 +48,7 @@ class NormalPosterior(Posterior):
 
     @cached_property
     def _root(self) -> Array:
-        sd = np.sqrt(np.diag(self._covariance))
-        return sd[:, None] * symmetric_root(self._covariance / np.outer(sd, sd))
+        return scaled_root(self._covariance)
 
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         for span in spans(size, LARGE_BLOCK // self._rows):
@@ -62,5 +61,5 @@ class NormalPosterior(Posterior):
     @property
     def hyper_draws(self) -> Array:
         return np.hstack(
-            [block[self._cuts] for block in self.draws(8192, np.random.default_rng(0))]
+            [block[self._cuts] for block in self.draws(HYPER_DRAWS, np.random.default_rng(0))]
         )

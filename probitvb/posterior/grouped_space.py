@@ -24,16 +24,13 @@ from ..design.unknowns import Joined, split
 from .core import Core, GaussianPrior, Space
 from .elimination import Elimination, Packed, Run
 from .likelihood import Likelihood
-from .linalg import inverse_root
-
-_FILLED = 0.1  # from this share of non-zeros on, dense products are the quicker
+from .linalg import as_dense, compact, inverse_root
 
 
 def with_unit_effects(prior: GaussianPrior, size: int) -> GaussianPrior:
     """The population's prior means and variances, and then those of standard normal effects."""
     extra = size - len(prior.mean)
-    variance = prior.variance if prior.variance.ndim == 1 else np.diag(prior.variance)
-    return GaussianPrior(np.pad(prior.mean, (0, extra)), np.append(variance, np.ones(extra)))
+    return GaussianPrior(np.pad(prior.mean, (0, extra)), np.append(prior.diagonal, np.ones(extra)))
 
 
 class GroupedSpace(Space):
@@ -80,10 +77,6 @@ def _apply(blocks: Array, values: Array) -> Array:
     return np.einsum("jab,jb...->ja...", blocks, values)
 
 
-def _dense(matrix: Array | sparse.spmatrix) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
 class GroupedCore(Core):
     space: GroupedSpace
 
@@ -123,10 +116,10 @@ class GroupedCore(Core):
         where = (q * codes[:, None] + np.arange(q)).ravel()
         parts = loads.ravel(), where, np.arange(n + 1) * q
         right = sparse.csc_matrix(parts, (len(self._left), n)).tocsr() @ others
-        self._right = right.toarray() if right.nnz > _FILLED * np.prod(right.shape) else right
+        self._right = compact(right)
         weighted = others.copy()
         weighted.data *= np.repeat(w, others.nnz // n)
-        schur[p:, p:] += (others.T @ weighted).toarray() - _dense(self._right.T @ self._right)
+        schur[p:, p:] += (others.T @ weighted).toarray() - as_dense(self._right.T @ self._right)
         schur[p:, :p] -= self._right.T @ self._left
         schur[:p, p:] = schur[p:, :p].T
 
@@ -171,7 +164,9 @@ class GroupedCore(Core):
             x, own = run.population, (q * run.levels[:, None] + np.arange(q)).ravel()
             left, right = self._left[own], self._right[own]
             h = (left @ t[:p] + right @ t[p:]).reshape(len(run.levels), q, -1)
-            blocks = np.einsum("jam,jbm->jab", h, np.hstack([left, _dense(right)]).reshape(h.shape))
+            blocks = np.einsum(
+                "jam,jbm->jab", h, np.hstack([left, as_dense(right)]).reshape(h.shape)
+            )
             h_a = np.einsum("kap,kp->ka", np.take(h[:, :, :p], run.local, axis=0), x)
             u = np.take(self._u, codes, axis=0)
             y, form = _apply(u, z), np.einsum("kp,kp->k", x @ t[:p, :p], x)

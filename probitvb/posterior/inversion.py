@@ -34,7 +34,7 @@ class Latents:
 
     def __init__(self, x: Array, counts: Array | None = None) -> None:
         self.x, self._likelihood = x, Binary(np.ones(len(x)), counts)
-        self.counts = np.ones(len(x)) if counts is None else counts
+        self.counts = self._likelihood.each_count()
         self.cumulants = [self.counts * cumulant for cumulant in truncated.cumulants(x)]
 
     @cached_property

@@ -29,6 +29,8 @@ class Likelihood(ABC):
     """Πᵢ P(lowerᵢ < zᵢ < upperᵢ)^countsᵢ, for zᵢ ~ N(linear predictor, 1)."""
 
     counts: Array | None  # positive; None if each row is one observation
+    categories: Array  # each row's outcome, numbered from the lowest
+    cuts: Array  # the bounds between them
 
     @abstractmethod
     def __len__(self) -> int:
@@ -70,6 +72,10 @@ class Likelihood(ABC):
         """The number of observations."""
         return len(self) if self.counts is None else float(self.counts.sum())
 
+    def each_count(self) -> Array:
+        """`counts`, written out even where all are 1."""
+        return np.ones(len(self)) if self.counts is None else self.counts
+
     def weighted(self, values: Array) -> Array:
         """Values for one observation of each row, times the row's count."""
         return values if self.counts is None else along_rows(self.counts, values) * values
@@ -102,9 +108,14 @@ class Binary(Likelihood):
 
     signs: Array
     counts: Array | None = None
+    cuts = np.zeros(1)
 
     def __len__(self) -> int:
         return len(self.signs)
+
+    @cached_property
+    def categories(self) -> Array:  # type: ignore[override]
+        return (self.signs > 0).astype(np.intp)
 
     def take(self, rows: Selection) -> Binary:
         return Binary(self.signs[rows], None if self.counts is None else self.counts[rows])

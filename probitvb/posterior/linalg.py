@@ -5,9 +5,12 @@ cost more than the work. So factors are inverted once, and every solve is a matr
 """
 
 import numpy as np
+from scipy import sparse
 
 from .._typing import Array
 from ..errors import DataError
+
+_FILLED = 0.1  # from this share of non-zeros on, dense products are the quicker
 
 
 def ill_conditioned() -> DataError:
@@ -45,7 +48,26 @@ def inverse_root(matrix: Array) -> tuple[Array, float]:
     return inverse, 2 * float(np.log(np.diag(lower)).sum())
 
 
-def symmetric_root(matrix: Array) -> Array:
-    """C with CCᵀ = A, for a positive semi-definite A that rounding may have spoilt."""
+def symmetric_root(matrix: Array, least: float = 0.0) -> Array:
+    """C with CCᵀ = A, for a positive semi-definite A that rounding may have spoilt.
+
+    Eigenvalues are raised to `least`. Unlike a triangular root, it ignores the coordinates' order.
+    """
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    return (vectors * np.sqrt(np.maximum(values, least))) @ vectors.T
+
+
+def scaled_root(covariance: Array, least: float = 0.0) -> Array:
+    """As `symmetric_root`, but through the correlations, so that small sds keep their digits."""
+    sds = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    correlations = covariance / np.maximum(np.outer(sds, sds), 1e-300)
+    return sds[:, None] * symmetric_root(correlations, least)
+
+
+def compact(matrix: sparse.csr_matrix) -> Array | sparse.csr_matrix:
+    """The matrix in the form that is the quicker to multiply by."""
+    return matrix.toarray() if matrix.nnz > _FILLED * np.prod(matrix.shape) else matrix
+
+
+def as_dense(matrix: Array | sparse.spmatrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

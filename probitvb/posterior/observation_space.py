@@ -9,13 +9,13 @@ import numpy as np
 
 from .._typing import Array
 from ..blocks import LARGE_BLOCK, spans
-from ..design.base import Dense, Design
+from ..design.base import Design
 from ..design.combinations import Combinations
 from ..progress import track
 from .core import Reaction
 from .dense import DenseCore, DenseSpace, Projection
 from .likelihood import along_rows
-from .linalg import ill_conditioned, inverse_root, symmetric_root
+from .linalg import ill_conditioned, inverse_root
 
 _TINY = 1e-60  # stands in for a weight of zero, so that r/√w is finite
 
@@ -32,6 +32,11 @@ class ObservationSpace(DenseSpace):
     @cached_property
     def gram(self) -> Array:
         return self.design.gram(self.prior.variance)
+
+    def with_gram(self, gram: Array) -> ObservationSpace:
+        """This new space, told its K by a caller who has it without a pass over the columns."""
+        self.gram = gram
+        return self
 
     @property
     def rank(self) -> int:
@@ -167,10 +172,6 @@ class ObservationCore(DenseCore):
         noisy = root * space.design.matvec(prior) + rng.standard_normal((space.rank, size))
         prior += space.shift(states - root * (self._inverse @ noisy))
         return prior
-
-    def predictor_root(self) -> tuple[Design, Array | None]:
-        gram = self.space.gram
-        return Dense(symmetric_root(gram + gram @ self._form @ gram)), None
 
     def evidence_slopes(self, reaction: Reaction, grams: list[Array]) -> Array:
         """∂ log Z/∂θ for K = Σ θ_g K_g: ½ (αᵀK_gα − tr R K_g), with R = (K + W⁻¹)⁻¹."""

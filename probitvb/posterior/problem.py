@@ -68,6 +68,7 @@ class Problem:
     clusters: Array | None = None  # for a sandwich: each row's cluster, numbered from 0
     standardized: bool = False  # whether the prior is on standardized columns
     edition: int = 2  # 1 for a file of format 1, which keeps its numbers
+    sampled: bool = False  # whether the likelihood's counts come from sampling weights
 
     @cached_property
     def structure(self) -> Structure | None:

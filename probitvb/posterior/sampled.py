@@ -17,6 +17,7 @@ from .dense import DenseCore, DenseCovariance, DenseSpace
 from .distributions import Mixtures
 from .gaussian import GaussianPosterior
 from .linalg import symmetric_root
+from .particles import merged
 from .problem import Problem
 from .sun import each_observation
 
@@ -129,15 +130,8 @@ def exact_sun(model: Population, functionals: Design) -> SUNParameters:
 
 def binned(values: Array) -> tuple[Array, Array, Array]:
     """Each row's draws in equal bins: the share, mean and variance of each bin."""
-    k, count = values.shape
     low = values.min(axis=1, keepdims=True)
     width = np.maximum(values.max(axis=1, keepdims=True) - low, 1e-300) / (_BINS - 1e-6)
     bins = ((values - low) / width).astype(np.intp)
-    bins += _BINS * np.arange(k)[:, None]
-    size, total, squares = (
-        np.bincount(bins.ravel(), part, k * _BINS).reshape(k, _BINS)
-        for part in (None, values.ravel(), values.ravel() ** 2)
-    )
-    filled = np.maximum(size, 1)
-    mean = total / filled
-    return size / count, mean, np.maximum(squares / filled - mean**2, 0.0)
+    sizes, means, variances = merged(bins, _BINS, values, values**2)
+    return sizes / values.shape[1], means, variances

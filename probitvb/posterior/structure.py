@@ -64,8 +64,7 @@ class Structure(Hyperparameters):
     @cached_property
     def unknowns(self) -> Unknowns:
         shapes = tuple((term.levels, term.inputs.shape[1]) for term in self.groups)
-        cutpoints = len(self.likelihood.cuts) if isinstance(self.likelihood, Ordered) else 1
-        return Unknowns(self.design.shape[1], shapes, cutpoints)
+        return Unknowns(self.design.shape[1], shapes, len(self.likelihood.cuts))
 
     def _parts(self, theta: Array) -> tuple[list[tuple[Array, int]], Array]:
         """Each term's parameters with its q, and the logs of the gaps; all as (some, draws)."""
@@ -191,6 +190,7 @@ class Structure(Hyperparameters):
 
     @cached_property
     def _gram(self) -> Array:
+        """The population's part of K, which is the same for every θ."""
         return self.design.gram(self.population_prior(self.start).variance)
 
     def space(self, theta: Array, prior: GaussianPrior | None = None) -> Space:
@@ -199,7 +199,7 @@ class Structure(Hyperparameters):
         if not self.groups:
             space = make_space(self.design, likelihood, self.offset, given)
             if isinstance(space, ObservationSpace) and prior is None:
-                space.gram = self._gram
+                return space.with_gram(self._gram)
             return space
         roots, plain = [root[0] for root in self.roots(theta)], self._effects
         values = plain.data.reshape(plain.shape[0], -1) @ block_diag(*roots)
@@ -209,7 +209,7 @@ class Structure(Hyperparameters):
             given = with_unit_effects(given, design.shape[1])
             space = ObservationSpace(design, likelihood, self.offset, given)
             if prior is None:
-                space.gram = self._gram + (effects @ effects.T).toarray()
+                return space.with_gram(self._gram + (effects @ effects.T).toarray())
             return space
         packed, runs = self._rows
         inner = np.repeat([k in self.eliminated for k in range(len(roots))], [*map(len, roots)])
@@ -269,8 +269,6 @@ class Structure(Hyperparameters):
     @cached_property
     def _sizes(self) -> Array:
         """The observations in each category."""
-        if not isinstance(self.likelihood, Ordered):
-            return np.zeros(2)
         size = len(self.likelihood.cuts) + 1
         counts = np.bincount(self.likelihood.categories, self.likelihood.counts, size)
         return np.maximum(counts, 0.5)  # a fold of cross-validation can lack a category

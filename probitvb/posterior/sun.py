@@ -14,7 +14,6 @@ from ..errors import NotAvailableError
 from ..limits import require_memory
 from . import truncated
 from .base import Batches, Posterior, SUNParameters, normal_batches
-from .coefficient_space import CoefficientCore
 from .dense import DenseCore, DenseCovariance, DenseSpace
 from .gaussian import GaussianPosterior
 from .inversion import Latents, Sums, split
@@ -37,7 +36,7 @@ _Listed = tuple[Array, Design, Latents]  # some rows, their design and their lat
 
 def each_observation(likelihood: Likelihood) -> tuple[Array, Array]:
     """The row and the sign of each observation: a unified skew-normal has a dimension for each."""
-    counts = np.ones(len(likelihood)) if likelihood.counts is None else likelihood.counts
+    counts = likelihood.each_count()
     if not isinstance(likelihood, Binary) or np.any(counts % 1):
         raise NotAvailableError("sun_params needs a binary outcome and whole counts.")
     rows = np.repeat(np.arange(len(likelihood)), counts.astype(np.intp))
@@ -65,12 +64,6 @@ class SUNPosterior(GaussianPosterior):
         """From each μᵢ/σᵢ."""
         assert isinstance(space.likelihood, Binary)
         return cls(space, space.likelihood.signs * location, state)
-
-    @property
-    def _tall(self) -> CoefficientCore:
-        """The core, where rows can be slight: only in coefficient space."""
-        assert isinstance(self.core, CoefficientCore)
-        return self.core
 
     def arrays(self) -> dict[str, Any]:
         return {"x": self.x, "state": self.state}
@@ -109,10 +102,10 @@ class SUNPosterior(GaussianPosterior):
         return self._only(np.ones(len(self.x), dtype=bool))
 
     def _root_of_others(self, rows: Array) -> Array:
-        """A root of the covariance that all other rows give the state."""
+        """A root of the covariance that all other rows give the state, in coefficient space."""
         variances = self._cumulants[0].copy()
         variances[rows] = 0
-        return self._tall.times(symmetric_root(self.space.design.weighted_gram(variances)))
+        return self.core.times(symmetric_root(self.space.design.weighted_gram(variances)))
 
     @cached_property
     def _slight_root(self) -> Array:
@@ -125,7 +118,7 @@ class SUNPosterior(GaussianPosterior):
             return np.zeros((self.space.rank, size))
         z = latents.deviations(size, rng) * self._scale[rows, None]
         whole = len(rows) == len(self.x)
-        return self.core.solve(z) if whole else self._tall.times(design.rmatvec(z))
+        return self.core.solve(z) if whole else self.core.times(design.rmatvec(z))
 
     def _states(self, size: int, rng: np.random.Generator) -> Array:
         states = self.state[:, None] + self._from_listed(self._listed, size, rng)
@@ -170,7 +163,7 @@ class SUNPosterior(GaussianPosterior):
         """Σᵢ κ₃ᵢ (lᵀVxᵢ)³ over the slight rows: O(np) for each l, or O(p³) with the tensor."""
         if not many:
             return self.core.cubes(Dense(projection), self._slight_third)
-        directions = self._tall.times(projection.T).T
+        directions = self.core.times(projection.T).T
         k, p = directions.shape
         result = np.empty(k)
         for span in spans(k, 4 * CACHED_BLOCK // (p * p)):

@@ -77,8 +77,7 @@ class _ByRows(GroupVariances):
     def space(self, theta: Array) -> Space:
         space = super().space(theta)
         assert isinstance(space, ObservationSpace) and isinstance(self._known, ObservationSpace)
-        space.gram = self._known.gram + sum(map(np.multiply, theta, self._grams))
-        return space
+        return space.with_gram(self._known.gram + sum(map(np.multiply, theta, self._grams)))
 
     def slopes(self, theta: Array, fit: FixedPoint) -> Array:
         assert isinstance(fit.core, ObservationCore)

@@ -1,4 +1,4 @@
-"""The two ways of climbing an ELBO, and the options that PFM and MF share."""
+"""Ways of climbing an objective, and the options that PFM and MF share."""
 
 from __future__ import annotations
 
@@ -57,6 +57,18 @@ def newton(
             converged = True
             break
     return Ascent(point, np.array(trace), converged)
+
+
+def secant_update(curvature: Array, moved: Array, turned: Array, least: float) -> None:
+    """The BFGS update, in place, after a step `moved` that `turned` the gradient.
+
+    Where the objective was flat or bent the wrong way, the `least` share of the curvature is kept.
+    """
+    pushed = curvature @ moved
+    if turned @ moved < least * pushed @ moved:
+        turned = least * pushed
+    curvature += np.outer(turned, turned) / (turned @ moved)
+    curvature -= np.outer(pushed, pushed) / (pushed @ moved)
 
 
 def coordinate(sweeps: Iterator[Point], tol: float, max_iter: int) -> Ascent[Point]:

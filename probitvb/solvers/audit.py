@@ -22,7 +22,7 @@ from ..posterior.gaussian import GaussianPosterior
 from ..posterior.problem import Problem
 from ..posterior.skew.correction import STRONG, TOLERATED, Skew, too_skewed
 from ..posterior.skew.shapes import Shaped, of_skewness
-from .base import Findings
+from .base import Audit, Findings
 from .sweeps import Sites, Sweep, iterate
 
 _ALL_UP_TO = 1000  # coefficients; of more, some are audited, and on the standardized scale
@@ -83,7 +83,7 @@ class _Bound(NamedTuple):
 
 
 @dataclass(frozen=True)
-class VariationalAudit:
+class VariationalAudit(Audit):
     name: str
     posterior: GaussianPosterior
     linear_response: Core
@@ -125,12 +125,15 @@ class VariationalAudit:
             return Findings(found)
         return Findings(found, (Note(f'{message} Use method="ep".', ApproximationWarning),))
 
+    def stand_in(self) -> GaussianPosterior:
+        return GaussianPosterior(self._yardstick.core, self._yardstick.reaction.state)
+
     @cached_property
-    def yardstick(self) -> Sweep:
+    def _yardstick(self) -> Sweep:
         """EP, roughly converged from the sites that this fit implies."""
-        space, counts = self.posterior.space, self.posterior.space.likelihood.counts
+        space = self.posterior.space
         precision = self.linear_response.weighted(np.ones(len(self.pull)))
-        precision = precision if counts is None else precision / counts
+        precision /= space.likelihood.each_count()
         sites = Sites(precision, self.pull + precision * space.predictor(self.posterior.state))
         most = int(np.clip(_SWEPT_ROWS // len(self.pull), *_SWEEPS))
         return iterate(space, sites, _SETTLED, most).sweep
@@ -142,7 +145,7 @@ class VariationalAudit:
             inflation = np.max(response / space.unit.variance(chosen))
             if space.rank * inflation * space.unit.leverage.max() < _LINEAR:
                 return None
-        return Skew(self.yardstick.core, self.yardstick.reaction)
+        return Skew(self._yardstick.core, self._yardstick.reaction)
 
     def _worst(self, functionals: Combinations, skew: Skew | None) -> _Bound:
         means, close = functionals.matvec(self.posterior.mean), np.arange(functionals.shape[0])
@@ -151,7 +154,7 @@ class VariationalAudit:
             sds = np.sqrt(self.linear_response.variance(functionals))
             exact = _normal_bounds(means, sds)
         else:
-            gaussian = GaussianPosterior(skew.core, self.yardstick.reaction.state)
+            gaussian = self.stand_in()
             means, sds = functionals.matvec(gaussian.mean), np.sqrt(gaussian.variance(functionals))
             skewness = skew.skewness(functionals)
             exact = Shaped(means, sds, of_skewness(skewness.net)).ppf(_TAILS)
@@ -169,12 +172,11 @@ class VariationalAudit:
 
 
 @dataclass(frozen=True)
-class SkewnessAudit:
+class SkewnessAudit(Audit):
     """How skewed EP's coefficients are, and whether its corrections will make up for that."""
 
     skew: Skew
-    gaussian: Posterior
-    corrected: Posterior
+    posterior: Posterior
 
     def __call__(self, problem: Problem) -> Findings:
         columns, chosen, shown = _audited(problem)
@@ -183,12 +185,10 @@ class SkewnessAudit:
         term = problem.labels.names_of(columns[[sizes.argmax()]])[0]
         if shown is not chosen:
             skewness = self.skew.skewness(shown)
-        doubt = np.zeros(len(columns))
-        if len(strong := np.flatnonzero(skewness.gross > STRONG)):
-            doubt[strong] = self.skew.plan(shown.take(strong), skewness.take(strong)).doubt
-        if len(strong) >= _MANY:
-            moved = np.abs(shown.matvec(self.corrected.mean - self.gaussian.mean))
-            doubt = np.maximum(doubt, _UNMOVED * moved / np.sqrt(self.gaussian.variance(shown)))
+        doubt, gaussian = self.skew.doubt(shown, skewness), self.posterior.uncorrected
+        if np.count_nonzero(skewness.gross > STRONG) >= _MANY:
+            moved = np.abs(shown.matvec(self.posterior.mean - gaussian.mean))
+            doubt = np.maximum(doubt, _UNMOVED * moved / np.sqrt(gaussian.variance(shown)))
         if doubt.max() > TOLERATED:
             name = problem.labels.names_of(columns[[doubt.argmax()]])[0]
             notes.append(Note(too_skewed(name), ApproximationWarning))

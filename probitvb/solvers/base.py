@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 from .._typing import Array
 from ..frozen import FrozenDict
@@ -32,10 +32,15 @@ class Findings(NamedTuple):
     notes: tuple[Note, ...] = ()
 
 
-class Audit(Protocol):
+class Audit(ABC):
     """A solver's check of its own answer. It may hold working arrays: it is dropped once run."""
 
+    @abstractmethod
     def __call__(self, problem: Problem) -> Findings: ...
+
+    def stand_in(self) -> Posterior | None:
+        """A posterior with sounder means and variances than the solver's, if the audit has one."""
+        return None
 
 
 @dataclass(frozen=True)

@@ -40,11 +40,11 @@ class CorrectedPosterior(Posterior):
     def __init__(
         self, core: Core, reaction: Reaction, update: anchors.Update | None = None
     ) -> None:
-        self.gaussian, self.skew = GaussianPosterior(core, reaction.state), Skew(core, reaction)
+        self._gaussian, self.skew = GaussianPosterior(core, reaction.state), Skew(core, reaction)
         self._residual, self._saved = reaction.residual, update
 
     def arrays(self) -> dict[str, Any]:
-        return {**self.gaussian.arrays(), "residual": self._residual, "update": list(self._update)}
+        return {**self._gaussian.arrays(), "residual": self._residual, "update": list(self._update)}
 
     @classmethod
     def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
@@ -60,7 +60,7 @@ class CorrectedPosterior(Posterior):
     def _update(self) -> anchors.Update:
         if self._saved is not None:
             return self._saved
-        sketch, p = self.skew.sketch, len(self.gaussian.mean)
+        sketch, p = self.skew.sketch, len(self._gaussian.mean)
         if self.skew.most_skewness <= STRONG:
             return anchors.no_update(p)
         update, conflict = anchors.reconciled(self.skew, self._candidates)
@@ -76,18 +76,22 @@ class CorrectedPosterior(Posterior):
         return float(max(np.abs(net).max(), gross.max() * (gross.max() > STRONG), own.max()))
 
     @property
+    def uncorrected(self) -> Posterior:
+        return self._gaussian
+
+    @property
     def is_gaussian(self) -> bool:
         return self.skew.most_skewness < _AS_GAUSSIAN or self._skewness < _AS_GAUSSIAN
 
     @cached_property
     def mean(self) -> Array:
-        return self.gaussian.mean + self._update.shift
+        return self._gaussian.mean + self._update.shift
 
     def variance(self, functionals: Design) -> Array:
-        return self.gaussian.variance(functionals) + self._update.variance(functionals)
+        return self._gaussian.variance(functionals) + self._update.variance(functionals)
 
     def covariance(self, functionals: Design) -> Array:
-        covariance = self.gaussian.covariance(functionals)
+        covariance = self._gaussian.covariance(functionals)
         covariance += self._update.covariance(functionals)
         return covariance
 
@@ -97,17 +101,17 @@ class CorrectedPosterior(Posterior):
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         sketch = self.skew.sketch
         if self.is_gaussian or (sketch is None and self._skewness <= STRONG):
-            yield from self.gaussian.draws(size, rng)
+            yield from self._gaussian.draws(size, rng)
         elif sketch is None:
             yield from self._without_sketch().draws(size, rng)
         else:
             chosen = self._pool.choose(size, rng) if self._skewness > STRONG else None
-            for span in spans(size, LARGE_BLOCK // max(self.gaussian.space.design.shape)):
+            for span in spans(size, LARGE_BLOCK // max(self._gaussian.space.design.shape)):
                 if chosen is None:
                     u = bent_normals(sketch, span.stop - span.start, rng)
                 else:
                     u = self._pool.points[:, chosen[span]]
-                yield self.gaussian.mean[:, None] + sketch.root @ u
+                yield self._gaussian.mean[:, None] + sketch.root @ u
 
     @cached_property
     def _sample(self) -> Pool:
@@ -131,15 +135,15 @@ class CorrectedPosterior(Posterior):
 
     @cached_property
     def _chains(self) -> Posterior:
-        assert isinstance(self.gaussian.space, DenseSpace)
-        return _sampled(self.gaussian.space)
+        assert isinstance(self._gaussian.space, DenseSpace)
+        return _sampled(self._gaussian.space)
 
     def _without_sketch(self) -> Posterior:
-        space = self.gaussian.space
+        space = self._gaussian.space
         if space.design.shape[0] * space.rank <= _MOST_SAMPLED:
             return self._chains
         warn_if_skewed(self._skewness)
-        return self.gaussian
+        return self._gaussian
 
 
 def _sampled(space: DenseSpace) -> Posterior:

@@ -13,7 +13,7 @@ from .base import Solution, Solver, out_of_iterations
 from .corrected import CorrectedPosterior
 from .hyper.integration import integrate
 from .spike_slab import solve_spike_slab
-from .sweeps import Run, Settings, Sites, iterate
+from .sweeps import Settings, iterate
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,6 @@ class EP(Solver):
         if self.damping is not None and self.damping != 1:
             require_number("damping", self.damping, 0, 1)
 
-    def iterate(self, space: Space, sites: Sites | None = None) -> Run:
-        """Sweeps at these settings."""
-        return iterate(space, sites, self.tol, self.max_iter, self.damping)
-
     def run(self, problem: Problem) -> Solution:
         if problem.slab is not None:
             return solve_spike_slab(problem, self.tol, self.max_iter, self.damping)
@@ -56,13 +52,13 @@ class EP(Solver):
         return self.solve(problem.space(), problem.owners)
 
     def solve(self, space: Space, owners: Array | None = None) -> Solution:
-        sweep, count, converged = self.iterate(space)
+        sweep, count, converged = iterate(space, None, self.tol, self.max_iter, self.damping)
         posterior = CorrectedPosterior(sweep.core, sweep.reaction)
         return Solution(
             posterior,
             count,
             converged,
             evidence=sweep.evidence(owners),
-            audit=SkewnessAudit(posterior.skew, posterior.gaussian, posterior),
+            audit=SkewnessAudit(posterior.skew, posterior),
             trouble=out_of_iterations(self, count),
         )

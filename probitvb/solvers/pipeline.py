@@ -13,18 +13,14 @@ from ..errors import ConvergenceWarning
 from ..frozen import FrozenDict
 from ..limits import require_memory
 from ..notes import Note, warn
-from ..posterior.base import Posterior
 from ..posterior.core import GaussianPrior
-from ..posterior.gaussian import GaussianPosterior
 from ..posterior.problem import Problem
 from ..posterior.spaces import is_wide
-from .audit import VariationalAudit
 from .base import Evidence, Findings, Solution, Solver
 from .checks.base_rate import shortfall, worth_comparing
 from .checks.conflict import overridden
 from .checks.remedies import own_variances
 from .checks.surprise import overridden_when_wide, standing_out
-from .corrected import CorrectedPosterior
 from .ep import EP
 from .hyper.joint_scales import learn_scales_beside
 from .hyper.learnt_scales import Scales, learn_scales
@@ -44,11 +40,22 @@ class Finished:
     @cached_property
     def evidence(self) -> Evidence:
         """EP's evidence and cavities, from a fit by EP that is made now if need be."""
-        by_ep = self._by_ep
+        return self._evidence_of(self._by_ep)
+
+    @cached_property
+    def without_rows(self) -> Array:
+        """`Evidence.without_rows` of a model with counts. A file of format 1 does not hold them."""
+        found = self.evidence.without_rows
+        if found is None:
+            found = self._evidence_of(EP().run(self.problem)).without_rows
+        assert found is not None
+        return found
+
+    def _evidence_of(self, by_ep: Solution) -> Evidence:
         if by_ep is not self.solution and not by_ep.converged:
             warn(f"loo() and log_evidence rest on EP. {by_ep.trouble}", ConvergenceWarning)
         assert by_ep.evidence is not None
-        return recentred(self.problem, _plain(by_ep.posterior), by_ep.evidence)
+        return recentred(self.problem, by_ep.posterior.uncorrected, by_ep.evidence)
 
     @cached_property
     def _by_ep(self) -> Solution:
@@ -57,7 +64,7 @@ class Finished:
     @cached_property
     def loo_trouble(self) -> str:
         """Why leave-one-out scores mislead for this fit, if they do."""
-        if not leaks(self.problem, _plain(self._by_ep.posterior)):
+        if not leaks(self.problem, self._by_ep.posterior.uncorrected):
             return ""
         return (
             "Leave-one-out scores are too low for this fit: the predictors were centred on all "
@@ -73,21 +80,15 @@ class Finished:
         return shortfall(self.problem, self.evidence)
 
 
-def _plain(posterior: Posterior) -> Posterior:
-    """Without EP's corrections for skew, which are costly and made only on demand."""
-    return posterior.gaussian if isinstance(posterior, CorrectedPosterior) else posterior
-
-
 def _check_prior(problem: Problem, solution: Solution, learnt: Array) -> Note | None:
     """Whether the prior overrides the data. `learnt` masks the coefficients whose scale was."""
     diagonal = GaussianPrior(problem.prior.mean, own_variances(problem))
-    structure, posterior = problem.structure, _plain(solution.posterior)
+    structure, posterior = problem.structure, solution.posterior.uncorrected
     if not (is_wide(len(learnt), problem.likelihood, diagonal) or (structure and structure.wide)):
         return overridden(problem, posterior.mean, bool(learnt.any()))
-    if isinstance(solution.audit, VariationalAudit):  # their own variances would hide it
-        sweep = solution.audit.yardstick
-        posterior = GaussianPosterior(sweep.core, sweep.reaction.state)
-    return overridden_when_wide(problem, posterior, learnt)
+    # The variances of PFM and MF would hide a conflict.
+    stand_in = solution.audit.stand_in() if solution.audit else None
+    return overridden_when_wide(problem, stand_in or posterior, learnt)
 
 
 def _require_size(problem: Problem) -> None:

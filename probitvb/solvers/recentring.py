@@ -33,7 +33,7 @@ def _columns(problem: Problem) -> tuple[Array, Array] | None:
     if not problem.standardized:
         return None
     design, likelihood, orders = problem.design, problem.likelihood, problem.labels.orders
-    means = design.rmatvec(likelihood.weighted(np.ones(len(likelihood)))) / likelihood.size
+    means = design.rmatvec(likelihood.each_count()) / likelihood.size
     centred, constant = (orders == 1) & (np.abs(means) < _ZERO), orders == 0
     if not constant.any():  # a full set of dummies can stand for the intercept
         constant = (orders == 1) & ~centred
@@ -42,7 +42,7 @@ def _columns(problem: Problem) -> tuple[Array, Array] | None:
     return None
 
 
-class _Joint:
+class _InterceptAndSlopes:
     """For each row, the posterior of (a, u), and its regression on the row's own fᵢ. O(n³)."""
 
     def __init__(self, posterior: GaussianPosterior, centred: Array, constant: Array) -> None:
@@ -95,12 +95,12 @@ def can_recentre(problem: Problem) -> bool:
 
 def recentred(problem: Problem, posterior: Posterior, evidence: Evidence) -> Evidence:
     """The evidence of EP's `posterior`; if it is wide, with the centre of the other rows."""
-    wide = isinstance(posterior, GaussianPosterior) and posterior.space.wide
-    if not (wide and can_recentre(problem)) or (columns := _columns(problem)) is None:
+    if not (isinstance(posterior, GaussianPosterior) and posterior.space.wide):
         return evidence
-    assert isinstance(posterior, GaussianPosterior)
-    joint, core, alpha = _Joint(posterior, *columns), posterior.core, posterior.state
-    counts, total = problem.likelihood.weighted(np.ones(len(alpha))), problem.likelihood.size
+    if not can_recentre(problem) or (columns := _columns(problem)) is None:
+        return evidence
+    joint, core, alpha = _InterceptAndSlopes(posterior, *columns), posterior.core, posterior.state
+    counts, total = problem.likelihood.each_count(), problem.likelihood.size
 
     def left_out(kept: Array, pull: Array, removed: Array) -> Array:
         rest = total - removed
@@ -121,15 +121,11 @@ def recentred(problem: Problem, posterior: Posterior, evidence: Evidence) -> Evi
     taken, pull, removed = (
         np.bincount(owners, x)[owners] for x in (1 - core.retained, alpha, counts)
     )
-    rows, (mean, variance) = (
-        left_out(np.maximum(1 - taken, 1e-15), pull, removed),
-        evidence.without_rows,
-    )
-    return (
-        evidence._replace(without_rows=rows)
-        if matters(rows, mean / np.sqrt(1 + variance))
-        else evidence
-    )
+    rows = left_out(np.maximum(1 - taken, 1e-15), pull, removed)
+    mean, variance = evidence.without_rows
+    if matters(rows, mean / np.sqrt(1 + variance)):
+        evidence = evidence._replace(without_rows=rows)
+    return evidence
 
 
 def leaks(problem: Problem, posterior: Posterior) -> bool:

@@ -32,10 +32,11 @@ _SKEWED = 0.5  # a skewness that moves a 95% bound by a quarter of an sd
 def require_sandwich(problem: Problem) -> None:
     n, p = problem.design.shape
     if p >= n:
+        other = "" if problem.sampled else ", or model the clusters with (1 | g)"
         raise OptionError(
             f"sampling_weights= and cluster= need more rows than coefficients, but the model has "
             f"{p:,} for {n:,} rows: a sandwich is estimated from residuals, and it has none to "
-            "spare. Use fewer terms, or model the clusters with (1 | g)."
+            f"spare. Use fewer terms{other}."
         )
 
 
@@ -92,7 +93,7 @@ def sandwich(problem: Problem, solution: Solution) -> Solution:
 
 
 @dataclass(frozen=True)
-class SandwichAudit:
+class SandwichAudit(Audit):
     inner: Audit | None  # of the weighted fit
     clusters: int
     effective: Array  # for each coefficient, how many equal clusters would inform it as evenly
@@ -104,9 +105,16 @@ class SandwichAudit:
         rows = len(problem.offset) if problem.owners is None else len(np.unique(problem.owners))
         units, messages = "rows" if self.clusters == rows else "clusters", []
         if self.clusters < _FEW:
+            # Group terms are refused beside sampling weights, and surveys reuse their PSU numbers.
+            advice = "Model few clusters with a group term, as in (1 | g)."
+            if problem.sampled:
+                advice = (
+                    "If the clusters are numbered anew in each stratum, give each a label of its "
+                    "own, such as the stratum and the number together."
+                )
             messages.append(
                 f"There are only {self.clusters} {units}, and a sandwich needs {_FEW} or more: its "
-                "intervals are too narrow. Model few clusters with a group term, as in (1 | g)."
+                f"intervals are too narrow. {advice if units == 'clusters' else 'Use more rows.'}"
             )
         elif self.effective[worst[0]] < _FEW_FOR_ONE:
             messages.append(

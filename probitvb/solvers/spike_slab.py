@@ -76,11 +76,8 @@ def solve_spike_slab(problem: Problem, tol: float, max_iter: int, share: float |
         proposal = Sites(precision, tilted.mean * (precision + rho) - eta)
         precision, natural = current.toward(proposal, share)
         prior = GaussianPrior(natural / precision, 1 / precision)
-        sites, base = sweep.sites.toward(sweep.proposal, share), sweep.space.base
         space = make_space(resident, likelihood, offset, prior)
-        # The likelihood's sites are written about the prior mean, which has moved.
-        natural = sites.natural + sites.precision * (base - space.base)
-        sweep = Sweep(space, Sites(sites.precision, natural))
+        sweep = Sweep(space, sweep.sites.toward(sweep.proposal, share).moved(sweep.space, space))
 
     core = make_space(design, likelihood, offset, prior).core(sweep.core.weights)
     excess = np.where(tilted.variance > 1.001 * variance, tilted.variance - variance, 0.0)

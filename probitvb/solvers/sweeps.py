@@ -39,6 +39,10 @@ class Sites(NamedTuple):
     def toward(self, other: Sites, share: float) -> Sites:
         return Sites(*(old + share * (new - old) for old, new in zip(self, other, strict=True)))
 
+    def moved(self, old: Space, new: Space) -> Sites:
+        """The same sites for another space. They are written about its prior mean."""
+        return Sites(self.precision, self.natural + self.precision * (old.base - new.base))
+
 
 class Sweep:
     """The approximation at some sites, and the sites that its cavities call for."""
@@ -76,12 +80,6 @@ class Sweep:
         rank = self.space.likelihood.size if self.space.wide else self.space.rank
         most = (shares / self._copies).max()
         return float(max(np.abs(self.movement).max(), most, shares.sum() / rank))
-
-    def skew(self) -> Array:
-        """Each row's count times κ₃/Σᵢᵢ³, for fᵢ's third cumulant under cavity × true term."""
-        likelihood = self.space.likelihood
-        third = likelihood.weighted(likelihood.third(self.cavity_mean, self.spread))
-        return third / (self.core.retained_by_one * self.spread) ** 3
 
     @cached_property
     def log_evidence(self) -> float:
@@ -177,17 +175,14 @@ def iterate(
 ) -> Run:
     """Sweep from these sites, by default the `first_sites`, until none would move by `tol` sds."""
     sites, shares = sites or first_sites(space), Damping(damping)
-    counts, anderson = space.likelihood.weighted(np.ones(len(sites.precision))), Anderson()
+    counts, anderson = space.likelihood.each_count(), Anderson()
     for count in track(range(1, max_iter + 1), "EP sweeps"):
         sweep = Sweep(space, sites)
         if sweep.change < tol:
             return Run(sweep, count, True)
         if damping is None and count in _ACCELERATED:
-            sites = Sites(
-                *anderson.step(
-                    np.array(sites), np.array(sweep.proposal), counts, sweep.core.leverage
-                )
-            )
+            here, there = np.array(sites), np.array(sweep.proposal)
+            sites = Sites(*anderson.step(here, there, counts, sweep.core.leverage))
         else:
             sites = sites.toward(sweep.proposal, shares.after(sweep.movement * np.sqrt(counts)))
     return Run(sweep, max_iter, False)

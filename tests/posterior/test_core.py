@@ -25,8 +25,6 @@ def test_the_core_is_the_dense_algebra(kind, n, p, weighted):
     core = space.core(w if weighted else None)
     v = np.linalg.inv(np.diag(1 / s) + x.T * w @ x)
     sigma, response = x @ v @ x.T, core.respond(r)
-    design, mix = core.predictor_root()
-    root = design.dense() if mix is None else design.dense() @ mix
     for found, expected in [
         (core.log_det, np.linalg.slogdet(np.eye(n) + (x * s) @ x.T * w)[1]),
         (core.times(new.T), v @ new.T),
@@ -37,11 +35,12 @@ def test_the_core_is_the_dense_algebra(kind, n, p, weighted):
         (space.penalty(response.state), (v @ x.T @ r) ** 2 @ (1 / s)),
         (core.variance(Dense(new)), np.diag(new @ v @ new.T)),
         (core.covariance(Dense(new)), new @ v @ new.T),
-        (root @ root.T, sigma),
         (core.cubes(Dense(new), r), (new @ v @ x.T) ** 3 @ r),
         (core.coefficient_cavity(response), [1 / np.diag(v) - 1 / s, v @ x.T @ r / np.diag(v)]),
     ]:
         np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
+    if kind is CoefficientSpace:
+        np.testing.assert_allclose(core.root @ core.root.T, v, rtol=1e-7, atol=1e-7)
     draws = core.draw(np.zeros((space.rank, 20_000)), rng)
     sd = np.sqrt(np.diag(v))
     assert np.abs((np.cov(draws) - v) / np.outer(sd, sd)).max() < 0.04

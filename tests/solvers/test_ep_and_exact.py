@@ -76,7 +76,7 @@ def test_ep_is_the_fixed_point_of_the_textbook_sequential_algorithm(y, x):
     covariance = np.linalg.inv(np.eye(x.shape[1]) / 25 + x.T * tau @ x)
     res = fit_matrix(y, x, "ep")
     assert res.log_evidence == pytest.approx(evidence, abs=1e-6)
-    gaussian = res._fit.posterior.gaussian  # before the correction for skew
+    gaussian = res._fit.posterior.uncorrected
     np.testing.assert_allclose((gaussian.mean - covariance @ x.T @ nu) / res.bse, 0, atol=1e-4)
     variances = gaussian.variance(res._fit.functionals)
     np.testing.assert_allclose(variances, np.diag(covariance), rtol=2e-4)

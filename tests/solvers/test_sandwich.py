@@ -69,6 +69,14 @@ def test_the_factor_for_the_number_of_clusters(panel):
     np.testing.assert_allclose(res.bse, peer.bse * np.sqrt(8 / 7), rtol=0.02)
 
 
+def test_few_clusters_get_advice_that_can_be_followed(panel):
+    data = panel.assign(c=panel.id % 3, w=1 + panel.id % 2)
+    with pytest.warns(ApproximationWarning, match=r"only 3 clusters.*\(1 \| g\)"):
+        probit_vb("resp ~ age", data, cluster="c")
+    with pytest.warns(ApproximationWarning, match="only 3 clusters[^|]*each stratum[^|]*$"):
+        probit_vb("resp ~ age", data, cluster="c", sampling_weights="w")
+
+
 def test_a_coefficient_that_rests_on_one_cluster_warns(panel):
     data = panel.assign(c=panel.id % 50, treated=panel.id % 50 == 3)
     with pytest.warns(ApproximationWarning, match="treated.* rests on about 1 of the 50 clusters"):

@@ -7,6 +7,7 @@ as a straight line beyond the points. The weights are wanted, so that anything c
 import numpy as np
 
 from ..._typing import Array
+from ..linalg import scaled_root
 
 
 def distances(first: Array, second: Array) -> Array:
@@ -15,21 +16,11 @@ def distances(first: Array, second: Array) -> Array:
     return np.sqrt(np.maximum(squares, 0.0))
 
 
-def moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    """The mean and covariance of the columns of `points`, whose weights sum to one."""
-    mean = points @ weights
-    centred = points - mean[:, None]
-    return mean, (centred * weights) @ centred.T
-
-
 class Whitening:
     """The coordinates in which a given mean and covariance are zero and the identity."""
 
     def __init__(self, mean: Array, covariance: Array) -> None:
-        self.mean, sd = mean[:, None], np.sqrt(np.diag(covariance))
-        values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-        # The symmetric root treats the coordinates alike, whatever their order.
-        self.root = sd[:, None] * (vectors * np.sqrt(np.maximum(values, 1e-10))) @ vectors.T
+        self.mean, self.root = mean[:, None], scaled_root(covariance, least=1e-10)
         self._inverse = np.linalg.inv(self.root)
 
     def __call__(self, points: Array) -> Array:

@@ -8,14 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from ..._typing import Array
+from ..particles import moments, resampled
 from ..structure import Structure
-from .interpolation import Interpolation, Whitening, distances, moments
-
-
-def resampled(weights: Array, size: int, start: float = 0.5) -> Array:
-    """Positions, each about `size` times its weight (systematic resampling)."""
-    marks = (np.arange(size) + start) / size
-    return np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1)
+from .interpolation import Interpolation, Whitening, distances
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +29,8 @@ class Points:
         smooth = structure.smooth(thetas)
         scale = Whitening(*moments(smooth, weights))
         smooth, nodes = scale(smooth), scale(structure.smooth(nodes))
-        between, nearest = (
-            Interpolation(nodes).weights(smooth).T,
-            distances(smooth, nodes).argmin(1),
-        )
+        between = Interpolation(nodes).weights(smooth).T
+        nearest = distances(smooth, nodes).argmin(1)
         return cls(thetas, weights, between, nearest, structure.tail(thetas))
 
     def __len__(self) -> int:

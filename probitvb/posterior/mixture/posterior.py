@@ -19,20 +19,21 @@ from ...blocks import CACHED_BLOCK, LARGE_BLOCK, spans
 from ...design.base import Design
 from ...design.unknowns import split
 from ...progress import track
-from ..base import Batches, Posterior, normal_batches
+from ..base import HYPER_DRAWS, Batches, Posterior, normal_batches
 from ..core import Core, Reaction
-from ..linalg import inverse_root, symmetric_root
+from ..linalg import inverse_root, scaled_root, symmetric_root
+from ..particles import resampled
 from ..problem import Problem
 from ..skew.anchors import Update
 from ..skew.correction import Skew
 from .blend import blended
-from .points import Points, resampled
+from .points import Points
 
 # Mixing is ignored if it gives a marginal a skewness and an excess kurtosis below these. Each then
 # moves a 95% bound by about 0.005 sd.
 _NO_SKEW, _NO_KURTOSIS = 0.01, 0.05
 _FEW = 500  # functionals; more are mixed over fewer points, and drawn through all the unknowns
-_SOME_POINTS, _HYPER_DRAWS = 256, 8192
+_SOME_POINTS = 256  # those fewer points
 
 
 class Component(NamedTuple):
@@ -106,7 +107,7 @@ class MixturePosterior(Posterior):
 
     @cached_property
     def hyper_draws(self) -> Array:
-        return self._points.tail[:, resampled(self._points.weights, _HYPER_DRAWS)]
+        return self._points.tail[:, resampled(self._points.weights, HYPER_DRAWS)]
 
     def _asked(self, functionals: Design) -> _Asked:
         p, gaussian = self._unknowns.p, self._unknowns.gaussian
@@ -183,16 +184,13 @@ class MixturePosterior(Posterior):
             ):
                 k = some[members]
                 centres = asked.loadings[k] @ points.features
-                centres *= np.sqrt(outer[k] / np.maximum(centres**2 @ points.weights, 1e-300))[
-                    :, None
-                ]
+                seen = np.maximum(centres**2 @ points.weights, 1e-300)
+                centres *= np.sqrt(outer[k] / seen)[:, None]
                 # Far out, the interpolation of a variance that vanishes with θ can cross zero.
                 variances = np.maximum(within[k] @ points.between, 1e-3 * inner[k, None] + 1e-300)
                 variances *= (inner[k] / (variances @ points.weights))[:, None]
-                yield (
-                    k,
-                    blended(means[k], centres, variances + noise + 1e-300, points.weights, shape),
-                )
+                variances = variances + noise + 1e-300
+                yield k, blended(means[k], centres, variances, points.weights, shape)
 
     def _chosen(self, size: int, rng: np.random.Generator) -> Array:
         return rng.permutation(resampled(self._points.weights, size, rng.random()))
@@ -221,11 +219,8 @@ class MixturePosterior(Posterior):
     @cached_property
     def _stretch(self) -> tuple[Array, Array]:
         """A and B for which d + A B d_population has the updated covariance, if d has EP's."""
-        (theta, core, _), (_, vectors, gains), p = (
-            self._central,
-            self._centre.update,
-            self._unknowns.p,
-        )
+        (theta, core, _), p = self._central, self._unknowns.p
+        _, vectors, gains = self._centre.update
         if not len(gains) or core.space.wide:
             return np.empty((self._unknowns.gaussian, 0)), np.empty((0, p))
         with_all = core.times(np.eye(core.space.rank, p))
@@ -243,7 +238,6 @@ class MixturePosterior(Posterior):
         for nearest in np.unique(points.nearest[at]):
             part, own = self._components[nearest], points.nearest[at] == nearest
             covariance = part.core.covariance(self._view(asked, part)) + gained
-            sd = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-            root = symmetric_root(covariance / np.maximum(np.outer(sd, sd), 1e-300))
-            draws[:, own] += sd[:, None] * root @ rng.standard_normal((len(sd), own.sum()))
+            noise = rng.standard_normal((len(covariance), own.sum()))
+            draws[:, own] += scaled_root(covariance) @ noise
         return draws

@@ -19,6 +19,7 @@ from ...blocks import LARGE_BLOCK, spans
 from ...design.base import Dense, Design
 from ...design.combinations import Combinations
 from ..linalg import symmetric_root
+from ..particles import moments
 from .correction import STRONG, Skew
 from .importance import Pool
 from .remainder import Skewness
@@ -121,7 +122,7 @@ def reconciled(skew: Skew, groups: list[Candidates]) -> tuple[Update, float]:
 
 def update_from_draws(sketch: Sketch, pool: Pool) -> Update:
     """The change that gives EP's Gaussian the moments of these draws of u."""
-    mean, covariance = pool.moments()
+    mean, covariance = moments(*pool)
     variances, axes = np.linalg.eigh(covariance)
     return Update(sketch.root @ mean, sketch.root @ axes, variances - 1)
 

@@ -116,7 +116,7 @@ class Skew:
         keys = np.concatenate([along @ probe for along in self._along(functionals)]).round(9)
         keys, first, back = np.unique(keys, return_index=True, return_inverse=True)
         functionals, skewness = functionals.take(first), skewness.take(first)
-        net, (swept, lender, frozen, doubt) = skewness.net, self.plan(functionals, skewness)
+        net, (swept, lender, frozen, doubt) = skewness.net, self._plan(functionals, skewness)
         found = Profiles(of_skewness(net), np.zeros(len(net)), np.ones(len(net)))
         for chosen, sweeps in (swept, True), (frozen, False):
             names = [(sweeps, key) for key in keys[chosen]]
@@ -128,8 +128,14 @@ class Skew:
         found.shapes[takers] += of_skewness(net[takers] - net[lender[takers]])
         return Corrected(Profiles(*(part[back] for part in found)), doubt[back])
 
-    def plan(self, functionals: Design, skewness: Skewness) -> Plan:
-        """How `corrected` would treat these functionals. It walks none of them."""
+    def doubt(self, functionals: Design, skewness: Skewness) -> Array:
+        """How far strong skew may leave each one's 95% bounds off, in sds. It walks none."""
+        doubt = np.zeros(functionals.shape[0])
+        if len(strong := np.flatnonzero(skewness.gross > STRONG)):
+            doubt[strong] = self._plan(functionals.take(strong), skewness.take(strong)).doubt
+        return doubt
+
+    def _plan(self, functionals: Design, skewness: Skewness) -> Plan:
         swept, lender = self._to_sweep(functionals, skewness.loose)
         frozen = np.flatnonzero(lender < 0)
         frozen = frozen[np.argsort(-skewness.gross[frozen], kind="stable")[:_MOST_FROZEN]]

@@ -9,6 +9,7 @@ import numpy as np
 from ..._typing import Array
 from ...blocks import CACHED_BLOCK, spans
 from ...progress import track
+from ..particles import moments, resampled
 from .sketch import Sketch
 
 _FREEDOM = 5  # of the t proposal, whose tails are then heavier than any probit posterior's
@@ -29,11 +30,6 @@ class Pool(NamedTuple):
     points: Array  # (p, draws)
     weights: Array  # they sum to 1
 
-    def moments(self) -> tuple[Array, Array]:
-        mean = self.points @ self.weights
-        centred = self.points - mean[:, None]
-        return mean, centred * self.weights @ centred.T
-
     def calibrated(self, directions: Array, means: Array, variances: Array) -> Pool:
         """Reweighted to these means and variances along k unit vectors, (k, p).
 
@@ -53,9 +49,7 @@ class Pool(NamedTuple):
 
     def choose(self, size: int, rng: np.random.Generator) -> Array:
         """Positions of `size` equally weighted draws: one from each equal stretch, shuffled."""
-        edges = np.cumsum(self.weights)
-        marks = (rng.random(size) + np.arange(size)) / size * edges[-1]
-        return rng.permutation(np.searchsorted(edges, marks))
+        return rng.permutation(resampled(self.weights, size, rng.random(size)))
 
 
 def bent_normals(sketch: Sketch, size: int, rng: np.random.Generator) -> Array:
@@ -73,7 +67,7 @@ def importance_sample(sketch: Sketch, rng: np.random.Generator) -> Pool | None:
     mean, root = np.zeros(p), np.eye(p)
     for _ in range(_PILOTS):
         pilot = _weighted(sketch, mean, root, _PILOT_SIZE, rng)
-        effective, (centre, covariance) = 1 / (pilot.weights @ pilot.weights), pilot.moments()
+        effective, (centre, covariance) = 1 / (pilot.weights @ pilot.weights), moments(*pilot)
         # Few effective draws cannot tell a p × p covariance, so the last one keeps a say.
         trust = effective / (effective + 5 * p)
         mean = mean + trust * (centre - mean)

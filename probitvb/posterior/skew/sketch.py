@@ -15,13 +15,13 @@ from ..._typing import Array
 from ...design.base import Dense, Design
 from ..coefficient_space import CoefficientSpace
 from ..core import Core, GaussianPrior
-from ..linalg import inverse_root, symmetric_root
+from ..linalg import inverse_root, scaled_root
 from .remainder import Remainder, thinned
 
 # Rows kept. On thousands of rows with an empty cell, bounds then stay within 0.01 sd of all rows'.
 _LEAST_ROWS, _ROWS_EACH = 600, 15
 _MERGED = 20_000  # more rows than this are thinned before they are sorted
-_RAKINGS = 8
+_RAKINGS = 8  # rounds of `_rake`, each of which may halve or double a row's weight
 _FLATTEST = 1e-4  # the least precision of the prior, in u: it keeps the prior's mean in reach
 
 
@@ -30,9 +30,7 @@ class Sketch:
 
     def __init__(self, core: Core, remainder: Remainder) -> None:
         design, p = core.space.design, core.space.design.shape[1]
-        covariance = core.covariance(Dense(np.eye(p)))
-        sds = np.sqrt(np.diag(covariance))
-        self.root = sds[:, None] * symmetric_root(covariance / np.outer(sds, sds))
+        self.root = scaled_root(core.covariance(Dense(np.eye(p))))
         kept, self.remainder = _merged(design, remainder)
         whole = self.remainder.counts
         order, weights = _sample(self.remainder, max(_LEAST_ROWS, _ROWS_EACH * p))

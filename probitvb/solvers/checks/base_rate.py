@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
-from ...posterior.likelihood import Binary, Likelihood
+from ...posterior.likelihood import Likelihood
 from ...posterior.ordered import Ordered
 from ...posterior.problem import Problem
 from ...priors import WIDE
@@ -26,11 +26,7 @@ def worth_comparing(problem: Problem) -> bool:
 
 def base_score(likelihood: Likelihood) -> float:
     """The log score of predicting each outcome by its share among the other observations."""
-    if isinstance(likelihood, Ordered):
-        outcomes, levels = likelihood.categories, len(likelihood.cuts) + 1
-    else:
-        assert isinstance(likelihood, Binary)
-        outcomes, levels = (likelihood.signs > 0).astype(np.intp), 2
+    outcomes, levels = likelihood.categories, len(likelihood.cuts) + 1
     # Half an observation is added to each outcome, as Jeffreys' prior does.
     others = np.maximum(np.bincount(outcomes, likelihood.counts)[outcomes] - 1, 0) + 0.5
     return float(likelihood.total(np.log(others / (likelihood.size - 1 + levels / 2))))

@@ -19,7 +19,7 @@ from ...notes import Note
 from ...phrases import listing
 from ...posterior.problem import Problem
 from ...posterior.spike_slab import SpikeSlabPosterior
-from ..base import Findings
+from ..base import Audit, Findings
 
 _WRONG = 0.15  # in an inclusion probability: enough to turn "unlikely" into "as likely as not"
 _COLLINEAR = 0.5  # R² of a column on the others, in the information that data and slabs give
@@ -40,7 +40,7 @@ def _by_enumeration(precision: Array, natural: Array, rates: Array, slabs: Array
 
 
 @dataclass(frozen=True)
-class CollinearityAudit:
+class CollinearityAudit(Audit):
     posterior: SpikeSlabPosterior
 
     def _candidates(self) -> Array:

@@ -52,11 +52,8 @@ class _Model:
         self.prior = problem.prior
         if problem.slab is not None:
             self.prior = GaussianPrior(problem.prior.mean, problem.slab.variances)
-        unknowns, parts, self._point = (
-            problem.unknowns,
-            [],
-            mean[: problem.unknowns.gaussian].copy(),
-        )
+        unknowns, parts = problem.unknowns, []
+        self._point = mean[: unknowns.gaussian].copy()
         cuts, *roots = np.split(
             mean[unknowns.gaussian :],
             np.cumsum([unknowns.cutpoints - 1, *(q * q for _, q in unknowns.groups)])[:-1],
@@ -82,7 +79,7 @@ class _Model:
     def lifted(self, free: Array) -> Space:
         """The space in which these coefficients have next to no prior."""
         design, likelihood = self.problem.design, self.problem.likelihood
-        squares = design.total(ROWS, _squares, likelihood.weighted(np.ones(len(likelihood))))
+        squares = design.total(ROWS, _squares, likelihood.each_count())
         vast = 1 / (_LIFTED * np.where(squares > 0, squares, np.inf))
         variance = self.prior.variance
         if variance.ndim == 2 and not free.all():  # the cutpoint beside a full covariance
@@ -100,10 +97,8 @@ class _Model:
         sample, likelihood = problem.design.take(rows).resident(), problem.likelihood.take(rows)
         shrink = likelihood.moments(sample.matvec(self._point) + problem.offset[rows]).shrink
         # No wall (see `_score`) may vouch for the fit: neither certain rows, nor a lone one.
-        weights, precision = (
-            likelihood.weighted(shrink * (shrink > _CERTAIN)),
-            self.prior.inverse()[0],
-        )
+        weights = likelihood.weighted(shrink * (shrink > _CERTAIN))
+        precision = self.prior.inverse()[0]
         information = sample.weighted_gram(weights)
         form = np.linalg.inv(information + _LIFTED * np.diag(np.diag(information + precision)))
         gradient = precision @ (self._point - self.prior.mean)

@@ -14,8 +14,7 @@ _ROUND = np.array([1, 2, 5, 10])
 
 def own_variances(problem: Problem) -> Array:
     """Each coefficient's prior variance; under a spike-and-slab prior, that of its slab."""
-    variance = problem.prior.variance if problem.slab is None else problem.slab.variances
-    return variance if variance.ndim == 1 else np.diag(variance)
+    return problem.prior.diagonal if problem.slab is None else problem.slab.variances
 
 
 def name_of(problem: Problem, column: int) -> str:
@@ -43,9 +42,8 @@ def wider_prior(problem: Problem, sizes: Array, learnt: bool) -> str:
         rest = "..." if "default" in problem.labels.names_of(columns) else "'default'"
         scale = "{" + ", ".join(entries + [f"{rest}: 'auto'"] * learnt) + "}"
     kind = "Normal" if problem.slab is None else "SpikeSlab"
-    return f"prior={kind}(scale={scale})" + ", with your other settings" * bool(
-        problem.stated.any()
-    )
+    others = ", with your other settings" if problem.stated.any() else ""
+    return f"prior={kind}(scale={scale}){others}"
 
 
 def way_out(problem: Problem, sizes: Array, learnt: bool) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..._typing import Array
 from ...posterior.hyperparameters import Hyperparameters
-from ..sweeps import Settings, Sites, Sweep, iterate
+from ..sweeps import Settings, Sweep, iterate
 
 _ROUGH = Settings(tol=1e-3)  # the error of the evidence is of the order of its square
 
@@ -27,9 +27,7 @@ class EvidenceSurface:
         """EP starts from the sites of `near`, or else from those of the last run."""
         space, sites = self._family.space(theta), None
         if near := near or (self.sweep if self.sweeps else None):
-            # Sites are written about the prior mean, which may have moved.
-            precision, natural = near.proposal
-            sites = Sites(precision, natural + precision * (near.space.base - space.base))
+            sites = near.proposal.moved(near.space, space)
         self.sweep, count, self.converged = iterate(space, sites, *self._settings)
         self.sweeps += count
         self.always_converged &= self.converged

@@ -12,7 +12,6 @@ from ...design.combinations import Combinations
 from ...design.unknowns import Joined
 from ...posterior.mixture.points import Points
 from ...posterior.mixture.posterior import Centre, Component
-from ...posterior.ordered import Ordered
 from ...posterior.problem import Problem
 from ...posterior.skew import anchors
 from ...posterior.skew.correction import STRONG, Skew
@@ -37,11 +36,8 @@ def integrate(problem: Problem, settings: Settings) -> Solution:
     nodes, sample = found.nodes, found.sample
     points = Points.among(structure, found.thetas, sample.thetas, sample.weights)
     position = int(points.shares.argmax())
-    theta, sweep, correction = (
-        nodes[position].theta,
-        nodes[position].sweep,
-        nodes[position].correction,
-    )
+    central = nodes[position]
+    theta, sweep, correction = central.theta, central.sweep, central.correction
     skew = Skew(sweep.core, sweep.reaction)
     chosen = Combinations.selecting(
         audited_columns(problem.labels.orders), problem.unknowns.gaussian
@@ -101,9 +97,7 @@ def _skew_update(
 
 def _scores(sweep: Sweep) -> Array:
     """(cutpoints, n): Φ of these is the probability of lying above each, given the other rows."""
-    likelihood = sweep.space.likelihood
-    cuts = likelihood.cuts if isinstance(likelihood, Ordered) else np.zeros(1)
-    return (sweep.cavity_mean - cuts[:, None]) / sweep.spread
+    return (sweep.cavity_mean - sweep.space.likelihood.cuts[:, None]) / sweep.spread
 
 
 def _loo_scores(sweeps: list[Sweep], points: Points) -> Array:

@@ -12,6 +12,7 @@ from ...notes import Note
 from ...posterior.core import GaussianPrior
 from ...posterior.variances import GroupVariances, MakeSpace, group_variances
 from ...progress import track
+from ..ascent import secant_update
 from ..sweeps import Sweep
 from .evidence import EvidenceSurface
 
@@ -114,11 +115,7 @@ def _search(
         curvature = family.information(surface.sweep.core) * np.outer(np.exp(x), np.exp(x))
         curvature += np.diag(_RIDGE * np.diag(curvature) + _LEAST_CURVATURE)
         if moved.any():
-            pushed = curvature @ moved
-            if turned @ moved < _FLAT * pushed @ moved:  # flat or concave: trust a long step
-                turned = _FLAT * pushed
-            curvature += np.outer(turned, turned) / (turned @ moved)
-            curvature -= np.outer(pushed, pushed) / (pushed @ moved)
+            secant_update(curvature, moved, turned, _FLAT)
         step, free = np.zeros(len(x)), np.ones(len(x), dtype=bool)
         for direction in (-gradient, step):  # hold at a bound whatever would leave by it
             free &= ~np.where(direction < 0, x <= low, x >= high)

@@ -13,13 +13,14 @@ import numpy as np
 from ...design.combinations import Combinations
 from ...errors import ApproximationWarning
 from ...notes import Note
-from ...posterior.mixture.interpolation import Whitening, moments
+from ...posterior.mixture.interpolation import Whitening
 from ...posterior.mixture.posterior import MixturePosterior
+from ...posterior.particles import moments
 from ...posterior.problem import Problem
 from ...posterior.skew.anchors import Update
-from ...posterior.skew.correction import STRONG, TOLERATED, Skew
+from ...posterior.skew.correction import TOLERATED, Skew
 from ..audit import audited_columns
-from ..base import Findings
+from ..base import Audit, Findings
 from .nodes import Nodes
 
 _OF_SURROGATE = 0.35  # of its error in the log evidence
@@ -31,7 +32,7 @@ _QUANTILE_NOISE = 2.7  # the sd of a 2.5% quantile of one draw, in sds
 
 
 @dataclass(frozen=True)
-class MixtureAudit:
+class MixtureAudit(Audit):
     posterior: MixturePosterior
     nodes: Nodes
     skew: Skew  # at the most probable node
@@ -44,10 +45,7 @@ class MixtureAudit:
         second = np.abs(chosen.matvec(self.second_order.shift)) / np.sqrt(variances)
         second += np.abs(self.second_order.variance(chosen)) / variances
         skewness = self.skew.skewness(chosen)
-        by_skew = _OF_SKEWNESS * skewness.gross
-        if len(strong := np.flatnonzero(skewness.gross > STRONG)):
-            doubt = self.skew.plan(chosen.take(strong), skewness.take(strong)).doubt
-            by_skew[strong] = np.maximum(by_skew[strong], doubt)
+        by_skew = np.maximum(_OF_SKEWNESS * skewness.gross, self.skew.doubt(chosen, skewness))
         skewed, shifted = problem.labels.names_of(columns[[by_skew.argmax(), second.argmax()]])
         spreads = "the group sds" if problem.groups else "the cutpoints"
         small = "The groups are small, and their outcomes mostly agree"

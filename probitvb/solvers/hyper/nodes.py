@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._typing import Array
-from ...posterior.mixture.interpolation import Whitening, distances, moments
-from ...posterior.mixture.points import resampled
+from ...posterior.mixture.interpolation import Whitening, distances
+from ...posterior.particles import moments, resampled
 from ...posterior.structure import Structure, jacobian
 from ...progress import track
 from ..sweeps import Sweep
@@ -23,7 +23,7 @@ _IRRELEVANT = 8.0  # in sds beyond the typical point: such a node would only ben
 _TIGHT = 0.06  # with sds of θ below this, the evidence is quadratic and all else linear in θ
 _ACCURATE = 0.12  # the error in the log evidence, at new nodes in the tails, that ends the search
 _STEADY = 0.05  # a correction for small groups that varies less over the first nodes is reused
-_TAIL = 0.02
+_TAIL = 0.02  # the mass of a tail that gets a node: about that beyond a 95% bound
 _MOST_ROUNDS = 10
 _CANDIDATES = 256  # points from which new nodes are picked; they reach about three sds out
 
@@ -143,10 +143,8 @@ class Nodes:
             candidates = thetas[:, resampled(weights, _CANDIDATES)]
             new = candidates[:, self._farthest(candidates, scale, min(2 * d + 1, d + 3))]
         else:
-            new, self._has_tails = (
-                _tails(thetas, weights, np.diag(covariance) > _TIGHT**2 / 4),
-                True,
-            )
+            new = _tails(thetas, weights, np.diag(covariance) > _TIGHT**2 / 4)
+            self._has_tails = True
         errors = self._surrogate.log_evidence(new) - self._add(new)
         self.error = float(np.sqrt(np.mean(errors**2)))
         self._refit(mean, covariance, scale)

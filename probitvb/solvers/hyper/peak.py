@@ -9,11 +9,13 @@ import numpy as np
 from ..._typing import Array
 from ...posterior.structure import Structure, jacobian
 from ...progress import track
+from ..ascent import secant_update
 from ..sweeps import Settings, Sweep
 from .evidence import EvidenceSurface
 
 LONGEST_STEP = 1.0  # in θ: a factor of e in an sd or a gap
 _MOST_STEPS = 60
+_FLAT = 0.05  # the least share of a curvature that one step's update may leave
 _PEAK_GAIN = 0.1  # in the log posterior. The nodes need only surround the peak
 
 
@@ -59,11 +61,7 @@ def climb(family: Searchable, search: EvidenceSurface, tolerance: float) -> Peak
         # The guess changes with θ, so the updates are made again in its own units at each step.
         curvature = np.diag(family.curvature(theta))
         for moved, turned in secants[-2 * len(theta) :]:
-            pushed = curvature @ moved
-            if turned @ moved < 0.05 * pushed @ moved:
-                turned = 0.05 * pushed
-            curvature += np.outer(turned, turned) / (turned @ moved)
-            curvature -= np.outer(pushed, pushed) / (pushed @ moved)
+            secant_update(curvature, moved, turned, _FLAT)
         step = np.linalg.solve(curvature, gradient)
         if gradient @ step / 2 < tolerance and secants:
             break

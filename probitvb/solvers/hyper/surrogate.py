@@ -14,16 +14,17 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..._typing import Array
-from ...posterior.mixture.interpolation import Interpolation, Whitening, moments
+from ...posterior.mixture.interpolation import Interpolation, Whitening
+from ...posterior.particles import moments
 from ...posterior.structure import Structure, jacobian
 
-_POINTS = 4096
+_POINTS = 4096  # for up to three hyperparameters; more get two or four times as many
 # The proposal's coordinates are logistic, since a log sd has an exponential tail. This scale
 # gives them an sd of 1.2.
 _LOGISTIC_SCALE = 0.66
 _MOST_ROUNDS = 8  # of moving the proposal to the weighted points
 _SETTLED = 0.25  # in sds: a proposal this near their mean and covariance is left where it is
-_BEND = 5.0
+_BEND = 5.0  # in sds: see `_bend`
 _FARTHEST = 25.0  # no θ is tried beyond this: exp(θ) is then nil, or absurd
 
 
@@ -31,11 +32,6 @@ class Sample(NamedTuple):
     thetas: Array  # (d, points)
     weights: Array  # they sum to one
     log_evidence: float
-
-    @property
-    def efficiency(self) -> float:
-        """The effective share of the points."""
-        return float(1 / (self.weights @ self.weights) / len(self.weights))
 
 
 @lru_cache(maxsize=8)
@@ -66,10 +62,10 @@ class Surrogate:
         `scale` standardizes `structure.smooth(θ)`, roughly, under the posterior.
         """
         self._structure, self._scale = structure, scale
-        nodes = self.place(thetas)
+        nodes = self._place(thetas)
         gradients = np.array(
             [
-                np.linalg.lstsq(jacobian(self.place, t), s, None)[0]
+                np.linalg.lstsq(jacobian(self._place, t), s, None)[0]
                 for t, s in zip(thetas.T, slopes.T, strict=True)
             ]
         )
@@ -84,14 +80,14 @@ class Surrogate:
         self._root = (vectors * np.sqrt(np.maximum(curvatures, 0.0) / 2)).T
         self._interpolation, self._rest = Interpolation(nodes), values - self._trend(nodes)
 
-    def place(self, thetas: Array) -> Array:
+    def _place(self, thetas: Array) -> Array:
         return self._scale(self._structure.smooth(thetas))
 
     def _trend(self, points: Array) -> Array:
         return self._skews @ _bend(points)[0] - ((self._root @ points) ** 2).sum(axis=0)
 
     def log_evidence(self, thetas: Array) -> Array:
-        points = self.place(thetas)
+        points = self._place(thetas)
         return self._trend(points) + self._interpolation(self._rest, points)
 
     def _log_posterior(self, thetas: Array) -> Array:
@@ -130,8 +126,6 @@ class Surrogate:
             # A few heavy points say where the posterior is, but not how wide.
             trust = 1 / (1 + 2 * len(mean) * (sample.weights @ sample.weights))
             spread = trust * spread + (1 - trust) * np.eye(len(mean))
-            mean, covariance = (
-                proposal.back(shift[:, None])[:, 0],
-                proposal.root @ spread @ proposal.root.T,
-            )
+            mean = proposal.back(shift[:, None])[:, 0]
+            covariance = proposal.root @ spread @ proposal.root.T
         return sample

@@ -9,18 +9,9 @@ import numpy as np
 from ..._typing import Array, Selection
 from ...design.base import ALL
 from ...posterior.coordinates import Coordinates
-from ...posterior.likelihood import Binary, Likelihood
-from ...posterior.ordered import Ordered
+from ...posterior.likelihood import Likelihood
 
 _WORTH_MERGING = 0.9  # with more than this share of the rows distinct, counts cost what they save
-
-
-def categories_of(likelihood: Likelihood) -> Array:
-    """Each row's outcome, numbered from the lowest."""
-    assert isinstance(likelihood, Binary | Ordered)
-    if isinstance(likelihood, Ordered):
-        return likelihood.categories
-    return (likelihood.signs > 0).astype(np.intp)
 
 
 def distinct_rows(
@@ -31,15 +22,14 @@ def distinct_rows(
     Two rows of the design are taken as equal if their linear predictors agree to the last digit
     at two random coefficient vectors of the prior's size. O(np + n log n).
     """
-    variance = coordinates.prior.variance
-    sds = np.sqrt(variance if variance.ndim == 1 else np.diag(variance))
+    sds = np.sqrt(coordinates.prior.diagonal)
     probes = sds[:, None] * np.random.default_rng(0).standard_normal((len(sds), 2))
     predictors = coordinates.design.matvec(probes).T
-    keys = np.vstack([predictors, coordinates.offset, categories_of(likelihood), *others])
+    keys = np.vstack([predictors, coordinates.offset, likelihood.categories, *others])
     order = np.lexsort(keys)
     starts = np.flatnonzero(np.diff(keys[:, order], prepend=np.inf).any(axis=0))
     if len(starts) > _WORTH_MERGING * len(order):
         return ALL, likelihood.counts
-    counts = np.add.reduceat(likelihood.weighted(np.ones(len(order)))[order], starts)
+    counts = np.add.reduceat(likelihood.each_count()[order], starts)
     in_order = np.argsort(order[starts])
     return order[starts][in_order], counts[in_order]

@@ -47,8 +47,7 @@ class Whitened:
     """The posterior of the coefficients, with β = m + state + C u and CCᵀ the core's V."""
 
     def __init__(self, core: CoefficientCore, state: Array) -> None:
-        space, (self._design, root) = core.space, core.predictor_root()
-        assert root is not None
+        space, root = core.space, core.root
         self._space, self._root, self._state = space, root, state[:, None]
         self.rows, self.size = space.design.shape
         self.stiffness = float(np.sqrt(np.mean(core.leverage)))
@@ -60,7 +59,7 @@ class Whitened:
         """O(np) for each chain."""
         space, bent = self._space, self._bend @ u
         work = partial(_scores, self._state + self._root @ u, with_energy)
-        total = self._design.total(ROWS, work, space.base, _Slices(space.likelihood), width=_WIDTH)
+        total = space.design.total(ROWS, work, space.base, _Slices(space.likelihood), width=_WIDTH)
         energy = (u * (self._pull + bent / 2)).sum(axis=0) - total[-1]
         return self._root.T @ total[:-1] - self._pull - bent, energy
 

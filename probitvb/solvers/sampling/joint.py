@@ -18,7 +18,7 @@ from ...posterior import covariances
 from ...posterior.coordinates import Coordinates
 from ...posterior.structure import Structure
 from ..sweeps import Sweep
-from .distinct import categories_of, distinct_rows
+from .distinct import distinct_rows
 from .edges import Edges
 from .hamiltonian import Hamiltonian
 from .layers import factors_of, layers_of
@@ -64,7 +64,7 @@ class Joint:
         z = sparse.hstack([sparse.csr_matrix((n, 0)), *(f.design for f in self._factors)], "csr")
         keys = [key for term in structure.groups for key in (term.codes, *term.inputs.T)]
         rows, counts = distinct_rows(coordinates, structure.likelihood, keys)
-        categories = categories_of(structure.likelihood)[rows]
+        categories = structure.likelihood.categories[rows]
         counts = np.ones(len(categories)) if counts is None else counts
         self._edges = Edges(x[rows], z[rows], offset[rows], categories, counts, self._cutpoints)
 

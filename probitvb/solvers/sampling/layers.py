@@ -15,13 +15,11 @@ from scipy import sparse
 from ..._typing import Array
 from ...limits import require_memory
 from ...posterior.core import GaussianPrior
-from ...posterior.linalg import inverse_root
+from ...posterior.linalg import as_dense, compact, inverse_root
 from ...posterior.ordered import Ordered
 from ...posterior.structure import Structure
 from ..sweeps import Sweep
 from .levels import flipped, inverse_factor, product
-
-_FILLED = 0.1  # from this share of non-zeros on, dense products are the quicker
 
 
 class Factor(NamedTuple):
@@ -111,20 +109,12 @@ def _whitener(information: Array, root: Array) -> Array:
     return product(inverse, flipped(root))
 
 
-def _compact(matrix: sparse.csr_matrix) -> Array | sparse.csr_matrix:
-    return matrix.toarray() if matrix.nnz > _FILLED * np.prod(matrix.shape) else matrix
-
-
-def _gram(left: Array | sparse.csr_matrix, right: Array | sparse.csr_matrix) -> Array:
-    found = left.T @ right
-    return found if isinstance(found, np.ndarray) else found.toarray()
-
-
 def layers_of(
     x: Array, offset: Array, prior: GaussianPrior, factors: list[Factor], tail: Array, sweep: Sweep
 ) -> list[Layer]:
-    """The coefficients' layer, and each factor's, at the roots in `tail`. O(m³) for the m unknowns
-    besides the largest factor's.
+    """The coefficients' layer, and each factor's, at the roots in `tail`.
+
+    O(m³) for the m unknowns besides the largest factor's.
     """
     weights, natural, shares = _sites(sweep)
     parts = [np.column_stack([offset, -shares]), x, *(factor.design for factor in factors)]
@@ -137,7 +127,7 @@ def layers_of(
     # Minus the sites' slopes are `weighted` times y.
     constant = sparse.csr_matrix((natural, (np.arange(len(x)), np.zeros(len(x), int))), outer.shape)
     weighted = sparse.diags(weights) @ outer - constant
-    precision = _gram(_compact(outer), _compact(weighted))
+    precision = as_dense(compact(outer).T @ compact(weighted))
     inverse = prior.inverse()[0]
     precision[spans[0], spans[0]] += inverse
     precision[spans[0], 0] -= inverse @ prior.mean
@@ -146,9 +136,9 @@ def layers_of(
         z = factors[-1].design
         pull = -(z.T @ weighted).tocsr()
         information = _blocks((z.T @ sparse.diags(weights) @ z).tocsr(), len(roots[-1]))
-        layers.append(Layer(spans[-1], _compact(pull), None, information))
-        whitened = _compact(_block_diagonal(_whitener(information, roots[-1])) @ pull)
-        precision -= _gram(whitened, whitened)
+        layers.append(Layer(spans[-1], compact(pull), None, information))
+        whitened = compact(_block_diagonal(_whitener(information, roots[-1])) @ pull)
+        precision -= as_dense(whitened.T @ whitened)
 
     for k in reversed(range(max(len(factors), 1))):
         own, before = spans[k], slice(spans[k].start)
