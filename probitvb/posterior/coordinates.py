@@ -19,7 +19,7 @@ from .spaces import is_wide
 _NULL = 1e-14  # an eigenvalue of K below this share of the largest is rounding error
 
 
-class Population(Protocol):
+class PopulationModel(Protocol):
     """The part of a model that the population coefficients see: a `Problem`, or a `Space`."""
 
     @property
@@ -129,7 +129,7 @@ def population_of(problem: Problem) -> Problem:
     return replace(problem, prior=GaussianPrior(np.append(0.0, given.mean[1:]), given.variance))
 
 
-def coordinates_of(model: Population, saved: dict[str, Any] | None = None) -> Coordinates:
+def coordinates_of(model: PopulationModel, saved: dict[str, Any] | None = None) -> Coordinates:
     """Whichever are the fewer; or those that gave the `saved` arrays."""
     wide = (
         is_wide(model.design.shape[1], model.likelihood, model.prior)

@@ -32,7 +32,7 @@ class Packed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Run:
+class LevelRun:
     """Some packed functionals of a few neighbouring levels, in the order of the levels."""
 
     rows: Array  # which functionals these are
@@ -78,7 +78,7 @@ class Elimination:
         columns[rows, slots], values[rows, slots] = place[~is_inner], effects.data[~is_inner]
         return Packed(codes, inner, columns, values)
 
-    def runs(self, population: Design, codes: Array) -> Iterator[Run]:
+    def runs(self, population: Design, codes: Array) -> Iterator[LevelRun]:
         """The functionals in runs whose working arrays stay small."""
         order = np.argsort(codes, kind="stable")
         levels, ranks = np.unique(codes[order], return_inverse=True)
@@ -90,5 +90,5 @@ class Elimination:
             stop = min(start + most_rows, int(np.searchsorted(ranks, first + most_levels)))
             rows, local = order[start:stop], ranks[start:stop] - first
             block = np.ascontiguousarray(population.take(rows).dense())
-            yield Run(rows, levels[first : first + local[-1] + 1], local, block)
+            yield LevelRun(rows, levels[first : first + local[-1] + 1], local, block)
             start = stop

@@ -22,7 +22,7 @@ from ..blocks import LARGE_BLOCK, spans
 from ..design.base import ALL, Design
 from ..design.unknowns import Joined, split
 from .core import Core, GaussianPrior, Space
-from .elimination import Elimination, Packed, Run
+from .elimination import Elimination, LevelRun, Packed
 from .likelihood import Likelihood
 from .linalg import as_dense, compact, inverse_root
 
@@ -44,7 +44,7 @@ class GroupedSpace(Space):
         prior: GaussianPrior,
         plan: Elimination,
         packed: Packed,
-        runs: list[Run],
+        runs: list[LevelRun],
     ) -> None:
         """`prior` is the population's; `packed` and `runs` are the design's rows."""
         super().__init__(design, likelihood, offset, with_unit_effects(prior, design.shape[1]))
@@ -150,7 +150,7 @@ class GroupedCore(Core):
         e = rng.standard_normal((len(self._left), states.shape[1]))
         return states + self._assembled(outer, e)
 
-    def _forms(self, packed: Packed, runs: Iterable[Run]) -> tuple[Array, Array]:
+    def _forms(self, packed: Packed, runs: Iterable[LevelRun]) -> tuple[Array, Array]:
         """Each functional's variance, and its covariance with each effect that it has.
 
         With y = U z and H = G T, the variance is |y|² + (a − Gᵀy)ᵀ T (a − Gᵀy). It is multiplied

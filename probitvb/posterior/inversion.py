@@ -49,7 +49,7 @@ class Latents:
 
 
 @dataclass(frozen=True)
-class Sums:
+class LatentSums:
     """k variables in their own units."""
 
     mean: Array
@@ -58,7 +58,7 @@ class Sums:
     weights: Array  # (k, terms)
 
 
-def split(latents: Latents, sums: Sums) -> Iterator[tuple[Array, Distributions]]:
+def split(latents: Latents, sums: LatentSums) -> Iterator[tuple[Array, Distributions]]:
     """The variables' distributions, grouped by the number of nodes that their inversion needs."""
     squares = sums.weights**2
     variance = np.maximum(sums.normal_variance + squares @ latents.cumulants[0], 1e-300)

@@ -12,7 +12,7 @@ from ..blocks import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..design.base import Design
 from ..limits import require_memory
 from .base import Batches, Posterior, SUNParameters, normal_batches
-from .coordinates import Population
+from .coordinates import PopulationModel
 from .dense import DenseCore, DenseCovariance, DenseSpace
 from .distributions import Mixtures
 from .gaussian import GaussianPosterior
@@ -104,7 +104,7 @@ def by_chain(values: Array, chains: int) -> Array:
     return values.reshape(len(values), values.shape[1] // chains, chains).transpose(0, 2, 1)
 
 
-def exact_sun(model: Population, functionals: Design) -> SUNParameters:
+def exact_sun(model: PopulationModel, functionals: Design) -> SUNParameters:
     """The posterior of Durante (2019), for L β. No draw enters it."""
     k, n, prior = functionals.shape[0], round(model.likelihood.size), model.prior
     require_memory(2.0 * k * (k + n), "sun_params()", "Name fewer coefficients with column=.")

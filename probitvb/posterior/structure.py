@@ -28,7 +28,7 @@ from ..phrases import listing
 from ..priors import GroupPrior
 from . import covariances
 from .core import GaussianPrior, Space
-from .elimination import Elimination, Packed, Run
+from .elimination import Elimination, LevelRun, Packed
 from .grouped_space import GroupedSpace, with_unit_effects
 from .hyperparameters import FixedPoint, Hyperparameters
 from .likelihood import Likelihood
@@ -183,7 +183,7 @@ class Structure(Hyperparameters):
         )
 
     @cached_property
-    def _rows(self) -> tuple[Packed, list[Run]]:
+    def _rows(self) -> tuple[Packed, list[LevelRun]]:
         packed = self.plan.pack(self._effects)
         assert packed is not None
         return packed, list(self.plan.runs(self.design, packed.codes))

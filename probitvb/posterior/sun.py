@@ -16,7 +16,7 @@ from . import truncated
 from .base import Batches, Posterior, SUNParameters, normal_batches
 from .dense import DenseCore, DenseCovariance, DenseSpace
 from .gaussian import GaussianPosterior
-from .inversion import Latents, Sums, split
+from .inversion import Latents, LatentSums, split
 from .likelihood import Binary, Likelihood
 from .linalg import symmetric_root
 from .problem import Problem
@@ -200,7 +200,7 @@ class SUNPosterior(GaussianPosterior):
                 slight = self.spread.projected(part) - weights**2 @ latents.cumulants[0]
                 normal, third = np.maximum(normal, slight), self._third_of_slight(part.matrix, many)
             for members, marginals in split(
-                latents, Sums(means[k], normal + noise, third, weights)
+                latents, LatentSums(means[k], normal + noise, third, weights)
             ):
                 yield k[members], marginals
 

@@ -69,7 +69,7 @@ def _interval(bounds: Array, sd: float) -> str:
     return "[{:.{n}f}, {:.{n}f}]".format(*bounds.round(digits) + 0.0, n=max(digits, 0))
 
 
-class _Bound(NamedTuple):
+class _Furthest(NamedTuple):
     """The functional whose 95% interval is furthest off."""
 
     position: int
@@ -147,7 +147,7 @@ class VariationalAudit(Audit):
                 return None
         return Skew(self._yardstick.core, self._yardstick.reaction)
 
-    def _worst(self, functionals: Combinations, skew: Skew | None) -> _Bound:
+    def _worst(self, functionals: Combinations, skew: Skew | None) -> _Furthest:
         means, close = functionals.matvec(self.posterior.mean), np.arange(functionals.shape[0])
         own = _normal_bounds(means, np.sqrt(self.posterior.variance(functionals)))
         if skew is None:
@@ -168,7 +168,7 @@ class VariationalAudit(Audit):
                 centres, sds[k] = means[k] + sds[k] * found.mean, sds[k] * found.sd
                 exact[k] = Shaped(centres, sds[k], found.shapes).ppf(_TAILS)
         worst = int(close[np.argmax((np.abs(own - exact).max(axis=1) / sds)[close])])
-        return _Bound(worst, own[worst], exact[worst], float(sds[worst]))
+        return _Furthest(worst, own[worst], exact[worst], float(sds[worst]))
 
 
 @dataclass(frozen=True)

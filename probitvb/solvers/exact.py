@@ -14,8 +14,8 @@ from ..posterior.base import Posterior
 from ..posterior.coefficient_space import CoefficientCore, CoefficientSpace
 from ..posterior.coordinates import Coordinates, coordinates_of, population_of
 from ..posterior.dense import DenseSpace
-from ..posterior.drawn import DrawnPosterior
 from ..posterior.likelihood import Binary, Likelihood
+from ..posterior.markov import DrawnPosterior
 from ..posterior.problem import Feature, Problem
 from ..posterior.sampled import SampledPosterior
 from ..progress import track

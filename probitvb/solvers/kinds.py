@@ -1,9 +1,9 @@
 """Every kind of posterior, by the name that a saved file gives it."""
 
 from ..posterior.base import Posterior
-from ..posterior.drawn import DrawnPosterior
 from ..posterior.explicit import NormalPosterior
 from ..posterior.gaussian import GaussianPosterior
+from ..posterior.markov import DrawnPosterior
 from ..posterior.sampled import SampledPosterior
 from ..posterior.spike_slab import SpikeSlabPosterior
 from ..posterior.sun import SUNPosterior

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..posterior.dense import DenseSpace
 from ..posterior.gaussian import GaussianPosterior
-from . import mode
+from . import laplace
 from .ascent import Variational, coordinate
 from .audit import VariationalAudit
 from .base import Solution, out_of_iterations
@@ -37,13 +37,13 @@ class MeanField(Variational):
 
     def solve(self, space: DenseSpace) -> Solution:
         if self.algorithm == "newton":
-            ascent = mode.find_mode(space, mode.pilot(space), self.tol, self._limit)
+            ascent = laplace.find_mode(space, laplace.pilot(space), self.tol, self._limit)
         else:
             ascent = coordinate(_sweeps(space), self.tol, self._limit)
         point, count = ascent.point, len(ascent.trace)
         posterior = GaussianPosterior(space.unit, point.state)
         response = point.curvature or space.core(
-            space.likelihood.weighted(mode.laplace_sites(space, point.predictor)[0])
+            space.likelihood.weighted(laplace.sites_at(space, point.predictor)[0])
         )
         pull = space.likelihood.slope(space.base + point.predictor)
         return Solution(
@@ -57,10 +57,10 @@ class MeanField(Variational):
         )
 
 
-def _sweeps(space: DenseSpace) -> Iterator[mode.Mode]:
+def _sweeps(space: DenseSpace) -> Iterator[laplace.Mode]:
     """β̄ = V Xᵀ z̄, then z̄ᵢ = the mean of N(xᵢᵀβ̄, 1) truncated by yᵢ; from z̄ = 0."""
     latent = np.zeros(len(space.likelihood))
     while True:
         state, predictor, _ = space.unit.respond(space.likelihood.weighted(latent - space.base))
         latent = space.likelihood.moments(space.base + predictor).mean
-        yield mode.at(space, state, predictor)
+        yield laplace.at(space, state, predictor)

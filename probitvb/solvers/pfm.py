@@ -25,7 +25,7 @@ from ..posterior.sun import SUNPosterior
 from .ascent import Ascent, Variational, coordinate, newton
 from .audit import VariationalAudit
 from .base import Solution, out_of_iterations
-from .mode import pilot
+from .laplace import pilot
 
 
 @dataclass(frozen=True)

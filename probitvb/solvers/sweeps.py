@@ -16,7 +16,7 @@ import numpy as np
 from .._typing import Array
 from ..posterior.core import Space
 from ..progress import track
-from . import mode
+from . import laplace
 from .anderson import Anderson
 from .base import Evidence
 
@@ -146,10 +146,10 @@ def first_sites(space: Space) -> Sites:
     n = len(space.likelihood)
     if space.wide:
         return Sites(np.zeros(n), np.zeros(n))
-    state = mode.pilot(space)
+    state = laplace.pilot(space)
     if state is None:
-        state = mode.find_mode(space, None, _ROUGH_MODE, 50).point.state
-    return Sites(*mode.laplace_sites(space, space.predictor(state)))
+        state = laplace.find_mode(space, None, _ROUGH_MODE, 50).point.state
+    return Sites(*laplace.sites_at(space, space.predictor(state)))
 
 
 class Settings(NamedTuple):

@@ -17,8 +17,8 @@ from probitvb.design.unknowns import Unknowns
 from probitvb.posterior import truncated
 from probitvb.posterior.coordinates import Coordinates
 from probitvb.posterior.core import GaussianPrior
-from probitvb.posterior.drawn import DrawnPosterior, Record
 from probitvb.posterior.likelihood import Binary
+from probitvb.posterior.markov import DrawnPosterior, Record
 from probitvb.solvers.sampling import quick
 from probitvb.solvers.sampling.distinct import distinct_rows
 from probitvb.solvers.sampling.gibbs import Gibbs

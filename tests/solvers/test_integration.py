@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from exact_levels import simulate
 from helpers import dataset, fit, reference
+from scipy.special import log_ndtr, logsumexp, softmax
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from probitvb import (
@@ -14,13 +15,14 @@ from probitvb import (
     ApproximationWarning,
     ConvergenceWarning,
     DataError,
+    DataWarning,
     GroupPrior,
     Normal,
     OptionError,
     SpikeSlab,
     probit_vb,
 )
-from probitvb.solvers.hyper import nodes
+from probitvb.solvers.hyper import placement
 
 GROUPED = "y ~ x + t + (1 | g)"
 LONG_CHAINS = {
@@ -143,7 +145,7 @@ def test_a_group_term_hardly_moves_a_wide_model():
 
 
 def test_the_audit_warns_of_many_cutpoints_on_few_rows(monkeypatch):
-    monkeypatch.setattr(nodes, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(placement, "_MOST_ROUNDS", 2)
     data = simulate(45, 1, 0).assign(y=lambda d: d.index % 30 + 15 * d.t)
     with pytest.warns(ApproximationWarning, match='the cutpoints.*method="exact"'):
         res = probit_vb("y ~ x + t", data, ordered=True)
@@ -178,6 +180,24 @@ def test_frequencies_are_repeated_rows():
     weighted = probit_vb(GROUPED, data, ordered=True, freq_weights="w")
     repeated = probit_vb(GROUPED, data.loc[data.index.repeat(data.w)], ordered=True)
     assert errors(everything(weighted), everything(repeated)).max() < 1e-3
+
+
+@pytest.mark.parametrize("weight", [0.2, 0.5, 0.8, 1.5])
+def test_fractional_frequencies_against_quadrature(weight):
+    levels, events = np.array([35, 10, 10, 10, 35]), np.arange(5)  # by their events in four rows
+    y = np.repeat(events, levels)[:, None] > np.arange(4)
+    data = {"y": y.ravel(), "g": np.arange(400) // 4, "w": np.full(400, weight)}
+    with pytest.warns(DataWarning, match="not whole numbers"):
+        res = probit_vb("y ~ 1 + (1 | g)", data, freq_weights="w")
+    a, sd, v = np.ix_(np.linspace(-1.5, 1.5, 31), np.arange(0.01, 5, 0.02), np.linspace(-6, 6, 81))
+    up, down = weight * log_ndtr(a + sd * v), weight * log_ndtr(-a - sd * v)
+    log = -(a**2 / 50 + sd)[..., 0]
+    for k, count in zip(events, levels, strict=True):
+        log += count * logsumexp(k * up + (4 - k) * down - v**2 / 2, axis=2)
+    mass, sd = softmax(logsumexp(log, axis=0)), sd.ravel()
+    bounds = np.interp([0.025, 0.975], np.cumsum(mass) - mass / 2, sd)
+    truth = [mass @ sd, np.sqrt(mass @ (sd - mass @ sd) ** 2), *bounds]
+    assert errors(res.group_params, [truth]).max() < 0.12
 
 
 def test_an_offset_moves_the_coefficient_and_nothing_else():

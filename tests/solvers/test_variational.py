@@ -16,7 +16,7 @@ from probitvb import (
     ProbitVB,
     probit_vb,
 )
-from probitvb.solvers import mode, pfm
+from probitvb.solvers import laplace, pfm
 
 SHAPES = [(60, 4), (20, 20), (15, 70)]
 
@@ -82,7 +82,7 @@ def test_the_mean_field_mean_approaches_maximum_likelihood(mroz):
 def test_the_pilot_on_tall_data_changes_nothing(method, monkeypatch):
     y, x = problem(90_000, 4)
     quick = fit_matrix(y, x, method)
-    for module in pfm, mode:
+    for module in pfm, laplace:
         monkeypatch.setattr(module, "pilot", lambda space: None)
     same_fit(quick, fit_matrix(y, x, method), 1e-4)
 

@@ -49,7 +49,7 @@ _UNSEEN = 0.02  # where data explain less of a prior variance, the skewness is a
 _REMEMBERED = 20_000  # profiles
 
 
-class Plan(NamedTuple):
+class WalkPlan(NamedTuple):
     swept: Array  # positions of the functionals to walk with sweeps
     lender: Array  # for each functional, which of those gives it a shape; −1 for none
     frozen: Array  # positions of those to walk with frozen sites
@@ -135,13 +135,13 @@ class Skew:
             doubt[strong] = self._plan(functionals.take(strong), skewness.take(strong)).doubt
         return doubt
 
-    def _plan(self, functionals: Design, skewness: Skewness) -> Plan:
+    def _plan(self, functionals: Design, skewness: Skewness) -> WalkPlan:
         swept, lender = self._to_sweep(functionals, skewness.loose)
         frozen = np.flatnonzero(lender < 0)
         frozen = frozen[np.argsort(-skewness.gross[frozen], kind="stable")[:_MOST_FROZEN]]
         doubt = np.where(lender < 0, _LEFT * skewness.gross, 0.0)
         doubt[frozen] = np.minimum(doubt, skewness.loose)[frozen]
-        return Plan(swept, lender, frozen, doubt)
+        return WalkPlan(swept, lender, frozen, doubt)
 
     def _to_sweep(self, functionals: Design, loose: Array) -> tuple[Array, Array]:
         """The functionals to walk with sweeps, and which of them serves each; −1 for none."""

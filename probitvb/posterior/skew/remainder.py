@@ -8,6 +8,7 @@ less its mean under the Gaussian, and
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from ..._typing import Array
 from ..core import Core, Reaction
 from ..likelihood import Likelihood, along_rows
+from ..truncated import Moments
 
 
 class Skewness(NamedTuple):
@@ -37,6 +39,48 @@ class Tilt(NamedTuple):
     pull: Array
     slope: Array  # of `log_mean`, in the mean of g
     curvature: Array  # minus its second derivative
+
+
+class Cavity(NamedTuple):
+    """g ~ N(mean, variance) with a `share` of one observation's site divided out; rows first."""
+
+    likelihood: Likelihood
+    precision: Array  # τ
+    stretch: Array  # of the variance, by that division
+    variance: Array  # of g, after it
+    at: Array  # the mean of the latent
+    spread: Array  # and its sd
+    log_scale: Array  # log E ε, less the log probability of the row's outcome
+    lean: Array  # its slope in the mean of g
+
+    @classmethod
+    def of(
+        cls, likelihood: Likelihood, terms: Iterable[Array], mean: Array, variance: Array
+    ) -> Cavity:
+        """`terms` are each row's share, centre, τ and α, shaped to broadcast against `mean`."""
+        share, centre, precision, pull = terms
+        stretch = 1 / np.maximum(1 - share * precision * variance, 1e-12)
+        push, rise = pull * stretch, mean * (precision * stretch)
+        moved, widened = variance * share * push, variance * stretch
+        log_scale = mean * (rise / 2 - push) + (moved * pull + np.log(stretch) / share) / 2
+        at, spread = mean * stretch + (centre - moved), np.sqrt(1 + widened)
+        return cls(likelihood, precision, stretch, widened, at, spread, log_scale, rise - push)
+
+    def log_mean(self) -> tuple[Array, Array]:
+        """log E ε, and its slope in the mean of g."""
+        log_mass, ratio = self.likelihood.log_mass_and_ratio(self.at, self.spread)
+        return log_mass + self.log_scale, self.slope(ratio)
+
+    def moments(self) -> Moments:
+        return self.likelihood.moments(self.at, self.spread)
+
+    def slope(self, ratio: Array) -> Array:
+        """Of log E ε, from the `moments`' ratio."""
+        return ratio * (self.stretch / self.spread) + self.lean
+
+    def curvature(self, shrink: Array) -> Array:
+        """Minus the second derivative of log E ε, from the `moments`' shrink."""
+        return self.stretch * (self.stretch * shrink / self.spread**2 - self.precision)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,23 +138,17 @@ class Remainder:
     def tilt(self, mean: Array, variance: Array, sites: tuple[Array, Array] | None = None) -> Tilt:
         """For g ~ N(mean, variance), with the rows first. `sites` replace τ and α."""
         share, centre = along_rows(self.share, mean), along_rows(self.centre, mean)
-        precision, pull = sites or (self.precision, self.pull)
-        push = pull - precision * mean
-        stretch = 1 / np.maximum(1 - share * precision * variance, 1e-12)
-        cavity_variance = variance * stretch
-        moved = cavity_variance * share * push
-        location, spread = centre + mean - moved, np.sqrt(1 + cavity_variance)
-        tilted = self.likelihood.moments(location, spread)
-        log_mean = self.likelihood.log_mass(location, spread)
-        log_mean += (np.log(stretch) / share + moved * push - mean * (pull + push)) / 2
-        force = tilted.ratio / spread
-        proposed = tilted.shrink / (1 + cavity_variance * tilted.variance)
+        terms = share, centre, *(sites or (self.precision, self.pull))
+        cavity = Cavity.of(self.likelihood, terms, mean, variance)
+        tilted = cavity.moments()
+        force = tilted.ratio / cavity.spread
+        proposed = tilted.shrink / (1 + cavity.variance * tilted.variance)
         return Tilt(
-            log_mean,
+            self.likelihood.log_mass(cavity.at, cavity.spread) + cavity.log_scale,
             proposed,
-            force + proposed * (mean - moved + cavity_variance * force),
-            stretch * (force - push),
-            stretch * (stretch * tilted.shrink / (1 + cavity_variance) - precision),
+            force + proposed * (cavity.at - centre + cavity.variance * force),
+            cavity.slope(tilted.ratio),
+            cavity.curvature(tilted.shrink),
         )
 
 

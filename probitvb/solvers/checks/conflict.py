@@ -24,7 +24,7 @@ from ...posterior.core import GaussianPrior, Space
 from ...posterior.ordered import Ordered
 from ...posterior.problem import Problem
 from ...posterior.spaces import make_space
-from .. import mode
+from .. import laplace
 from .base_rate import base_score
 from .remedies import name_of, own_variances, way_out, wider_prior
 
@@ -114,7 +114,7 @@ def _score(space: Space, state: Array) -> tuple[float, Array]:
     alone. So the step is also tried without such rows.
     """
     predictor = space.predictor(state)
-    precision, natural = mode.laplace_sites(space, predictor)
+    precision, natural = laplace.sites_at(space, predictor)
 
     def step(kept: Array | float) -> tuple[float, Array, Array]:
         weights = space.likelihood.weighted(precision * kept)
@@ -146,7 +146,7 @@ def _conflict(model: _Model, free: Array) -> _Conflict | None:
     if lifted.wide or _score(lifted, model.start(lifted))[0] < _COSTLY / 2:
         return None
     space = model.space(model.prior)
-    held = mode.find_mode(space, model.start(space), _ROUGH, _MOST_STEPS).point
+    held = laplace.find_mode(space, model.start(space), _ROUGH, _MOST_STEPS).point
     estimate, landing = _score(lifted, held.state)
     if estimate < _COSTLY:
         return None
@@ -159,10 +159,10 @@ def _conflict(model: _Model, free: Array) -> _Conflict | None:
     limit = max(_COSTLY, np.trace(shares) + _CHANCE * np.sqrt(2 * np.vdot(shares, shares.T)))
     if estimate < limit:
         return None
-    held = mode.find_mode(space, held.state, _TOLERANCE, _MOST_STEPS).point
-    here, there = (mode.at(lifted, s, lifted.predictor(s)) for s in (held.state, landing))
+    held = laplace.find_mode(space, held.state, _TOLERANCE, _MOST_STEPS).point
+    here, there = (laplace.at(lifted, s, lifted.predictor(s)) for s in (held.state, landing))
     start = there if there.value > here.value else here
-    top = mode.find_mode(lifted, start.state, _TOLERANCE, _MOST_STEPS).point
+    top = laplace.find_mode(lifted, start.state, _TOLERANCE, _MOST_STEPS).point
     if (cost := 2 * (top.value - here.value)) < limit:
         return None
     blame = np.linalg.solve(prior, held.state[columns]) * (top.state - held.state)[columns]

@@ -11,7 +11,7 @@ from ..sweeps import Settings, Sweep, iterate
 _ROUGH = Settings(tol=1e-3)  # the error of the evidence is of the order of its square
 
 
-class Point(NamedTuple):
+class Height(NamedTuple):
     value: float  # the log evidence
     slopes: Array
 
@@ -23,7 +23,7 @@ class EvidenceSurface:
         self._family, self._settings = family, settings
         self.sweeps, self.converged, self.always_converged = 0, True, True
 
-    def at(self, theta: Array, near: Sweep | None = None) -> Point:
+    def at(self, theta: Array, near: Sweep | None = None) -> Height:
         """EP starts from the sites of `near`, or else from those of the last run."""
         space, sites = self._family.space(theta), None
         if near := near or (self.sweep if self.sweeps else None):
@@ -31,4 +31,4 @@ class EvidenceSurface:
         self.sweep, count, self.converged = iterate(space, sites, *self._settings)
         self.sweeps += count
         self.always_converged &= self.converged
-        return Point(self.sweep.log_evidence, self._family.slopes(theta, self.sweep))
+        return Height(self.sweep.log_evidence, self._family.slopes(theta, self.sweep))

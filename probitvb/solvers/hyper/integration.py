@@ -21,8 +21,8 @@ from ..base import Evidence, Solution
 from ..sweeps import Settings, Sweep
 from .checked_mixture import CheckedMixture
 from .mixture_audit import MixtureAudit
-from .nodes import Node, Nodes
 from .peak import evidence_surface, find_peak
+from .placement import Node, Nodes
 
 _STEADY = 0.03  # a leave-one-out score whose sd over θ is below this is simply averaged
 _ROWS = 256  # of those whose population part is least certain, searched for skew

@@ -18,7 +18,7 @@ from scipy.special import roots_genlaguerre
 
 from ..._typing import Array
 from ...blocks import CACHED_BLOCK
-from ...posterior.likelihood import Likelihood
+from ...posterior.skew.remainder import Cavity
 from ..sweeps import Sweep
 
 # The trapezoidal rule on a grid in s. Its error is exp(−2π²/(h² × curvature)), so a spacing of 1.3
@@ -51,37 +51,6 @@ def _spheres(dimensions: int) -> tuple[Array, Array]:
     return np.hstack(points), np.repeat(np.log(weights), points[0].shape[1])
 
 
-class _Given(NamedTuple):
-    """Some rows whose linear predictors are N(mean + shift, variance), divided by their sites."""
-
-    likelihood: Likelihood
-    precision: Array  # of one observation's site, as a column
-    stretch: Array  # of the variance, by that division
-    at: Array  # the mean of the latent
-    spread: Array
-    log_scale: Array
-    lean: Array  # its slope in the shift
-
-    @classmethod
-    def of(cls, likelihood: Likelihood, columns: Array, shift: Array, variance: Array) -> _Given:
-        """`columns` has each row's mean, its site's precision, and its site's log slope there."""
-        mean, precision, slope = columns
-        stretch = 1 / np.maximum(1 - precision * variance, 1e-12)
-        push, rise = slope * stretch, shift * (precision * stretch)
-        log_scale = shift * (rise / 2 - push) + (variance * slope * push + np.log(stretch)) / 2
-        at, spread = shift * stretch + (mean - variance * push), np.sqrt(1 + variance * stretch)
-        return cls(likelihood, precision, stretch, at, spread, log_scale, rise - push)
-
-    def log_corrections(self) -> tuple[Array, Array]:
-        """log E[term/site], and its slope in the shift."""
-        log_mass, ratio = self.likelihood.log_mass_and_ratio(self.at, self.spread)
-        return log_mass + self.log_scale, ratio * (self.stretch / self.spread) + self.lean
-
-    def curvatures(self) -> Array:
-        shrink = self.likelihood.moments(self.at, self.spread).shrink
-        return self.stretch * (self.precision - self.stretch * shrink / self.spread**2)
-
-
 class Integral(NamedTuple):
     """Over a few levels."""
 
@@ -90,7 +59,7 @@ class Integral(NamedTuple):
     log_mean: float
     weights: Array  # (levels, nodes): the corrected distribution of s
     slopes: Array  # (rows, nodes): of each observation's log correction
-    given: _Given
+    given: Cavity  # of each row, at each node
 
     def expected(self, values: Array) -> Array:
         """For each row, its count times the mean over the nodes of its observations' `values`."""
@@ -133,14 +102,16 @@ def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iter
     """`order` sorts the rows by `codes`. O(n) times a dozen or so nodes."""
     likelihood, leverage, d = sweep.space.likelihood, sweep.core.leverage, loadings.shape[1]
     explained = np.minimum((loadings**2).sum(axis=1), leverage)
-    counts = likelihood.weighted(np.ones(len(codes)))
+    counts = likelihood.each_count()
     size, curvature = np.bincount(codes, counts), np.bincount(codes, counts * explained)
     reach = _REACH + _MORE_REACH * np.minimum(np.sqrt(curvature / size), 3.0)
     # Where many rows are at their steepest at once the product is nil, so its curvature is less.
     needed = reach * np.sqrt(1 + curvature / np.sqrt(np.maximum(size / 2, 1))) / _SPACING
-    rules = np.where(size > 1, np.searchsorted(_SIDES.get(d, ())[:-1], needed), -1)
-    mean = sweep.space.base + sweep.reaction.predictor
-    columns = np.array([mean, sweep.sites.precision, sweep.reaction.residual / counts])
+    # A level of one cavity needs nothing, and a row whose count is below 1 is still a cavity.
+    cavities = np.bincount(codes, np.maximum(counts, 1.0))
+    rules = np.where(cavities > 1, np.searchsorted(_SIDES.get(d, ())[:-1], needed), -1)
+    centre, pull = sweep.space.base + sweep.reaction.predictor, sweep.reaction.residual / counts
+    columns = np.array([np.minimum(counts, 1.0), centre, sweep.sites.precision, pull])
     sorted_rules = rules[codes[order]]
     for rule in np.unique(rules[rules >= 0]):
         grid, log_weights = (_grid(_SIDES[d][rule], d), None) if d in _SIDES else _spheres(d)
@@ -152,9 +123,9 @@ def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iter
             if prior is None:
                 shift *= reach[codes[rows], None]
                 prior = -np.outer(reach[codes[rows[starts[:-1]]]] ** 2 / 2, (grid**2).sum(axis=0))
-            given = _Given.of(*own, shift, total - explained[rows, None])
-            logs, slopes = given.log_corrections()
-            logs -= _Given.of(*own, 0 * total, total).log_corrections()[0]
+            given = Cavity.of(*own, shift, total - explained[rows, None])
+            logs, slopes = given.log_mean()
+            logs -= Cavity.of(*own, 0 * total, total).log_mean()[0]
             sums = sparse.csr_matrix((counts[rows], np.arange(len(rows)), starts))
             logs = sums @ logs + prior
             peak = logs.max(axis=1, keepdims=True)

@@ -21,7 +21,7 @@ from ...posterior.skew.anchors import Update
 from ...posterior.skew.correction import TOLERATED, Skew
 from ..audit import audited_columns
 from ..base import Audit, Findings
-from .nodes import Nodes
+from .placement import Nodes
 
 _OF_SURROGATE = 0.35  # of its error in the log evidence
 _OF_SECOND_ORDER = 0.3  # of what that changes in a coefficient's bound

@@ -81,10 +81,8 @@ class SmallGroups:
             self._wanted[: last + 1], _partitions(self._structure, theta, sweep), strict=False
         ):
             if wanted:
-                yield from (
-                    (part, found)
-                    for found in integrals(sweep, part.codes, part.order, part.loadings)
-                )
+                for found in integrals(sweep, part.codes, part.order, part.loadings):
+                    yield part, found
 
     def at(self, theta: Array, sweep: Sweep) -> Correction:
         """With a for the expected slopes of the rows' log corrections, the mean gains V Xᵀa."""
@@ -116,8 +114,9 @@ class SmallGroups:
             scores = np.array([found.sums @ (found.slopes * column[:, None]) for column in x.T])
             scores -= (scores * weights).sum(axis=2, keepdims=True)
             scores = (scores * np.sqrt(weights)).reshape(p, -1)
-            within = (x.T * found.expected(found.given.curvatures())) @ x
-            hessian += part.sign * (within + scores @ scores.T)
+            curvatures = found.given.curvature(found.given.moments().shrink)
+            within = (x.T * found.expected(curvatures)) @ x
+            hessian += part.sign * (scores @ scores.T - within)
         values, directions = np.linalg.eigh(hessian)
         gains = 1 / (1 - values.clip(-_MOST_CHANGE, _MOST_CHANGE)) - 1
         first = directions.T @ whiten @ correction.shift[:p]

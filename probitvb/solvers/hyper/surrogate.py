@@ -28,7 +28,7 @@ _BEND = 5.0  # in sds: see `_bend`
 _FARTHEST = 25.0  # no θ is tried beyond this: exp(θ) is then nil, or absurd
 
 
-class Sample(NamedTuple):
+class WeightedThetas(NamedTuple):
     thetas: Array  # (d, points)
     weights: Array  # they sum to one
     log_evidence: float
@@ -108,7 +108,7 @@ class Surrogate:
                 break
         return theta
 
-    def sample(self, mean: Array, covariance: Array) -> Sample:
+    def sample(self, mean: Array, covariance: Array) -> WeightedThetas:
         """Weighted points, from a guess at the posterior's mean and covariance."""
         standard, density = _standard_points(len(mean))
         peak = self._peak(mean, covariance)
@@ -119,7 +119,7 @@ class Surrogate:
             thetas = proposal.back(standard)
             logs = self._log_posterior(thetas) - density + np.linalg.slogdet(proposal.root)[1]
             total = logsumexp(logs)
-            sample = Sample(thetas, np.exp(logs - total), float(total - np.log(len(logs))))
+            sample = WeightedThetas(thetas, np.exp(logs - total), float(total - np.log(len(logs))))
             shift, spread = moments(standard, sample.weights)
             if max(np.abs(shift).max(), np.abs(spread - np.eye(len(mean))).max()) < _SETTLED:
                 break

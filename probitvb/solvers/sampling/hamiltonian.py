@@ -27,7 +27,7 @@ _SIDE_BY_SIDE = 40_000  # rows × chains at which NumPy's overhead for each call
 _WIDTH = 32  # makes blocks of 8,192 rows, whose temporaries for four chains stay in the cache
 
 
-class Target(Protocol):
+class WhitenedTarget(Protocol):
     """A posterior in whitened coordinates. Arrays have a column for each chain."""
 
     size: int  # of u
@@ -91,7 +91,7 @@ class Hamiltonian:
     warmup = 100
     widest = np.pi / 2  # of one step
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: WhitenedTarget) -> None:
         self.target = target
         self.usual_chains = int(np.clip(_SIDE_BY_SIDE // target.rows, 4, 32))
         self._angle = min(self.widest, 0.7 / max(target.stiffness, 1e-9))

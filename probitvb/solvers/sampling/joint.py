@@ -31,7 +31,7 @@ _SETTLING, _FIRST_WINDOW = 10, 25  # warm-up steps that are ignored, and that en
 _LEAST_FLOOR = 1e-12  # of a variance that is 1 at θ's mode; anything less is rounding error
 
 
-class _Point(NamedTuple):
+class _Placement(NamedTuple):
     y: Array
     placed: list[Placed]
 
@@ -105,7 +105,7 @@ class Joint:
             variance += loads @ product(root, flipped(root)).reshape(loads.shape[1], -1)
         return np.sqrt(variance)
 
-    def _place(self, tail: Array, white: Array) -> _Point:
+    def _place(self, tail: Array, white: Array) -> _Placement:
         (first, *others), chains = self._layers, white.shape[1]
         y, placed = np.zeros((first.span.start + len(white), chains)), []
         cuts = y[1 : first.span.start]
@@ -121,9 +121,9 @@ class Joint:
                 Placed(information, factor.root(tail), g.reshape(shape), e.reshape(shape))
             )
             y[span] = placed[-1].effects.reshape(-1, chains)
-        return _Point(y, placed)
+        return _Placement(y, placed)
 
-    def _back(self, point: _Point, by_y: Array, by_tail: Array) -> Array:
+    def _back(self, point: _Placement, by_y: Array, by_tail: Array) -> Array:
         """The gradient in the layers' coordinates. It fills in that in the tail."""
         (first, *others), chains = self._layers, by_y.shape[1]
         by_white = np.empty((len(by_y) - first.span.start, chains))

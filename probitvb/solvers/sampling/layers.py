@@ -22,7 +22,7 @@ from ..sweeps import Sweep
 from .levels import flipped, inverse_factor, product
 
 
-class Factor(NamedTuple):
+class FactorTerms(NamedTuple):
     """The terms of one grouping factor together. Its effects run through the levels q times."""
 
     design: sparse.csr_matrix  # (n, q × levels)
@@ -38,7 +38,7 @@ class Factor(NamedTuple):
         return np.where(self.entries[:, :, None] < 0, 0.0, tail[self.entries])[:, :, None]
 
 
-def factors_of(structure: Structure) -> list[Factor]:
+def factors_of(structure: Structure) -> list[FactorTerms]:
     """From the fewest effects to the most."""
     found, unknowns = [], structure.unknowns
     for name in dict.fromkeys(term.factor for term in structure.groups):
@@ -57,7 +57,7 @@ def factors_of(structure: Structure) -> list[Factor]:
             own = slice(start, start := start + size)
             entries[own, own] = np.r_[unknowns.root(k)].reshape(size, size) - unknowns.gaussian
         positions = np.hstack([structure.positions(k) for k in members]).T
-        found.append(Factor(sparse.csr_matrix(parts, (n, q * levels)), positions, entries))
+        found.append(FactorTerms(sparse.csr_matrix(parts, (n, q * levels)), positions, entries))
     return sorted(found, key=lambda factor: factor.design.shape[1])
 
 
@@ -110,7 +110,12 @@ def _whitener(information: Array, root: Array) -> Array:
 
 
 def layers_of(
-    x: Array, offset: Array, prior: GaussianPrior, factors: list[Factor], tail: Array, sweep: Sweep
+    x: Array,
+    offset: Array,
+    prior: GaussianPrior,
+    factors: list[FactorTerms],
+    tail: Array,
+    sweep: Sweep,
 ) -> list[Layer]:
     """The coefficients' layer, and each factor's, at the roots in `tail`.
 

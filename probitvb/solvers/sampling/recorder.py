@@ -7,7 +7,7 @@ import numpy as np
 from ..._typing import Array
 from ...design.unknowns import Unknowns
 from ...limits import require_memory
-from ...posterior.drawn import Record
+from ...posterior.markov import Record
 
 _MONITORED = 100  # of each kind of quantity that is checked for mixing
 _EFFECTS_KEPT = 2**23  # numbers, in single precision: 34 MB

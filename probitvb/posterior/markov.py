@@ -16,7 +16,7 @@ from ..design.unknowns import Unknowns, split
 from ..errors import NotAvailableError
 from ..progress import track
 from .base import Batches, Posterior, SUNParameters, normal_batches
-from .coordinates import Coordinates, Population, coordinates_of, population_of
+from .coordinates import Coordinates, PopulationModel, coordinates_of, population_of
 from .distributions import Mixtures
 from .linalg import symmetric_root
 from .problem import Problem
@@ -56,7 +56,7 @@ class DrawnPosterior(Posterior):
     kind = "drawn"
 
     def __init__(
-        self, model: Population, unknowns: Unknowns, coordinates: Coordinates, record: Record
+        self, model: PopulationModel, unknowns: Unknowns, coordinates: Coordinates, record: Record
     ) -> None:
         self._model, self._unknowns = model, unknowns
         self._coordinates, self._record = coordinates, record

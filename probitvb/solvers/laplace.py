@@ -26,7 +26,7 @@ def at(space: Space, state: Array, predictor: Array, curvature: Core | None = No
     return Mode(state, predictor, float(likelihood) - space.penalty(state) / 2, curvature)
 
 
-def laplace_sites(space: Space, predictor: Array) -> tuple[Array, Array]:
+def sites_at(space: Space, predictor: Array) -> tuple[Array, Array]:
     """τ and ν of the quadratics −τf²/2 + νf that match each term at f = `predictor`."""
     ratio, _, shrink, _ = space.likelihood.moments(space.base + predictor)
     return shrink, shrink * predictor + ratio
@@ -36,7 +36,7 @@ def find_mode(space: Space, start: Array | None, tol: float, max_iter: int) -> A
     """Newton's method on the log posterior. One core factorization for each step."""
 
     def direction(point: Mode) -> tuple[Callable[[float], Mode], float]:
-        weights, natural = map(space.likelihood.weighted, laplace_sites(space, point.predictor))
+        weights, natural = map(space.likelihood.weighted, sites_at(space, point.predictor))
         core = space.core(weights)
         step = core.solve(natural) - point.state
         change = space.predictor(step)

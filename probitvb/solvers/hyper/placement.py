@@ -15,7 +15,7 @@ from ..sweeps import Sweep
 from .evidence import EvidenceSurface
 from .peak import LONGEST_STEP, Peak
 from .small_groups import Correction, SmallGroups
-from .surrogate import Sample, Surrogate
+from .surrogate import Surrogate, WeightedThetas
 
 _RADIUS = 1.7  # in sds, of the nodes along each axis: about that of three-point Gauss–Hermite
 _OFF_CENTRE = 1.5  # in sds: nodes that miss the posterior by more are laid again
@@ -51,7 +51,7 @@ def _tails(thetas: Array, weights: Array, loose: Array) -> Array:
 class Nodes:
     """The nodes so far, and the posterior of θ that they imply."""
 
-    sample: Sample
+    sample: WeightedThetas
 
     def __init__(self, structure: Structure, surface: EvidenceSurface, peak: Peak) -> None:
         self._structure, self._surface = structure, surface
