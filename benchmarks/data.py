@@ -14,10 +14,6 @@ REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 OUTSIDE = Path(os.environ.get("PROBITVB_REFERENCE", Path(__file__).parents[2] / "shared"))
 
 
-class NoReferenceError(Exception):
-    """A benchmark's data are absent."""
-
-
 def reference(name):
     """A table of tests/reference, such as "ordinary_exact", indexed by `term` where it has one."""
     path = REFERENCE / f"{name}.csv"

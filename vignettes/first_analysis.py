@@ -63,8 +63,8 @@ print(f"PFM's own estimate of that:  {pfm.diagnostics['sd_ratio']:.2f}")
 
 # %% [markdown]
 # The estimates agree, but PFM's standard deviations are somewhat small. Every PFM fit estimates
-# that shortfall without sampling, and warns if the ratio is below 0.8. EP has no such shortfall
-# here, which makes it the better choice when rows outnumber coefficients. We go on with it.
+# its error without sampling, and warns, as it did above, if a 95% bound is over 0.25 sd off. EP has
+# no such shortfall, which makes it the choice when rows outnumber coefficients. We go on with it.
 
 # %%
 res = fits["ep"]

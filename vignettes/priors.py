@@ -3,8 +3,8 @@
 #
 # With many coefficients and few rows, the prior decides much of the answer. This page tries the
 # priors on simulated data, where the truth is known, and then on a medical study. It uses
-# expectation propagation (`"ep"`) throughout: that is accurate at any size, and `SpikeSlab` needs
-# it.
+# expectation propagation (`"ep"`) throughout: that is accurate at any size, and it alone fits
+# `SpikeSlab`.
 #
 # ## A known truth
 #
