@@ -97,3 +97,10 @@ def test_a_wrong_focus_writes_nothing(focus, message, tmp_path):
     with pytest.raises(OptionError, match=message):
         model("groups").report(tmp_path / "fit.html", focus=focus)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_ordered_outcome_is_stated_by_its_highest_category(tmp_path):
+    res = model("ordered")
+    expected = [100 * res.predict(PEOPLE.assign(h=level))[3].mean() for level in "uv"]
+    found = stated(undrawn_report(res, tmp_path, focus="h")[0])
+    assert found[:3] == pytest.approx([*expected, expected[1] - expected[0]], abs=0.1)

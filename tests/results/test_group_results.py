@@ -150,3 +150,12 @@ def test_an_exact_fit_gives_arviz_joint_chains_of_every_part():
     below = ndtr(draws.cutpoints.values[..., row.rating - 2 : row.rating] - linear[..., None])
     np.testing.assert_allclose(np.exp(found.log_likelihood.y[..., 0]), np.diff(below)[..., 0])
     assert draws.group_params.shape == (2, 100, 1)
+
+
+def test_intraclass_correlations_count_weights_and_share_one_total():
+    data = DATA[:200].assign(w=1 + 4 * (DATA.x > 5), h=DATA.index[:200] % 5)
+    res = fit("y ~ x + (x || g) + (1 | h)", data, freq_weights="w", standardize=False)
+    intercept, slope, other = res._fit.posterior.hyper_draws**2
+    own = intercept + slope * np.average(data.x**2, weights=data.w)
+    expected = np.mean([own, other] / (1 + own + other), axis=1)
+    np.testing.assert_allclose(factor_table(res._fit, 0.05).loc[["g", "h"], "mean"], expected)

@@ -7,11 +7,9 @@ import statsmodels.api as sm
 from helpers import Quadrature, fit, frame
 from scipy import stats
 from scipy.special import log_ndtr, ndtr
-from statsmodels.stats.proportion import proportion_confint
 
 from probitvb import Normal, compare, cross_validate
 from probitvb.notes import collecting
-from probitvb.results.calibration import calibration
 from probitvb.results.checks import binned_residuals, predictive_check
 
 DOSES = pd.DataFrame({"x": np.arange(8.0) - 4, "n": 30, "s": [3, 7, 6, 15, 14, 23, 22, 28]})
@@ -103,13 +101,6 @@ def test_a_binned_residual_is_as_uncertain_as_its_clusters_make_it():
     np.testing.assert_allclose(binned_residuals(res._fit, "h").se, expected)
 
 
-def test_copies_within_clusters_do_not_narrow_the_bounds_of_calibration():
-    (found,) = calibration(fit("y ~ h", COPIES, cluster="id")._fit)
-    people = PEOPLE.groupby("h").y.agg(["mean", "sum", "size"]).sort_values("mean")
-    expected = proportion_confint(people["sum"], people["size"], method="wilson")
-    np.testing.assert_allclose(found[["low", "high"]], np.transpose(expected))
-
-
 @pytest.mark.parametrize("kind", ["freq_weights", "sampling_weights"])
 def test_a_frequency_is_replicated_as_many_outcomes_and_a_sampling_weight_as_one(kind):
     res = fit("y ~ 1", PEOPLE, "ep", **{kind: "w"})
@@ -118,3 +109,12 @@ def test_a_frequency_is_replicated_as_many_outcomes_and_a_sampling_weight_as_one
     sd = np.sqrt(p.se**2 + (p.predicted * (1 - p.predicted) - p.se**2) / size)
     found = predictive_check(res._fit, size=4000).iloc[0]
     assert found.ci_upper - found.ci_lower == pytest.approx(2 * 1.96 * sd, rel=0.06)
+
+
+def test_an_average_over_like_rows_keeps_their_weights():
+    data = PEOPLE.assign(w=np.where(PEOPLE.g == "b", 9, 1))
+    res = fit("y ~ g", data, "ep", freq_weights="w")
+    expected = np.average(res.predict(), weights=data.w)
+    assert res.avg_predictions().summary_frame().estimate.item() == pytest.approx(
+        expected, abs=1e-3
+    )

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import fit, frame
 
-from probitvb import DataWarning, Exact, Normal, ProbitVB, load
+from probitvb import EP, ConvergenceWarning, DataWarning, Exact, Normal, ProbitVB, load
 from probitvb.priors import GroupPrior
 
 GRADES = ["low", "mid", "high"]
@@ -97,3 +97,15 @@ def test_warnings_about_the_data_are_given_once_and_kept(tmp_path):
             assert list(res._fit.training.notes) == notes
             res.save(tmp_path / name)
             res = load(tmp_path / name)
+
+
+def test_a_fit_that_did_not_converge_still_says_so(tmp_path):
+    with pytest.warns(ConvergenceWarning):
+        fit("y ~ z", DATA, EP(max_iter=1)).save(tmp_path / "fit.pvb")
+    assert not load(tmp_path / "fit.pvb").converged
+
+
+def test_the_standardized_view_stays_standardized(tmp_path):
+    res = fit("y ~ z", DATA, "ep")
+    res.standardized.save(tmp_path / "fit.pvb")
+    assert load(tmp_path / "fit.pvb").params.z == pytest.approx(res.params.z * 2 * DATA.z.std())
