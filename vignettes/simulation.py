@@ -54,8 +54,8 @@ def simulate(kind, n, p, rng):
 
 
 # %% [markdown]
-# `ProbitVB(y, X)` takes a ready matrix. PFM and MF warn when they judge their own standard
-# deviations too small, which many of these settings provoke. We silence that, and keep the ratio
+# `ProbitVB(y, X)` takes a ready matrix. PFM and MF warn when they judge their own intervals
+# to be off, which many of these settings provoke. We silence that, and keep the estimate
 # behind PFM's warning to check it below.
 
 # %%
@@ -82,11 +82,12 @@ for kind, n, ratio in itertools.product(KINDS, SIZES, RATIOS):
     for name, what in itertools.product(COLORS, found["exact"]):
         gap = (found[name][what] - found["exact"][what]).abs()
         errors[kind, what, name, n, ratio] = gap.quantile([0.25, 0.5, 0.75])
+    gaps = (fits["PFM"].conf_int() - fits["exact"].conf_int()).abs()
     facts[kind, n, ratio] = seconds | {
         "PFM sweeps": model.fit(PFM_CAVI).n_iter,
         "MF sweeps": model.fit(MF_CAVI).n_iter,
-        "true": (found["PFM"]["sd"] / found["exact"]["sd"]).min(),
-        "estimated": fits["PFM"].diagnostics["sd_ratio"],
+        "true": gaps.div(found["exact"]["sd"], axis=0).max().max(),
+        "estimated": fits["PFM"].diagnostics["bound_error"],
         "rhat": fits["exact"].diagnostics["rhat"],
         "ess": fits["exact"].diagnostics["ess"],
     }
@@ -156,25 +157,25 @@ print(largest.round(2).to_string())
 #
 # ## Does PFM know when it is off?
 #
-# `diagnostics["sd_ratio"]` estimates the least ratio of a PFM standard deviation to the exact one,
-# without sampling. Below 0.8 the fit warns and suggests EP. Each point is one setting.
+# `diagnostics["bound_error"]` estimates how far PFM's worst 95% bound is from the exact one, in sds
+# and without sampling. Above 0.25 the fit warns and suggests EP. Each point is one setting.
 
 # %%
 fig, ax = plt.subplots(figsize=(5.5, 4.5), layout="constrained")
-ax.plot([0, 1], [0, 1], color="0.6", linewidth=1)
-ax.axhspan(0, 0.8, color="0.94", zorder=0, label="PFM warns")
+ends = 0.01, 30
+ax.loglog(ends, ends, color="0.6", linewidth=1)
+ax.axhspan(0.25, ends[1], color="0.94", zorder=0, label="PFM warns")
 for (ratio, part), marker in zip(facts.groupby("p/n"), "osv^", strict=True):
     ax.plot(part["true"], part["estimated"], marker, alpha=0.8, label=f"p/n = {ratio:g}")
-ax.set(xlabel="Least PFM sd / exact sd", ylabel="PFM's own estimate", xlim=(0, 1), ylim=(0, 1))
+ax.set(xlabel="Worst error against the sampler", ylabel="PFM's own estimate", xlim=ends, ylim=ends)
 ax.legend(loc="lower right")
 plt.show()
 
-below = facts[["true", "estimated"]] < 0.8
-print(pd.crosstab(below["true"].rename("truly below 0.8"), below["estimated"].rename("warned")))
+off = facts[["true", "estimated"]] > 0.25
+print(pd.crosstab(off["true"].rename("truly above 0.25"), off["estimated"].rename("warned")))
 
 # %% [markdown]
-# The estimate follows the true ratio closely, and errs on the hopeful side, so a fit just below the
-# threshold can pass without a warning.
+# The estimate follows the true error closely. The smallest errors include the sampler's own noise.
 #
 # ## The theorems, as p grows
 #
