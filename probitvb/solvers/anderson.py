@@ -22,9 +22,30 @@ _OVERSHOOT = 2.0  # in a log precision: an idle site has no say in the model, an
 _TINY = 1e-200
 
 
-class Anderson:
+class Secants:
+    """A linear model of how the last few steps and residuals changed from point to point."""
+
     def __init__(self) -> None:
-        self._past: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY + 1)
+        self._past: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY + 1)
+
+    def step(
+        self, here: Array, plain: Array, residual: Array, weights: Array | float = 1.0
+    ) -> Array:
+        """The `plain` step, corrected to start from where the weighted residual would be least."""
+        self._past.append((here, plain, residual))
+        if len(self._past) == 1:
+            return plain
+        moves, steps, turns = (np.diff(part, axis=0) for part in zip(*self._past, strict=True))
+        system = (turns * weights).reshape(len(turns), -1).T
+        mix = np.linalg.lstsq(system, (residual * weights).ravel(), 1e-7)[0]
+        return plain - np.tensordot(mix, moves + steps, 1)
+
+
+class Anderson:
+    """For the likelihood's sites."""
+
+    def __init__(self) -> None:
+        self._secants = Secants()
 
     def step(self, sites: Array, proposal: Array, counts: Array, leverage: Array) -> Array:
         """The next precisions and natural means, (2, n), after these and what they propose."""
@@ -33,13 +54,7 @@ class Anderson:
         # Each site counts by its share of its linear predictor's precision.
         shares = counts * np.maximum(sites[0], proposal[0]) * leverage
         weights = np.sqrt([shares, shares / (1 + leverage)]) / np.sqrt(max(shares.sum(), _TINY))
-        self._past.append((here, update))
-        step = _SHARE * update
-        if len(self._past) > 1:
-            moves, turns = (np.diff(part, axis=0) for part in zip(*self._past, strict=True))
-            system = (turns * weights).reshape(len(turns), -1).T
-            mix = np.linalg.lstsq(system, (update * weights).ravel(), 1e-7)[0]
-            step = step - np.tensordot(mix, moves + _SHARE * turns, 1)
+        step = self._secants.step(here, _SHARE * update, update, weights)
         length = np.sqrt((step**2).sum(axis=0) @ weights[0] ** 2)
         log_precision, mean = here + step * min(1.0, _LONGEST / max(length, _TINY))
         precision = np.exp(

@@ -18,6 +18,7 @@ from ..posterior.problem import Problem
 from ..posterior.spaces import make_space
 from ..posterior.spike_slab import SpikeSlabPosterior
 from ..progress import track
+from .anderson import Secants
 from .base import Solution
 from .checks.collinearity import CollinearityAudit
 from .sweeps import Damping, Sites, Sweep, iterate
@@ -27,6 +28,10 @@ from .sweeps import Damping, Sites, Sweep, iterate
 # this share of its cavity's precision and matches the mean alone.
 _LEAST_PRECISION = 0.1
 _TOLERANCE = 100  # times EP's own: the point masses' approximation is far rougher than this
+# Near-copies of a column can pass its effect back and forth for ever, however small the share of
+# each update. Where damping is exhausted, so many sweeps follow a secant model instead. They take
+# this share of what it cannot explain, and change no prior site's log precision by more than this.
+_ACCELERATED, _SHARE, _LONGEST = 150, 0.3, 0.5
 
 
 class _Tilted(NamedTuple):
@@ -49,6 +54,28 @@ def _tilt(rho: Array, eta: Array, rates: Array, slab: Array) -> _Tilted:
     return _Tilted(included, included * mean, spread, np.logaddexp(log_slab, log_spike))
 
 
+def _packed(prior: Sites, rows: Sites, base: Array) -> Array:
+    """All sites as one vector, in which the rows' do not depend on the prior's mean."""
+    of_prior = np.log(prior.precision), prior.natural / prior.precision
+    return np.concatenate([*of_prior, rows.precision, rows.natural + rows.precision * base])
+
+
+def _accelerated(
+    secants: Secants, sweep: Sweep, current: Sites, proposal: Sites, movement: Array
+) -> tuple[Sites, Sites]:
+    """The prior's and the rows' next sites, by Anderson's acceleration."""
+    base, p = sweep.space.base, len(current.precision)
+    here = _packed(current, sweep.sites, base)
+    there = _packed(
+        current.toward(proposal, _SHARE), sweep.sites.toward(sweep.proposal, _SHARE), base
+    )
+    step = secants.step(here, there - here, movement)
+    step *= _LONGEST / max(np.abs(step[:p]).max(), _LONGEST)
+    logs, means, precision, natural = np.split(here + step, [p, 2 * p, 2 * p + len(base)])
+    precision = precision.clip(0, 1)
+    return Sites(np.exp(logs), np.exp(logs) * means), Sites(precision, natural - precision * base)
+
+
 def solve_spike_slab(problem: Problem, tol: float, max_iter: int, share: float | None) -> Solution:
     """The posterior when βⱼ ~ N(0, slabⱼ) with probability ratesⱼ, and is zero otherwise."""
     assert problem.slab is not None
@@ -57,6 +84,7 @@ def solve_spike_slab(problem: Problem, tol: float, max_iter: int, share: float |
     space = make_space(design, likelihood, offset, prior)
     sweep = iterate(space, tol=0.05).sweep
     damping, converged = Damping(share, most=0.8), False
+    secants, accelerated = Secants(), 0
     for count in track(range(1, max_iter + 1), "EP sweeps"):
         assert isinstance(sweep.core, DenseCore)
         rho, eta = sweep.core.coefficient_cavity(sweep.reaction)
@@ -72,12 +100,18 @@ def solve_spike_slab(problem: Problem, tol: float, max_iter: int, share: float |
         converged = change < _TOLERANCE * tol
         if converged or count == max_iter:
             break
-        share = damping.after(np.concatenate([sweep.movement, moved, resized]))
+        movement = np.concatenate([sweep.movement, moved, resized])
         proposal = Sites(precision, tilted.mean * (precision + rho) - eta)
-        precision, natural = current.toward(proposal, share)
-        prior = GaussianPrior(natural / precision, 1 / precision)
+        if damping.exhausted and accelerated < _ACCELERATED:
+            accelerated += 1
+            current, sites = _accelerated(secants, sweep, current, proposal, movement)
+        else:
+            share = damping.after(movement)
+            current = current.toward(proposal, share)
+            sites = sweep.sites.toward(sweep.proposal, share)
+        prior = GaussianPrior(current.natural / current.precision, 1 / current.precision)
         space = make_space(resident, likelihood, offset, prior)
-        sweep = Sweep(space, sweep.sites.toward(sweep.proposal, share).moved(sweep.space, space))
+        sweep = Sweep(space, sites.moved(sweep.space, space))
 
     core = make_space(design, likelihood, offset, prior).core(sweep.core.weights)
     excess = np.where(tilted.variance > 1.001 * variance, tilted.variance - variance, 0.0)

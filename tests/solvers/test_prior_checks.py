@@ -237,6 +237,7 @@ def gibbs_inclusion(x, y, rates, slabs, column, steps):
 def test_collinear_columns_under_a_spike_and_slab():
     data = dataset("ISLR/OJ")
     res, (note,) = checked("Purchase ~ .", data, prior=SpikeSlab())
+    assert res.converged and res.n_iter < 250  # damped updates alone circle for ever
     assert note.category and "Store7[T.Yes] is nearly collinear with 'StoreID'" in note.message
     problem, column = res._fit.finished.problem, res.params.index.get_loc("Store7[T.Yes]")
     exact = gibbs_inclusion(problem.design.dense(), res.model.endog, *problem.slab, column, 3000)
