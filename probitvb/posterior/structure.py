@@ -117,13 +117,18 @@ class Structure(Hyperparameters):
         return Ordered(given.categories, self.cuts(theta)[:, 0], given.counts)
 
     @cached_property
+    def factors(self) -> dict[str, list[int]]:
+        """The terms of each grouping factor."""
+        found: dict[str, list[int]] = {}
+        for k, term in enumerate(self.groups):
+            found.setdefault(term.factor, []).append(k)
+        return found
+
+    @cached_property
     def eliminated(self) -> list[int]:
         """The terms of the factor that has the most effects."""
-        sizes: dict[str, int] = {}
-        for term in self.groups:
-            sizes[term.factor] = sizes.get(term.factor, 0) + term.levels * term.inputs.shape[1]
-        largest = max(sizes, key=lambda factor: sizes[factor], default=None)
-        return [k for k, term in enumerate(self.groups) if term.factor == largest]
+        sizes = [levels * q for levels, q in self.unknowns.groups]
+        return max(self.factors.values(), key=lambda ks: sum(sizes[k] for k in ks), default=[])
 
     @cached_property
     def _orders(self) -> dict[str, Array]:
@@ -165,7 +170,7 @@ class Structure(Hyperparameters):
         """Refuse, before any work, effects that would need too large a dense matrix."""
         if self.groups and min(self.plan.others, len(self.likelihood)) > MOST_OTHER_EFFECTS:
             largest = self.groups[self.eliminated[0]].factor
-            others = dict.fromkeys(term.factor for term in self.groups if term.factor != largest)
+            others = [factor for factor in self.factors if factor != largest]
             raise DataError(
                 f"The group terms are too large: besides those of {largest}, which has the most, "
                 f"there are {self.plan.others:,} effects (levels × terms of {listing(others)}), "

@@ -27,5 +27,13 @@ def choose_solver(method: object, features: frozenset[Feature] = frozenset()) ->
     if lacking := features - method.supports:
         able = " or ".join(f"method={s.name!r}" for s in SOLVERS if features <= s.supports)
         what = " or ".join(sorted(feature.value for feature in lacking))
-        raise OptionError(f"{method.title} ({method.name!r}) does not cover {what}: use {able}.")
+        why = ""
+        if Feature.SANDWICH in lacking and isinstance(method, Exact):
+            why = (
+                " Their sandwich intervals adjust a fit's covariance afterwards, so there is no "
+                "exact posterior to sample."
+            )
+        raise OptionError(
+            f"{method.title} ({method.name!r}) does not cover {what}: use {able}.{why}"
+        )
     return method

@@ -92,6 +92,23 @@ def sandwich(problem: Problem, solution: Solution) -> Solution:
     return replace(solution, posterior=posterior, audit=audit)
 
 
+def _for_too_few(problem: Problem, units: str) -> str:
+    """What to do about too few "rows" or "clusters". Sampling weights rule out a group term."""
+    if not problem.sampled:
+        return "Model few clusters with a group term, as in (1 | g)."
+    if units == "clusters":
+        return (
+            "If the clusters are numbered anew in each stratum, give each a label of its own, such "
+            "as the stratum and the number together."
+        )
+    if problem.owners is None:
+        return "If the weights are counts, use freq_weights=."
+    return (
+        "Each row of counts is taken as one sampled unit. If its trials were sampled one by one, "
+        "give each a row of its own."
+    )
+
+
 @dataclass(frozen=True)
 class SandwichAudit(Audit):
     inner: Audit | None  # of the weighted fit
@@ -105,16 +122,9 @@ class SandwichAudit(Audit):
         rows = len(problem.offset) if problem.owners is None else len(np.unique(problem.owners))
         units, messages = "rows" if self.clusters == rows else "clusters", []
         if self.clusters < _FEW:
-            # Group terms are refused beside sampling weights, and surveys reuse their PSU numbers.
-            advice = "Model few clusters with a group term, as in (1 | g)."
-            if problem.sampled:
-                advice = (
-                    "If the clusters are numbered anew in each stratum, give each a label of its "
-                    "own, such as the stratum and the number together."
-                )
             messages.append(
                 f"There are only {self.clusters} {units}, and a sandwich needs {_FEW} or more: its "
-                f"intervals are too narrow. {advice if units == 'clusters' else 'Use more rows.'}"
+                f"intervals are too narrow. {_for_too_few(problem, units)}"
             )
         elif self.effective[worst[0]] < _FEW_FOR_ONE:
             messages.append(

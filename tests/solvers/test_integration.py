@@ -22,7 +22,7 @@ from probitvb import (
     SpikeSlab,
     probit_vb,
 )
-from probitvb.solvers.hyper import placement
+from probitvb.solvers.hyper import checked_mixture, placement
 
 GROUPED = "y ~ x + t + (1 | g)"
 LONG_CHAINS = {
@@ -160,6 +160,32 @@ def test_joint_draws_have_the_moments_and_any_skew():
     res = probit_vb("y ~ x + t", simulate(40, 1, 0, [-0.5, 0.5], (0.5, 4)), ordered=True)
     bounds = res.sample(8000, seed=0).t.quantile([0.025, 0.975])
     np.testing.assert_allclose(bounds, res.conf_int().loc["t"], atol=0.15 * res.bse.t)
+
+
+@pytest.mark.parametrize("formula, slack", [("y ~ a + (1 | g)", 0.12), ("y ~ a + (a | g)", 0.17)])
+def test_draws_for_small_groups_have_the_skew_of_their_marginals(formula, slack):
+    rng, g = np.random.default_rng(1), np.repeat(np.arange(100), 5)
+    a, effects = rng.standard_normal(500), 1.3 * rng.standard_normal((100, 2))[g]
+    latent = effects[:, 0] + effects[:, 1] * a * ("a |" in formula) + rng.standard_normal(500)
+    data = pd.DataFrame({"g": g, "a": a, "y": latent > 0.5})
+    res, new = probit_vb(formula, data), data[::40]
+    expected, rows = res.get_prediction(new, "linear").summary_frame(), res._fit.training.rows
+    few = res._fit.posterior.draws_of(res._fit.linear(rows).take(new.index.values), 10_000, rng)
+    for draws in res.posterior_epred(new, 10_000, 0, "linear").values.T, few:
+        found = [draws.mean(axis=1), draws.std(axis=1), *np.quantile(draws, [0.025, 0.975], axis=1)]
+        assert (
+            errors(np.transpose(found), expected).max(axis=0) < [0.04, 0.04, slack, slack]
+        ).all()
+
+
+@pytest.mark.parametrize("formula, ordered", [("y ~ . + (1 | g)", False), ("g ~ . - y", True)])
+def test_a_wide_models_skewed_rows_call_for_the_sampler(formula, ordered, monkeypatch):
+    """No coefficient is skewed, yet Gaussian draws ignore the wall that each row has."""
+    res = fit(formula, wide().assign(g=lambda d: d.g % 3), ordered=ordered)
+    assert res.diagnostics["skewness"] < 0.2
+    monkeypatch.setattr(checked_mixture, "_MOST_WORK", 0)
+    with pytest.warns(ApproximationWarning, match="joint draws"):
+        res.posterior_epred(size=10)
 
 
 def test_a_marginal_is_a_distribution():

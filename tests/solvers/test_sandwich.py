@@ -75,6 +75,9 @@ def test_few_clusters_get_advice_that_can_be_followed(panel):
         probit_vb("resp ~ age", data, cluster="c")
     with pytest.warns(ApproximationWarning, match="only 3 clusters[^|]*each stratum[^|]*$"):
         probit_vb("resp ~ age", data, cluster="c", sampling_weights="w")
+    table = {"s": [30, 40, 50, 66], "x": [0, 1, 0, 1], "w": [1, 2, 1.5, 2]}
+    with pytest.warns(ApproximationWarning, match="only 4 rows[^|]*one sampled unit[^|]*$"):
+        probit_vb("cbind(s, 100 - s) ~ x", table, sampling_weights="w")
 
 
 def test_a_coefficient_that_rests_on_one_cluster_warns(panel):
@@ -91,8 +94,9 @@ def test_separation_warns(panel):
 
 @pytest.mark.parametrize("method", [PFM(), "mf", "exact"])
 def test_only_ep_has_a_sandwich(panel, method):
-    with pytest.raises(OptionError, match="sampling weights or clusters.*method='ep'"):
+    with pytest.raises(OptionError, match="sampling weights or clusters.*method='ep'") as caught:
         probit_vb("resp ~ age", panel, method, cluster="id")
+    assert ("no exact posterior to sample" in str(caught.value)) == (method == "exact")
 
 
 def test_a_sandwich_needs_more_rows_than_coefficients(alzheimer):

@@ -27,6 +27,7 @@ from ..problem import Problem
 from ..skew.anchors import Update
 from ..skew.correction import Skew
 from .blend import blended
+from .level_skew import LevelSkew
 from .points import Points
 
 # Mixing is ignored if it gives a marginal a skewness and an excess kurtosis below these. Each then
@@ -48,7 +49,7 @@ class Centre(NamedTuple):
     position: int
     reaction: Reaction  # EP's own
     update: Update  # to the mean and the covariance
-    skewness: float  # the most that a coefficient has
+    skewness: float  # the most that joint draws would lack: of a coefficient, or of a row
 
 
 class _Asked(NamedTuple):
@@ -192,6 +193,10 @@ class MixturePosterior(Posterior):
                 variances = variances + noise + 1e-300
                 yield k, blended(means[k], centres, variances, points.weights, shape)
 
+    @cached_property
+    def _level_skew(self) -> LevelSkew:
+        return LevelSkew(self._structure, self._central.core, self._centre.reaction)
+
     def _chosen(self, size: int, rng: np.random.Generator) -> Array:
         return rng.permutation(resampled(self._points.weights, size, rng.random()))
 
@@ -203,10 +208,9 @@ class MixturePosterior(Posterior):
             at = chosen[span]
             block = np.empty((self._unknowns.gaussian, len(at)))
             for nearest in np.unique(points.nearest[at]):
-                (theta, core, state), own = self._components[nearest], points.nearest[at] == nearest
-                block[:, own] = structure.scaled(
-                    theta, core.draw(np.zeros((len(state), own.sum())), rng)
-                )
+                (theta, core, _), own = self._components[nearest], points.nearest[at] == nearest
+                deviations = self._level_skew.deviations(core, own.sum(), rng)
+                block[:, own] = structure.scaled(theta, deviations)
             vectors, turn = self._stretch
             block += (
                 vectors @ (turn @ block[: self._unknowns.p]) + self._means @ points.between[:, at]
@@ -232,7 +236,10 @@ class MixturePosterior(Posterior):
     def draws_of(self, functionals: Design, size: int, rng: np.random.Generator) -> Array:
         if functionals.shape[0] > min(_FEW, self._unknowns.gaussian // 2):
             return super().draws_of(functionals, size, rng)
-        asked, points, at = self._asked(functionals), self._points, self._chosen(size, rng)
+        asked = self._asked(functionals)
+        if asked.effects.nnz and self._level_skew.touches(self._unknowns.p + asked.effects.indices):
+            return super().draws_of(functionals, size, rng)
+        points, at = self._points, self._chosen(size, rng)
         draws = asked.loadings @ points.features[:, at] + functionals.matvec(self.mean)[:, None]
         gained = self._centre.update.covariance(self._view(asked, self._central))
         for nearest in np.unique(points.nearest[at]):

@@ -30,10 +30,21 @@ class Profiles(NamedTuple):
     sd: Array
 
 
-def of_skewness(skewness: Array) -> Array:
-    """Lognormal shapes, T′ = exp(σz), whose skewness is (exp(σ²) + 2) √(exp(σ²) − 1)."""
+def _log_sd(skewness: Array) -> Array:
+    """The σ of lognormals, whose skewness is (exp(σ²) + 2) √(exp(σ²) − 1), with its sign."""
     root = 2 * np.sinh(np.arcsinh(np.clip(skewness, -_MOST_SKEWNESS, _MOST_SKEWNESS) / 2) / 3)
-    return np.outer(np.copysign(np.sqrt(np.log1p(root**2)), root), NODES)
+    return np.copysign(np.sqrt(np.log1p(root**2)), root)
+
+
+def of_skewness(skewness: Array) -> Array:
+    """Lognormal shapes, T′ = exp(σz), of this skewness."""
+    return np.outer(_log_sd(skewness), NODES)
+
+
+def bent(z: Array, skewness: Array) -> Array:
+    """Standard normal draws, (k, draws), given those shapes."""
+    sigma = _log_sd(np.where(np.abs(skewness) < 1e-9, 1e-9, skewness))[:, None]
+    return np.expm1(sigma * z - sigma**2 / 2) / np.copysign(np.sqrt(np.expm1(sigma**2)), sigma)
 
 
 def of_log_density(points: Array, values: Array, slopes: Array) -> Profiles:

@@ -13,10 +13,13 @@ from ...posterior.base import Posterior
 from ...posterior.mixture.posterior import MixturePosterior
 from ..fallback import sampled, warn_if_skewed
 
-# A coefficient's skewness given θ, which moves a 95% bound by half as many sds: without group
+# A skewness given θ, which moves a 95% bound by half as many sds: without group
 # terms, and with them, where the sampler takes far longer.
 _SKEWED = {False: 0.1, True: 0.3}
 _MOST_SAMPLED = 2e5  # rows × coefficients, at which the chains take some tens of seconds
+# A path's steps also grow with the sd of a linear predictor, which is large in a wide model. That
+# sd times the size, of which the first 10,000 cost little more than none, is a minute's work here.
+_MOST_WORK, _OVERHEAD = 6e5, 1e4
 
 
 class CheckedMixture(MixturePosterior):
@@ -25,7 +28,8 @@ class CheckedMixture(MixturePosterior):
         n, p = self.problem.design.shape
         if self.skewness <= _SKEWED[bool(self.problem.groups)]:
             return None
-        if n * max(min(n, p), 10) <= _MOST_SAMPLED:
+        size, sd = n * max(min(n, p), 10), np.sqrt(self._central.core.leverage.mean())
+        if size <= _MOST_SAMPLED and max(size, _OVERHEAD) * sd <= _MOST_WORK:
             return sampled(lambda sampler: sampler.run(self.problem))
         warn_if_skewed(self.skewness)
         return None

@@ -8,6 +8,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from ..._typing import Array
 from ...blocks import CACHED_BLOCK, LARGE_BLOCK, spans
+from ...design.base import Design
 from ...design.combinations import Combinations
 from ...design.unknowns import Joined
 from ...posterior.mixture.points import Points
@@ -15,6 +16,7 @@ from ...posterior.mixture.posterior import Centre, Component
 from ...posterior.problem import Problem
 from ...posterior.skew import anchors
 from ...posterior.skew.correction import STRONG, Skew
+from ...posterior.skew.remainder import Remainder
 from ...posterior.structure import Structure
 from ..audit import audited_columns
 from ..base import Evidence, Solution
@@ -54,6 +56,7 @@ def integrate(problem: Problem, settings: Settings) -> Solution:
     )
     net, gross, _ = coefficients.skewness
     skewness = float(np.where(gross > STRONG, gross, np.abs(net)).max())
+    skewness = max(skewness, _of_rows(structure, sweep))
     centre = Centre(position, sweep.reaction, update, skewness)
     posterior = CheckedMixture(problem, [*map(_component, nodes)], points, centre)
     sweeps = [node.sweep for node in nodes]
@@ -80,16 +83,35 @@ def _component(node: Node) -> Component:
     )
 
 
+def _without_effects(structure: Structure, rows: Design) -> Design:
+    effects = structure.unknowns.gaussian - structure.unknowns.p
+    return Joined(rows, sparse.csr_matrix((rows.shape[0], effects)))
+
+
+def _of_rows(structure: Structure, sweep: Sweep) -> float:
+    """The most skewness that a row gets from its own outcome, if strong.
+
+    Among many coefficients, none need show it. What lies in the group effects is left out, since
+    their draws have it: see `LevelSkew`.
+    """
+    own = Remainder.of(sweep.core, sweep.reaction).own_skewness
+    strong = np.flatnonzero(own > STRONG)
+    own = own[strong]
+    if len(strong) and structure.groups and not structure.wide:
+        variances = sweep.core.variance(_without_effects(structure, structure.design.take(strong)))
+        own *= np.minimum(variances / sweep.core.leverage[strong], 1.0) ** 1.5
+    return float(own.max(initial=0.0))
+
+
 def _skew_update(
     structure: Structure, skew: Skew, coefficients: anchors.Candidates
 ) -> anchors.Update:
     """With group terms, the anchors are sought in the population's part of the model alone."""
     if not structure.groups:
         return anchors.update(skew, anchors.candidates(skew))
-    design, size = structure.design, structure.unknowns.gaussian
     if structure.wide or coefficients.skewness.gross.max() <= STRONG:
-        return anchors.no_update(size)
-    rows = Joined(design, sparse.csr_matrix((design.shape[0], size - design.shape[1])))
+        return anchors.no_update(structure.unknowns.gaussian)
+    rows = _without_effects(structure, structure.design)
     distinct = np.unique(-skew.core.variance(rows).round(9), return_index=True)[1]
     rows = rows.take(distinct[:_ROWS])
     return anchors.update(skew, [coefficients, anchors.Candidates(rows, skew.skewness(rows))])

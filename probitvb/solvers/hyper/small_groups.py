@@ -46,7 +46,7 @@ def _partitions(structure: Structure, theta: Array, sweep: Sweep) -> Iterator[Pa
     largest = groups[structure.eliminated[0]]
     roots = structure.roots(theta)
     for factor in dict.fromkeys(term.factor for term in (largest, *groups)):
-        terms = [k for k, term in enumerate(groups) if term.factor == factor]
+        terms = structure.factors[factor]
         codes = groups[terms[0]].codes
         z = np.hstack([groups[k].inputs @ roots[k][0] for k in terms])
         if isinstance(core, GroupedCore):  # by V XᵀWX = I − V S⁻¹

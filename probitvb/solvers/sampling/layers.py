@@ -41,8 +41,7 @@ class FactorTerms(NamedTuple):
 def factors_of(structure: Structure) -> list[FactorTerms]:
     """From the fewest effects to the most."""
     found, unknowns = [], structure.unknowns
-    for name in dict.fromkeys(term.factor for term in structure.groups):
-        members = [k for k, term in enumerate(structure.groups) if term.factor == name]
+    for members in structure.factors.values():
         _, levels, codes, _ = structure.groups[members[0]]
         inputs = np.hstack([structure.groups[k].inputs for k in members])
         (n, q), start = inputs.shape, 0
