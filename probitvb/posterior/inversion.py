@@ -26,7 +26,8 @@ _SIGMAS = 6.5  # exp(−6.5²/2) < 1e-9: where a Gaussian tail, in y or in t, is
 _NORMAL = 8.0  # from this x on, the truncation is beyond double precision's notice
 _TAIL = 1e-6  # smaller tail probabilities go to the saddlepoint approximation
 _NO_SKEW = 3e-5  # a skewness that moves no quantile within ±4 sd by 1e-4 sd
-_MOST_NODES = 2**17
+_FIRST_NODES, _MOST_NODES = 3 * 2**6, 2**17  # their number is always 3 times a power of 2
+_NIL = 1e-14  # a characteristic function that stays below this over an octave has ended
 
 
 class Latents:
@@ -103,8 +104,14 @@ class Skewed(Distributions):
         super().__init__(mean, sd)
         self._latents, self._weights, self._normal, self._third = latents, weights, normal, third
         self._reach = reach[:, None]
-        self._half = np.arange(nodes)[:, None] + 0.5
-        self._values = self._characteristic(self._half.T * np.pi / self._reach).T
+        half = np.arange(nodes) + 0.5
+        parts = [self._characteristic(half[:_FIRST_NODES] * np.pi / self._reach)]
+        done = min(nodes, _FIRST_NODES)
+        # `nodes` counts on the normal part alone. A sum of many terms dies away far sooner.
+        while done < nodes and np.abs(parts[-1][:, -done // 2 :]).max() > _NIL:
+            parts.append(self._characteristic(half[done : 2 * done] * np.pi / self._reach))
+            done *= 2
+        self._half, self._values = half[:done, None], np.hstack(parts).T
 
     def _characteristic(self, t: Array) -> Array:
         """E exp(itY) at nodes of shape (k, nodes)."""

@@ -92,14 +92,16 @@ class VariationalAudit(Audit):
 
     def __call__(self, problem: Problem) -> Findings:
         (columns, chosen, shown), space = _audited(problem), self.posterior.space
-        response = self.linear_response.variance(chosen)
-        ratios = np.sqrt(self.posterior.variance(chosen) / response)
-        skew = self._skew(chosen, response)
-        worst, scale = self._worst(shown, skew), " (standardized)" * (shown is chosen)
+        response, variances = self.linear_response.variance(chosen), self.posterior.variance(chosen)
+        ratios, skew = np.sqrt(variances / response), self._skew(chosen, response)
+        if shown is chosen:
+            worst, scale = self._worst(chosen, variances, skew), " (standardized)"
+        else:
+            worst, scale = self._worst(shown, self.posterior.variance(shown), skew), ""
         # A coefficient that is only rescaled is as far off on one scale as on the other.
         others = np.flatnonzero(np.diff(shown.matrix.indptr) > 1)
         if worst.error <= TOLERATED and len(others):
-            hidden = self._worst(chosen.take(others), skew)
+            hidden = self._worst(chosen.take(others), variances[others], skew)
             if hidden.error > TOLERATED:
                 worst, scale = hidden._replace(position=others[hidden.position]), " (standardized)"
         narrowest, term = problem.labels.names_of(columns[[int(ratios.argmin()), worst.position]])
@@ -125,7 +127,11 @@ class VariationalAudit(Audit):
             return Findings(found)
         return Findings(found, (Note(f'{message} Use method="ep".', ApproximationWarning),))
 
-    def stand_in(self) -> GaussianPosterior:
+    def stand_in(self) -> Posterior:
+        return self._gaussian
+
+    @cached_property
+    def _gaussian(self) -> GaussianPosterior:
         return GaussianPosterior(self._yardstick.core, self._yardstick.reaction.state)
 
     @cached_property
@@ -136,7 +142,7 @@ class VariationalAudit(Audit):
         precision /= space.likelihood.each_count()
         sites = Sites(precision, self.pull + precision * space.predictor(self.posterior.state))
         most = int(np.clip(_SWEPT_ROWS // len(self.pull), *_SWEEPS))
-        return iterate(space, sites, _SETTLED, most).sweep
+        return iterate(space, sites, _SETTLED, most, core=self.linear_response).sweep
 
     def _skew(self, chosen: Combinations, response: Array) -> Skew | None:
         """The yardstick's corrections; None where linear response is as good."""
@@ -147,19 +153,21 @@ class VariationalAudit(Audit):
                 return None
         return Skew(self._yardstick.core, self._yardstick.reaction)
 
-    def _worst(self, functionals: Combinations, skew: Skew | None) -> _Furthest:
+    def _worst(self, functionals: Combinations, variances: Array, skew: Skew | None) -> _Furthest:
+        """`variances` are the fit's own."""
         means, close = functionals.matvec(self.posterior.mean), np.arange(functionals.shape[0])
-        own = _normal_bounds(means, np.sqrt(self.posterior.variance(functionals)))
+        own = _normal_bounds(means, np.sqrt(variances))
         if skew is None:
             sds = np.sqrt(self.linear_response.variance(functionals))
             exact = _normal_bounds(means, sds)
         else:
-            gaussian = self.stand_in()
+            gaussian = self._gaussian
             means, sds = functionals.matvec(gaussian.mean), np.sqrt(gaussian.variance(functionals))
             skewness = skew.skewness(functionals)
             exact = Shaped(means, sds, of_skewness(skewness.net)).ppf(_TAILS)
-            close = np.argsort(-np.abs(own - exact).max(axis=1) / sds, kind="stable")[:_CLOSELY]
-            if np.max(np.abs(own - exact).max(axis=1) / sds) > _WORTH_A_LOOK:
+            errors = np.abs(own - exact).max(axis=1) / sds
+            close = np.argsort(-errors, kind="stable")[:_CLOSELY]
+            if errors.max() > _WORTH_A_LOOK:
                 own[close] = self.posterior.evaluate(
                     functionals.take(close), lambda m: m.ppf(_TAILS)
                 )

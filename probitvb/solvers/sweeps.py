@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..posterior.core import Space
+from ..posterior.core import Core, Space
 from ..progress import track
 from . import laplace
 from .anderson import Anderson
@@ -47,10 +47,11 @@ class Sites(NamedTuple):
 class Sweep:
     """The approximation at some sites, and the sites that its cavities call for."""
 
-    def __init__(self, space: Space, sites: Sites) -> None:
+    def __init__(self, space: Space, sites: Sites, core: Core | None = None) -> None:
+        """`core` is that of these sites, if it is at hand."""
         self.space, self.sites = space, sites
         likelihood = space.likelihood
-        self.core = core = space.core(likelihood.weighted(sites.precision))
+        self.core = core = core or space.core(likelihood.weighted(sites.precision))
         self.reaction = core.respond(likelihood.weighted(sites.natural))
         # A cavity lacks one observation, or the whole row where its count is below 1.
         self._copies = 1.0 if likelihood.counts is None else np.maximum(likelihood.counts, 1.0)
@@ -158,7 +159,7 @@ def first_sites(space: Space) -> Sites:
 
 
 class Settings(NamedTuple):
-    """The last arguments of `iterate`."""
+    """The arguments of `iterate` that follow the sites."""
 
     tol: float = 1e-5
     max_iter: int = 500
@@ -177,12 +178,16 @@ def iterate(
     tol: float = 1e-5,
     max_iter: int = 500,
     damping: float | None = None,
+    core: Core | None = None,
 ) -> Run:
-    """Sweep from these sites, by default the `first_sites`, until none would move by `tol` sds."""
+    """Sweep from these sites, by default the `first_sites`, until none would move by `tol` sds.
+
+    `core` is that of `sites`, if it is at hand.
+    """
     sites, shares = sites or first_sites(space), Damping(damping)
     counts, anderson = space.likelihood.each_count(), Anderson()
     for count in track(range(1, max_iter + 1), "EP sweeps"):
-        sweep = Sweep(space, sites)
+        sweep = Sweep(space, sites, core if count == 1 else None)
         if sweep.change < tol:
             return Run(sweep, count, True)
         if damping is None and count in _ACCELERATED:
