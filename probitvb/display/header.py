@@ -7,7 +7,7 @@ import numpy as np
 from ..design.training import Training
 from ..posterior.skew.correction import TOLERATED
 from ..results.fit import Fit
-from ..results.units import design_of
+from ..results.units import design_of, sample_counts
 from .content import Fact
 from .wording import event_name, row_count, sandwich_units
 
@@ -17,16 +17,14 @@ _MOST_CATEGORIES = 12  # that are listed with their counts
 
 def _outcome(training: Training, yname: str | None) -> Fact:
     """Counts are of the sample, and so leave out sampling weights."""
-    response = training.response
-    counts = response.trials if training.sampled else training.counts
+    response, counts = training.response, sample_counts(training)
     if response.ordered:
         totals = np.bincount(response.y.astype(np.intp), counts, len(response.levels))
         levels = [f"{k} ({n:,.0f})" for k, n in zip(response.levels, totals, strict=True)]
         if len(levels) > _MOST_CATEGORIES:
             levels[3:-3] = [f"{len(levels) - 6} more"]
         return "Ordered outcome", f"{yname or response.name}: {' < '.join(levels)}"
-    events = response.y.sum() if counts is None else counts @ response.y
-    tally = f"{events:,.0f} of {training.observations:,.0f}"
+    tally = f"{counts @ response.y:,.0f} of {training.observations:,.0f}"
     if response.trials is not None:
         tally += " trials"
     if training.sampled:

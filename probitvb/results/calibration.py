@@ -9,11 +9,11 @@ from scipy.special import ndtri
 from .._typing import Array
 from ..arguments import require_count
 from ..design.training import Training
-from .checks import is_flexible
-from .curves import merged, shown_outcomes
+from .curves import shown_outcomes
 from .fit import Fit
-from .ties import tied_probabilities
-from .units import cell_counts, sampling_units, weighted_bins
+from .leave_out import held_out
+from .ties import Ties, ties
+from .units import cell_counts, merged, sampling_units
 
 _IN_BIN, _MOST_BINS = 30, 10  # observations that give a share within about ±0.17; deciles
 _LEAST = 0.2  # of an even bin. Between large ties a few rows can be left, whose share is noise
@@ -33,13 +33,16 @@ def _effective_sizes(training: Training, groups: Array, hits: Array, shares: Arr
     return np.where(clustered > 0, np.minimum(kish, clustered), kish)
 
 
-def _table(training: Training, p: Array, hits: Array, bins: int) -> pd.DataFrame:
-    counts = cell_counts(training)
-    groups = weighted_bins(p, counts, bins)
+def _table(training: Training, tied: Ties, outcome: int, bins: int) -> pd.DataFrame:
+    p, hits, counts = tied.probabilities[:, outcome], training.response.y == outcome, tied.counts
+    groups = tied.binned(p, bins)
     groups = merged(groups, np.bincount(groups, counts)[:, None] / (_LEAST * counts.sum() / bins))
     totals = np.bincount(groups, counts)
     expected, share = (np.bincount(groups, counts * values) / totals for values in (p, hits))
-    k = _Z**2 / _effective_sizes(training, groups, hits, share)
+    sizes = np.minimum(
+        _effective_sizes(training, groups, hits, share), tied.effective_sizes(groups)
+    )
+    k = _Z**2 / sizes
     centre = (share + k / 2) / (1 + k)
     half = np.sqrt(k * np.maximum(share * (1 - share), 0) + k**2 / 4) / (1 + k)
     return pd.DataFrame(
@@ -60,5 +63,5 @@ def calibration(fit: Fit, bins: int | None = None) -> list[pd.DataFrame]:
     training = fit.training
     bins = usual_bins(training) if bins is None else bins
     require_count("bins", bins)
-    p, y = tied_probabilities(fit, is_flexible(fit)), training.response.y
-    return [_table(training, p[:, k], 1.0 * (y == k), bins) for k in shown_outcomes(training)]
+    tied = ties(fit, held_out(fit).logs)
+    return [_table(training, tied, k, bins) for k in shown_outcomes(training)]

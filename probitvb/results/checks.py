@@ -20,39 +20,31 @@ from .draws import drawn_outcomes, linear_draws, outcome_probabilities
 from .fit import Fit
 from .leave_out import held_out
 from .targets import categories, cut_offsets
-from .ties import tied_probabilities
+from .ties import is_flexible, is_wide, ties
 from .units import FrameRows, cell_counts, sums_by, weighted_bins
 
-# With fewer observations than this for each coefficient, or with group effects, a fit follows its
-# own rows closely enough to bend their residuals: the usual rule of ten to one.
-_FLEXIBLE = 10
 _MOST_GROUPS = 12  # a number with more values than this is cut into `_BANDS`
 _BANDS = 5
 
 
-def is_wide(fit: Fit) -> bool:
-    """Whether the population's coefficients alone follow single outcomes."""
-    return fit.training.observations < _FLEXIBLE * fit.unknowns.p
+def checked_probabilities(fit: Fit) -> Array:
+    """The (cells, categories) probabilities to check: leave-one-out ones for a flexible model."""
+    logs = held_out(fit).logs if is_flexible(fit) else log_categories_at(scores_at_mean(fit))
+    return np.exp(logs)
 
 
-def is_flexible(fit: Fit) -> bool:
-    """Whether single outcomes must be checked against predictions that did not see them."""
-    return bool(fit.unknowns.groups) or is_wide(fit)
-
-
-def checked_probabilities(fit: Fit) -> tuple[Array, Array]:
-    """The (cells, categories) probabilities to check, and the values to bin the cells by.
-
-    The first are leave-one-out for a flexible model. The second must not depend on a cell's own
-    outcome, so they leave out the group effects.
-    """
-    if is_wide(fit):
-        p = tied_probabilities(fit, True)
-        return p, p @ np.arange(p.shape[1])
+def population_predictor(fit: Fit) -> Array:
+    """Each cell's linear predictor without group effects, rounded so that like cells are equal."""
     rows = fit.training.rows
-    population = rows.design.matvec(fit.posterior.mean[: fit.unknowns.p]) + rows.offset
-    logs = held_out(fit).logs if rows.groups else log_categories_at(scores_at_mean(fit))
-    return np.exp(logs), population.round(10)
+    return (rows.design.matvec(fit.posterior.mean[: fit.unknowns.p]) + rows.offset).round(10)
+
+
+def prediction_bins(fit: Fit, bins: int) -> Array:
+    """Each cell's bin, by a prediction that does not follow its own outcome."""
+    if not is_wide(fit):
+        return weighted_bins(population_predictor(fit), cell_counts(fit.training), bins)
+    tied = ties(fit, held_out(fit).logs)
+    return tied.binned(tied.probabilities @ np.arange(tied.probabilities.shape[1]), bins)
 
 
 def _variable(training: Training, name: str) -> Column:
@@ -77,7 +69,7 @@ def binned_residuals(
         For each bin: `x`, the mean of what was binned, or a variable's label; the count `n`;
         `observed`, `expected` and their difference `residual`; and its standard error `se`.
     """
-    training, (p, order) = fit.training, checked_probabilities(fit)
+    training, p = fit.training, checked_probabilities(fit)
     counts, y, positions = cell_counts(training), training.response.y, np.arange(p.shape[1])
     expected = p @ positions
     if bins is None:
@@ -85,7 +77,8 @@ def binned_residuals(
     require_count("bins", bins)
     column = Column("number", expected) if variable is None else _variable(training, variable)
     if column.numeric:
-        groups = weighted_bins(order if variable is None else column.values, counts, bins)
+        along = variable is not None
+        groups = weighted_bins(column.values, counts, bins) if along else prediction_bins(fit, bins)
         x = np.bincount(groups, counts * column.values) / np.bincount(groups, counts)
     else:
         labels = occurring(column)

@@ -21,7 +21,7 @@ from .coefficients import tail_points
 from .fit import Fit
 from .predictions import Prediction
 from .targets import Targets
-from .units import cell_counts, sums_by
+from .units import cell_counts, merged, sample_counts, sums_by
 
 _FEWEST_ROWS, _FEWEST_OBSERVATIONS = 2, 10  # behind a share that is to give away no single row
 
@@ -72,10 +72,9 @@ def observed_shares(training: Training, cells: Array, bins: Array) -> tuple[Arra
 def _sizes(training: Training, cells: Array, bins: Array) -> Array:
     """The rows of the data in each bin, and its observations, each over the fewest allowed."""
     response = training.response
-    counts = response.trials if training.sampled else training.counts
     rows = cells if response.rows is None else response.rows[cells]
     firsts = np.unique(rows, return_index=True)[1]
-    observations = np.bincount(bins, None if counts is None else counts[cells])
+    observations = np.bincount(bins, sample_counts(training)[cells])
     distinct = np.bincount(bins[firsts], minlength=len(observations))
     return np.column_stack([distinct / _FEWEST_ROWS, observations / _FEWEST_OBSERVATIONS])
 
@@ -83,17 +82,6 @@ def _sizes(training: Training, cells: Array, bins: Array) -> Array:
 def are_anonymous(training: Training, cells: Array, bins: Array) -> Array:
     """Whether each bin holds enough for its share to say nothing of a single row."""
     return _sizes(training, cells, bins).min(axis=1) >= 1
-
-
-def merged(bins: Array, sizes: Array) -> Array:
-    """The bins, with neighbours joined until each of their (bins, k) sizes adds up to 1 or more."""
-    numbers, count, held = [], 0, np.zeros(sizes.shape[1])
-    for own in sizes:
-        numbers.append(count)
-        held += own
-        if held.round(9).min() >= 1:
-            count, held = count + 1, 0 * held
-    return np.minimum(numbers, max(count - 1, 0))[bins]
 
 
 def pooled(training: Training, cells: Array, bins: Array) -> Array:

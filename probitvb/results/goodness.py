@@ -14,11 +14,12 @@ from ..errors import DataWarning
 from ..notes import warn
 from ..posterior.distributions import LOG_ROOT_2PI
 from .categories import log_categories_at, scores_at_mean
-from .checks import checked_probabilities, is_wide
+from .checks import checked_probabilities, population_predictor, prediction_bins
 from .fit import Fit
 from .leave_out import without_rows
 from .targets import categories
-from .units import FrameRows, cell_counts, design_of, sums_by, weighted_bins
+from .ties import is_wide
+from .units import FrameRows, cell_counts, design_of, sums_by
 
 _BINS = 10  # Hosmer and Lemeshow's
 # Overdispersion is named if both totals have a p-value below the first, and Pearson's is above the
@@ -154,13 +155,13 @@ def _effective_coefficients(fit: Fit, rows: FrameRows) -> float:
 
 def _binned(fit: Fit, bins: int) -> tuple[Array, Array, int, list[str]]:
     """Observed and expected counts, (bins, categories), their df, and a note on the bins."""
-    training, (p, order) = fit.training, checked_probabilities(fit)
+    training, p = fit.training, checked_probabilities(fit)
     counts, k = cell_counts(training), p.shape[1]
-    groups, had = weighted_bins(order, counts, bins), training.response.y[:, None] == np.arange(k)
+    groups, had = prediction_bins(fit, bins), training.response.y[:, None] == np.arange(k)
     observed, expected = (sums_by(groups, part * counts[:, None]) for part in (had, p))
     if is_wide(fit):
         used, how = k - 1, "leave-one-out predictions, so overfitting shows as misfit"
-    elif len(np.unique(order)) <= bins:
+    elif len(np.unique(population_predictor(fit))) <= bins:
         used, how = fit.unknowns.p + k - 2, "predictions, one for each that occurs"
     else:
         used, how = k, "predictions"

@@ -13,7 +13,7 @@ from ..design.training import Training
 from ..errors import ApproximationWarning
 from ..notes import warn
 from .binomial import log_next, log_sequence, log_sequence_unseen
-from .categories import log_categories_at, own_outcome, scores_at_mean
+from .categories import log_categories_at, own_outcome
 from .fit import Fit
 from .groups import effect_variances
 from .scores import HeldOut, Scores
@@ -55,8 +55,7 @@ def held_out(fit: Fit, unit: str = "trial") -> HeldOut:
         logs = _without_weighted_trial(fit)
     else:
         logs = log_categories_at(fit.evidence.loo_scores.reshape(len(training.response.y), -1))
-    ties = scores_at_mean(fit)[:, 0].round(10)
-    return HeldOut(training, logs, own_outcome(training.response.y, logs), ties=ties)
+    return HeldOut(training, logs, own_outcome(training.response.y, logs), fit=fit)
 
 
 def _without_weighted_trial(fit: Fit) -> Array:
@@ -79,8 +78,7 @@ def _by_row(fit: Fit) -> HeldOut:
     score[some] -= log_sequence(mean[some], variance[some], staying[some])
     _allow_for_own_levels(fit, rows, np.logical_not(some), score)
     logs, shares = log_next(mean, variance, staying), score / outcomes.sum(axis=1)
-    ties = scores_at_mean(fit)[:, 0].round(10)
-    return HeldOut(training, logs[rows.owners], shares[rows.owners], True, ties)
+    return HeldOut(training, logs[rows.owners], shares[rows.owners], True, fit)
 
 
 def _allow_for_own_levels(fit: Fit, rows: FrameRows, gone: Array, score: Array) -> None:

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
+from ..design.labels import combined
 from ..design.training import Training
 from ..errors import NotAvailableError
+from .fit import Fit
 from .targets import Targets, by_outcome
+from .ties import ranked_odds
 from .units import FrameRows, cell_counts, total_se
 
 
@@ -23,7 +26,7 @@ class HeldOut:
     logs: Array  # (cells, categories): the log probability of each outcome
     own: Array  # the log score of each trial; with `by_row`, an equal share of its row's
     by_row: bool = False  # whether each row of `cbind` counts was scored as a whole
-    ties: Array | None = None  # equal for cells that have the same predictors
+    fit: Fit | None = None  # the one fit from which each was left out, if there is one
 
     @property
     def elpd(self) -> float:
@@ -90,21 +93,28 @@ class Scores:
     def auc(self) -> float:
         """The area under the ROC curve of the pooled probabilities; a little low for a weak signal.
 
-        Leaving out an event lowers its own prediction. So under `loo()`, rows with the same
-        predictors count as tied, where each such tie would otherwise break the wrong way.
+        Leaving out an event lowers its own prediction. So under `loo()`, two rows with the same
+        predictors count as tied, where the event would otherwise always rank lower.
         """
         if self._training.response.ordered:
             raise NotAvailableError(
                 "auc is for a binary outcome. Judge an ordered one by elpd, or by pred_table()."
             )
-        odds, y = np.diff(self._held.logs)[:, 0], self._training.response.y
-        counts = cell_counts(self._training)
-        if self._held.ties is not None:
-            tied = pd.factorize(self._held.ties)[0]
-            odds = (np.bincount(tied, counts * odds) / np.bincount(tied, counts))[tied]
-        ranks = pd.factorize(odds, sort=True)[0]
-        events, others = np.bincount(ranks, y * counts), np.bincount(ranks, (1 - y) * counts)
-        return float(events @ (np.cumsum(others) - others / 2) / (events.sum() * others.sum()))
+        held, y, counts = self._held, self._training.response.y, cell_counts(self._training)
+
+        def won(ranks: Array) -> float:
+            """The pairs of an event and another outcome in which the event ranks higher."""
+            events, others = np.bincount(ranks, y * counts), np.bincount(ranks, (1 - y) * counts)
+            return events @ (np.cumsum(others) - others / 2)
+
+        if held.fit is None:
+            wins = won(pd.factorize(np.diff(held.logs)[:, 0], sort=True)[0])
+        else:
+            odds, sets = ranked_odds(held.fit, held.logs)
+            ranks = pd.factorize(odds, sort=True)[0]
+            # The last two differ only in the pairs within a set, which the last one ties.
+            wins = won(ranks) - won(combined([sets, ranks], sort=True)) + won(sets)
+        return float(wins / ((y @ counts) * ((1 - y) @ counts)))
 
     def __repr__(self) -> str:
         training = self._training

@@ -46,6 +46,12 @@ def cell_counts(training: Training) -> Array:
     return np.ones(len(training.response.y)) if training.counts is None else training.counts
 
 
+def sample_counts(training: Training) -> Array:
+    """The same without any sampling weights: how many were really observed."""
+    counts = training.response.trials if training.sampled else training.counts
+    return np.ones(len(training.response.y)) if counts is None else counts
+
+
 def design_of(training: Training) -> str:
     """The arguments that make the rows other than a plain independent sample, or nothing."""
     given = {"sampling_weights=": training.sampled, "cluster=": training.clusters is not None}
@@ -92,6 +98,17 @@ def weighted_bins(values: Array, counts: Array, bins: int) -> Array:
     mass = np.bincount(which, counts)
     middle = (np.cumsum(mass) - mass / 2) / mass.sum()
     return np.unique((middle * bins).astype(np.intp), return_inverse=True)[1][which]
+
+
+def merged(bins: Array, sizes: Array) -> Array:
+    """The bins, with neighbours joined until each of their (bins, k) sizes adds up to 1 or more."""
+    numbers, count, held = [], 0, np.zeros(sizes.shape[1])
+    for own in sizes:
+        numbers.append(count)
+        held += own
+        if held.round(9).min() >= 1:
+            count, held = count + 1, 0 * held
+    return np.minimum(numbers, max(count - 1, 0))[bins]
 
 
 def sums_by(groups: Array, values: Array) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..._typing import ColumnOrValues, Seed
 from ...results.calibration import calibration
-from ...results.checks import binned_residuals, is_flexible, predictive_check
+from ...results.checks import binned_residuals, predictive_check
 from ...results.facts import elbo_trace
 from ...results.fit import Fit
+from ...results.ties import is_flexible
 from ..wording import counted, event_name, outcome_name, percent
 from . import canvas
 from .canvas import GUIDE, MOST_LABELS, key
