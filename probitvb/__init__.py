@@ -34,7 +34,7 @@ from .storage.loading import load
 from .validation import compare, cross_validate
 
 if TYPE_CHECKING:
-    from .display.tables import Summary
+    from .display.formats import Summary
 
 __all__ = [
     "ApproximationWarning",
@@ -80,6 +80,6 @@ def __getattr__(name: str) -> type:
     """`Summary` is imported on first use, because it imports statsmodels."""
     if name != "Summary":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .display.tables import Summary
+    from .display.formats import Summary
 
     return Summary

@@ -26,7 +26,7 @@ def probability(value: float) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class NumberBlock:
     """One table of numbers, with a name for each row."""
 
     title: str
@@ -58,8 +58,8 @@ class Content:
     names: list[str]
     values: Array
     notes: list[str]
-    further: Sequence[Block] = ()  # tables under the first, with some of its columns
+    further: Sequence[NumberBlock] = ()  # tables under the first, with some of its columns
 
     @cached_property
-    def blocks(self) -> list[Block]:
-        return [Block("", self.header, self.formats, self.names, self.values), *self.further]
+    def blocks(self) -> list[NumberBlock]:
+        return [NumberBlock("", self.header, self.formats, self.names, self.values), *self.further]

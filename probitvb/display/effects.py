@@ -29,7 +29,7 @@ from .shortlist import clearest_effects
 from .summaries import bounds_header, left_out, shown_count, tabled, warning_lines
 
 if TYPE_CHECKING:
-    from .tables import Summary
+    from .formats import Summary
 
 _COLUMNS = ["se", "ci_lower", "ci_upper"]
 _COMPARISONS = {

@@ -14,9 +14,9 @@ from ..notes import collecting
 from ..results.averages import Values, average_comparisons, average_predictions, shown
 from ..results.coefficients import tail_points
 from ..results.fit import Fit
-from .content import Block, number
-from .page import Picture, Section, Table, Text, picture
-from .plots.effect import draw_effect
+from .content import NumberBlock, number
+from .page import CaptionedTable, Picture, Section, Text, picture
+from .plots.probability import draw_effect
 from .summaries import bounds_header
 from .wording import chance, joined, percent
 
@@ -114,12 +114,12 @@ def _sentence(
     return f"{text[0].upper()}{text[1:]} to {'; or to '.join(clauses)}."
 
 
-def _block(fit: Fit, title: str, names: list[str], values: Array, alpha: float) -> Block:
+def _block(fit: Fit, title: str, names: list[str], values: Array, alpha: float) -> NumberBlock:
     response = fit.training.response
     if response.ordered:
         names = [f"{name}, {response.name} = {k}" for name in names for k in response.levels]
     header = ["estimate", "sd", *bounds_header(alpha)]
-    return Block(title, header, [number] * 4, names, values.reshape(-1, 4))
+    return NumberBlock(title, header, [number] * 4, names, values.reshape(-1, 4))
 
 
 def _one_unit(fit: Fit, variable: Variable, alpha: float) -> list[Array]:
@@ -134,7 +134,7 @@ def _one_unit(fit: Fit, variable: Variable, alpha: float) -> list[Array]:
     return [] if heard else [step]
 
 
-def _table(fit: Fit, variable: Variable, found: _Comparison, alpha: float) -> Table:
+def _table(fit: Fit, variable: Variable, found: _Comparison, alpha: float) -> CaptionedTable:
     name, ordered, total = variable.name, fit.training.response.ordered, len(found.differences)
     found = found.clearest(_IN_SENTENCE if ordered else _IN_TABLE)
     first, *later = found.labels
@@ -154,7 +154,7 @@ def _table(fit: Fit, variable: Variable, found: _Comparison, alpha: float) -> Ta
         f"with {percent(alpha)} credible intervals. Estimates are posterior means"
         f"{', and for ratios medians' * (not ordered)}."
     )
-    return Table(caption, blocks, notes)
+    return CaptionedTable(caption, blocks, notes)
 
 
 def other_variables(scenarios: Scenarios, name: str) -> list[str]:

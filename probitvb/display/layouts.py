@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from itertools import groupby, islice
 
-from .content import Block, Content, Fact, fillers
+from .content import Content, Fact, NumberBlock, fillers
 from .escaping import for_html, for_latex, plain
 
 _WIDTH, _COLUMN = 78, 10  # statsmodels' own, of a table and of a column
@@ -62,7 +62,7 @@ def as_text(content: Content, notes: list[str]) -> str:
     """All the blocks share one grid, and leave blank the columns that they lack."""
     header, blocks = content.header, shown_blocks(content)
 
-    def spread(block: Block, cells: list[str]) -> list[str]:
+    def spread(block: NumberBlock, cells: list[str]) -> list[str]:
         if block.header == header:
             return cells
         return [cells[block.header.index(key)] if key in block.header else "" for key in header]
@@ -90,7 +90,7 @@ def as_text(content: Content, notes: list[str]) -> str:
     return "\n".join(out + [part for note in notes for part in _wrap(plain(note), width, "", "  ")])
 
 
-def shown_blocks(content: Content) -> list[Block]:
+def shown_blocks(content: Content) -> list[NumberBlock]:
     """An ordered outcome with no predictor has cutpoints, but no coefficient."""
     return [block for block in content.blocks if block.names]
 
@@ -116,7 +116,7 @@ def _html_name(name: str) -> str:
     return for_html(name).replace(":", ":<wbr>") if len(name) > _WRAPPED_NAME else for_html(name)
 
 
-def _html_block(block: Block, rows: Sequence[Sequence[str]]) -> str:
+def _html_block(block: NumberBlock, rows: Sequence[Sequence[str]]) -> str:
     head = "".join(f'<th style="text-align:right">{for_html(key)}</th>' for key in block.header)
     body = "".join(
         f"<tr><th {_LEFT}>{_html_name(name)}</th>{''.join(cells)}</tr>\n"
@@ -129,7 +129,7 @@ def _html_block(block: Block, rows: Sequence[Sequence[str]]) -> str:
     )
 
 
-def html_blocks(blocks: Sequence[Block]) -> list[str]:
+def html_blocks(blocks: Sequence[NumberBlock]) -> list[str]:
     """A table for each. Neighbours with the same columns line up with one another."""
     tables = []
     for _, run in groupby(blocks, lambda block: block.header):

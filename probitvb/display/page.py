@@ -9,7 +9,7 @@ from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..extras import optional
-from .content import Block, Fact
+from .content import Fact, NumberBlock
 from .escaping import plain
 from .layouts import html_blocks
 
@@ -30,9 +30,9 @@ class Facts(NamedTuple):
     facts: Sequence[Fact]
 
 
-class Table(NamedTuple):
+class CaptionedTable(NamedTuple):
     caption: str
-    blocks: Sequence[Block]
+    blocks: Sequence[NumberBlock]
     notes: Sequence[str] = ()
 
 
@@ -42,7 +42,7 @@ class Picture(NamedTuple):
     width: int  # in CSS pixels
 
 
-Part = Text | Facts | Table | Picture
+Part = Text | Facts | CaptionedTable | Picture
 
 
 class Section(NamedTuple):

@@ -21,7 +21,7 @@ from .effects import get_margeff
 from .findings import effect_picture, finding
 from .layouts import shown_blocks
 from .methods import audit, methods
-from .page import Facts, Part, Section, Table, Text, as_page, picture
+from .page import CaptionedTable, Facts, Part, Section, Text, as_page, picture
 from .performance import performance
 from .plots.canvas import forest_size
 from .plots.coefficients import (
@@ -49,7 +49,7 @@ def _coefficients(fit: Fit, content: Content, which: str, alpha: float) -> Secti
     notes = [f"Of {len(orders):,} coefficients, this shows {which}."] * bool(which) + content.notes
     if any("[T." in name for name in content.names):
         notes.append("A name such as g[T.b] compares level b of g with its reference level.")
-    parts: list[Part] = [Table(caption, shown_blocks(content), notes)]
+    parts: list[Part] = [CaptionedTable(caption, shown_blocks(content), notes)]
     if np.count_nonzero(orders) > 1:
         shown = plotted_coefficients(standardized, _TOP, alpha)
         size = forest_size(fit.training.coefficients.names_of(shown.rows))
@@ -97,7 +97,7 @@ def _effects(fit: Fit, alpha: float, plotted: bool) -> list[Part]:
         f"Effects on the probability of {outcome}, averaged over the {sample_size(fit.training)}, "
         f"with {percent(alpha)} credible intervals."
     )
-    parts: list[Part] = [Table(caption, content.blocks, notes)]
+    parts: list[Part] = [CaptionedTable(caption, content.blocks, notes)]
     scenarios = Scenarios(fit.training)
     labels = clearest_effects(frame, _TOP).index.get_level_values(0)
     names = [label if label in scenarios.users else label.split("[T.")[0] for label in labels]

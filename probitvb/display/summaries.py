@@ -14,19 +14,19 @@ from ..arguments import require_count
 from ..errors import OptionError
 from ..results.fit import Fit
 from ..results.groups import cutpoint_table, factor_table, group_table
-from .content import Block, Content, number, probability
+from .content import Content, NumberBlock, number, probability
 from .header import fit_lines, model_lines, short_facts
 from .shortlist import Shortlist, shortlist
 from .wording import counted
 
 if TYPE_CHECKING:
-    from .tables import Summary
+    from .formats import Summary
 
 _ALL_UP_TO, _TOP = 200, 20  # rows: a few screens of a whole table, or one screen of a short one
 
 
 def tabled(content: Content) -> Summary:
-    from .tables import Summary  # on first use, since it imports statsmodels
+    from .formats import Summary  # on first use, since it imports statsmodels
 
     return Summary(content)
 
@@ -58,13 +58,13 @@ def warning_lines(fit: Fit) -> list[str]:
     return [f"Warning: {note.message}" if note.category else note.message for note in fit.notes]
 
 
-def frame_block(title: str, frame: pd.DataFrame, alpha: float) -> Block:
+def frame_block(title: str, frame: pd.DataFrame, alpha: float) -> NumberBlock:
     """From a frame of estimates, sds and bounds."""
     header = [*frame.columns[:2], *bounds_header(alpha)]
-    return Block(title, header, [number] * 4, [*map(str, frame.index)], frame.to_numpy())
+    return NumberBlock(title, header, [number] * 4, [*map(str, frame.index)], frame.to_numpy())
 
 
-def _further_blocks(fit: Fit, alpha: float) -> list[Block]:
+def _further_blocks(fit: Fit, alpha: float) -> list[NumberBlock]:
     """The cutpoints, and each grouping factor's sds and correlations."""
     blocks = []
     if fit.training.response.ordered:

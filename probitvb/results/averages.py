@@ -28,7 +28,7 @@ from .averaging.estimate import estimate
 from .averaging.outcomes import log_risks, of_outcomes
 from .averaging.parameters import Parameters
 from .averaging.quantities import Quantities, summarized
-from .averaging.thinning import FEW_ROWS, Job, Target
+from .averaging.thinning import FEW_ROWS, Estimand, Job
 from .effects import categories_of
 from .fit import Fit
 
@@ -223,8 +223,10 @@ def _jobs(
         population = Population.of(scenarios, cells)
         if len(population) > FEW_ROWS and not population.wide:
             population = population.holding(scenes[0][0].values)
-        targets = [Target(some, value, next(positions) + np.arange(outcomes)) for some in scenes]
-        jobs.append(Job(population.distinct(), targets, below))
+        estimands = [
+            Estimand(some, value, next(positions) + np.arange(outcomes)) for some in scenes
+        ]
+        jobs.append(Job(population.distinct(), estimands, below))
     return jobs
 
 

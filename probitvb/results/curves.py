@@ -16,7 +16,7 @@ from ..formula.data.columns import Column
 from .averaging.estimate import estimate
 from .averaging.outcomes import of_outcomes
 from .averaging.quantities import summarized
-from .averaging.thinning import Job, Target
+from .averaging.thinning import Estimand, Job
 from .coefficients import tail_points
 from .fit import Fit
 from .predictions import Prediction
@@ -49,14 +49,14 @@ def probability_curve(
         return frame.to_numpy().reshape(size, 4, outcomes).swapaxes(0, 1)[[0, 2, 3]]
     points = [{k: v.take(slice(i, i + 1)) for k, v in fixed.items()} for i in range(size)]
     places = np.arange(size * outcomes).reshape(size, outcomes)
-    targets = [
-        Target([Setting(point)], lambda averages, _: of_outcomes(averages[0], 1.0), place)
+    estimands = [
+        Estimand([Setting(point)], lambda averages, _: of_outcomes(averages[0], 1.0), place)
         for point, place in zip(points, places, strict=True)
     ]
     population = Population.of(scenarios) if averaged else Population.typical(scenarios, "mean")
     if not (averaged and population.wide):
         population = population.holding(points[0])
-    values, basis = estimate(fit, [Job(population.distinct(), targets)], None, 0)
+    values, basis = estimate(fit, [Job(population.distinct(), estimands)], None, 0)
     found = summarized(values, fit.posterior, basis)
     return np.clip([found.mean, *found.quantiles(q).T], 0, 1).reshape(3, size, outcomes)
 

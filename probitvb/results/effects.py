@@ -25,10 +25,10 @@ from .averaging.outcomes import of_outcomes
 from .averaging.parameters import Parameters
 from .averaging.quantities import Quantities, summarized
 from .averaging.scenes import Scene, Slope
-from .averaging.thinning import FEW_ROWS, Job, Target
+from .averaging.thinning import FEW_ROWS, Estimand, Job
 from .fit import Fit
 
-_AT_ONCE = CACHED_BLOCK // 1000  # plain slopes in one target, at 1,000 draws or more of each
+_AT_ONCE = CACHED_BLOCK // 1000  # plain slopes in one estimand, at 1,000 draws or more of each
 
 
 class Effects(NamedTuple):
@@ -66,7 +66,7 @@ class _Plan:
         self.labels: list[str] = []
         self.discrete: list[str] = []
         self.slopes: list[Slope] = []
-        self._targets: list[Target] = []
+        self._estimands: list[Estimand] = []
         self._own_jobs: list[Job] = []
         self._plain: list[tuple[int, float, Array]] = []
         steps: set[str] = set()
@@ -85,10 +85,10 @@ class _Plan:
         self.labels.append(label)
         return (len(self.labels) - 1) * self._outcomes + np.arange(self._outcomes)
 
-    def _target(
+    def _estimand(
         self, label: str, scenes: list[Scene], value: Callable[[Array, Parameters], Array]
-    ) -> Target:
-        return Target(scenes, value, self._rows(label))
+    ) -> Estimand:
+        return Estimand(scenes, value, self._rows(label))
 
     def _add_slope(self, variable: Variable, has_steps: bool) -> None:
         own, *others = self._scenarios.rewriters
@@ -99,11 +99,13 @@ class _Plan:
         flat = self._scenarios.is_flat(variable)
         if not (flat and has_steps):
             self.slopes.append(Slope(variable, "it acts only in jumps" if flat else ""))
-            self._targets.append(self._target(variable.name, [self.slopes[-1]], _slope))
+            self._estimands.append(self._estimand(variable.name, [self.slopes[-1]], _slope))
 
-    def _jumps(self, labels: list[str], settings: list[Setting], per: float = 1.0) -> list[Target]:
+    def _jumps(
+        self, labels: list[str], settings: list[Setting], per: float = 1.0
+    ) -> list[Estimand]:
         pairs = zip(labels, settings[1:], strict=True)
-        return [self._target(k, [settings[0], other], partial(_jump, per)) for k, other in pairs]
+        return [self._estimand(k, [settings[0], other], partial(_jump, per)) for k, other in pairs]
 
     def _add_step(self, factor: Factor) -> None:
         """The jumps of a factor such as I(age > 40), which the slope in age passes over."""
@@ -111,7 +113,7 @@ class _Plan:
         if isinstance(factor, Categorical):
             codes = sorted(range(len(factor.levels)), key=lambda k: k != factor.reference)
             labels = [f"{factor.label}[T.{factor.levels[k]}]" for k in codes[1:]]
-        self._targets += self._jumps(labels, [Setting(steps={factor.label: k}) for k in codes])
+        self._estimands += self._jumps(labels, [Setting(steps={factor.label: k}) for k in codes])
 
     def _add_discrete(self, variable: Variable) -> None:
         name, states, population = variable.name, variable.states, self._population
@@ -119,26 +121,28 @@ class _Plan:
         count = len(states.values)
         settings = [Setting({name: states.take(slice(k, k + 1))}) for k in range(count)]
         if variable.labelled:
-            targets = self._jumps(
+            estimands = self._jumps(
                 [f"{name}[T.{states.cell(k)}]" for k in range(1, count)], settings
             )
         else:
-            targets = self._jumps([name], settings, float(np.ptp(states.values)))
+            estimands = self._jumps([name], settings, float(np.ptp(states.values)))
         # From the rows as they are, each level changes all the factor's columns. From rows that
         # are all at the reference it changes one, but those rows must first be encoded.
         dearer = count * count > len(self._scenarios.spec.encoder.index)
-        if targets and dearer and len(population) > FEW_ROWS and not population.wide:
-            self._own_jobs.append(Job(population.holding(settings[0].values).distinct(), targets))
+        if estimands and dearer and len(population) > FEW_ROWS and not population.wide:
+            self._own_jobs.append(Job(population.holding(settings[0].values).distinct(), estimands))
         else:
-            self._targets += targets
+            self._estimands += estimands
 
     def jobs(self) -> list[Job]:
         """A plain main effect is its coefficient times an average density, which all share."""
-        targets, density = list(self._targets), Slope(None)
+        estimands, density = list(self._estimands), Slope(None)
         for span in spans(len(self._plain), _AT_ONCE):
             columns, rates, rows = map(np.array, zip(*self._plain[span], strict=True))
-            targets.append(Target([density], partial(_plain_slopes, columns, rates), rows.ravel()))
-        shared = [Job(self._population.distinct(), targets)] if targets else []
+            estimands.append(
+                Estimand([density], partial(_plain_slopes, columns, rates), rows.ravel())
+            )
+        shared = [Job(self._population.distinct(), estimands)] if estimands else []
         return shared + self._own_jobs
 
 

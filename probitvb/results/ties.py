@@ -97,11 +97,11 @@ def _sets(fit: Fit) -> tuple[Array, Array]:
 def _across_sets(
     fit: Fit, logs: Array, values: Array, sizes: Array, large: float
 ) -> tuple[Array, Array]:
-    """The cells of small sets, and their (cells, k) values averaged over nearly equal predictions."""
+    """The cells of small sets, and their (cells, k) values averaged over like predictions."""
     small = (sizes < large) & is_flexible(fit)
     if not small.any():
         return small, values[small]
-    # A row that has no twin is tied only to rows that differ from it in nothing but a level of many.
+    # A row with no twin is tied only to rows that differ from it in nothing but a level of many.
     terms, shared = fit.training.spec.encoder.column_terms, np.zeros(fit.unknowns.size)
     shared[: len(terms)] = np.bincount(terms)[terms] <= _MANY_LEVELS
     alike = np.where(sizes > 1, 0, _identical(fit, shared) + 1)

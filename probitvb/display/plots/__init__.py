@@ -2,7 +2,7 @@
 
 from .checks import plot_calibration, plot_elbo, plot_ppc, plot_residuals
 from .coefficients import plot_coefs, plot_interactions, plot_marginal, plot_random_effects
-from .effect import plot_effect
+from .probability import plot_effect
 
 __all__ = [
     "plot_calibration",

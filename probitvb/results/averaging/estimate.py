@@ -1,4 +1,4 @@
-"""From jobs to the values of their targets at draws of the posterior."""
+"""From jobs to the values of their estimands at draws of the posterior."""
 
 from __future__ import annotations
 
@@ -18,7 +18,14 @@ from ...limits import require_memory
 from ...notes import collecting, warn
 from ...progress import track
 from ..fit import Fit
-from .parameters import DRAWS_FOR_EACH, Basis, Parameters, matched_draws, plain_draws, selection_of
+from .parameters import (
+    DRAWS_FOR_EACH,
+    Parameters,
+    WhiteBasis,
+    matched_draws,
+    plain_draws,
+    selection_of,
+)
 from .thinning import Job, Stage, stages
 from .wide import Conditioned
 
@@ -33,12 +40,12 @@ _VALUES = 4 * LARGE_BLOCK  # draws × reported numbers, which are all held at on
 
 class Estimates(NamedTuple):
     values: Array  # (numbers, draws)
-    basis: Basis | None
+    basis: WhiteBasis | None
 
 
 def _default_size(fit: Fit, jobs: Sequence[Job], numbers: int) -> int:
     design, unknowns = fit.training.rows.design, selection_of(fit.unknowns).shape[0]
-    scenes = sum(len(job.scenes(job.targets)) for job in jobs) * fit.unknowns.cutpoints
+    scenes = sum(len(job.scenes(job.estimands)) for job in jobs) * fit.unknowns.cutpoints
     n, p = design.shape
     products = _PRODUCTS // (n * p * min(scenes, _SHARING))
     allowed = min(products, _SCENE_DRAWS // scenes, _VALUES // numbers)
@@ -64,7 +71,7 @@ def _conditioning_rows(fit: Fit, jobs: Sequence[Job]) -> Design | None:
 
 def _draws(
     fit: Fit, jobs: Sequence[Job], size: int, rng: np.random.Generator
-) -> tuple[Iterable[Parameters], Basis | None, int]:
+) -> tuple[Iterable[Parameters], WhiteBasis | None, int]:
     """Blocks of draws, their basis if they have one, and how many they are."""
     posterior, unknowns = fit.posterior, fit.unknowns
     if DRAWS_FOR_EACH * selection_of(unknowns).shape[0] <= size:
@@ -78,14 +85,16 @@ def _draws(
 
 
 def estimate(fit: Fit, jobs: Sequence[Job], size: int | None, seed: Seed) -> Estimates:
-    """The values of all the jobs' targets, each in its own rows."""
-    numbers = sum(len(target.rows) for job in jobs for target in job.targets)
+    """The values of all the jobs' estimands, each in its own rows."""
+    numbers = sum(len(estimand.rows) for job in jobs for estimand in job.estimands)
     size = _default_size(fit, jobs, numbers) if size is None else size
     require_count("size", size, 100)
     require_memory(
         2.0 * numbers * size, f"{size:,} draws of {numbers:,} numbers", "Use a smaller size."
     )
-    settings = {s: None for job in jobs for s in job.scenes(job.targets) if isinstance(s, Setting)}
+    settings = {
+        s: None for job in jobs for s in job.scenes(job.estimands) if isinstance(s, Setting)
+    }
     with collecting(DataWarning) as heard:
         for rewriter in jobs[0].population.scenarios.rewriters:
             rewriter.expect(settings)
@@ -114,6 +123,6 @@ def _evaluated(jobs: Sequence[Job], blocks: Iterable[Parameters], numbers: int, 
 
     values = np.empty((numbers, size))
     for stage, draws, span in track(work(), "effects"):
-        for target, found in zip(stage.targets, stage.values(draws), strict=True):
-            values[target.rows, span] = found
+        for estimand, found in zip(stage.estimands, stage.values(draws), strict=True):
+            values[estimand.rows, span] = found
     return values

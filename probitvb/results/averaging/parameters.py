@@ -72,7 +72,7 @@ class Parameters:
         return self.own[columns, None] * weights
 
 
-class Basis(NamedTuple):
+class WhiteBasis(NamedTuple):
     """Draws as uncorrelated coordinates of unit variance, which are functionals of the unknowns."""
 
     coordinates: Array  # (r, S)
@@ -136,7 +136,7 @@ def _correction(white: Array, kept: Array) -> Array:
 
 def matched_draws(
     posterior: Posterior, unknowns: Unknowns, size: int, rng: np.random.Generator
-) -> tuple[Parameters, Basis]:
+) -> tuple[Parameters, WhiteBasis]:
     """Draws that are given the posterior's exact mean and covariance.
 
     That removes the Monte Carlo error of all that is linear or quadratic in the unknowns, which is
@@ -161,5 +161,5 @@ def matched_draws(
     white -= white.mean(axis=1, keepdims=True)
     axes, spreads = _whitening(white)
     turn = (axes / spreads).T
-    basis = Basis(turn @ white, turn @ whiten, drawn.mean(axis=1), selection)
+    basis = WhiteBasis(turn @ white, turn @ whiten, drawn.mean(axis=1), selection)
     return _laid_out(posterior, unknowns, drawn), basis

@@ -16,7 +16,7 @@ from scipy.special import ndtr, ndtri
 from ..._typing import Array
 from ...blocks import LARGE_BLOCK, spans
 from ...posterior.base import Posterior, normal_batches
-from .parameters import Basis
+from .parameters import WhiteBasis
 
 # Sorted draws are averaged in bins this wide in their normal scores. With straight lines between
 # the bins, a quantile function of curvature c is then off by at most 0.007 c.
@@ -75,7 +75,7 @@ def _bin_means(values: Array, starts: Array) -> Array:
 
 
 def _guided_scores(
-    posterior: Posterior, basis: Basis, values: Array, normal: Array, starts: Array
+    posterior: Posterior, basis: WhiteBasis, values: Array, normal: Array, starts: Array
 ) -> Array:
     """The scores of the sorted values' bins: those of the guide's bins, where there is a guide."""
     size, plain = len(normal), _bin_means(normal, starts)
@@ -102,7 +102,7 @@ def _guided_scores(
     return scores
 
 
-def summarized(values: Array, posterior: Posterior, basis: Basis | None) -> Quantities:
+def summarized(values: Array, posterior: Posterior, basis: WhiteBasis | None) -> Quantities:
     """From the values (k, S) at draws, which are those of `basis` if there is one."""
     k, size = values.shape
     normal = ndtri((np.arange(size) + 0.5) / size)

@@ -50,7 +50,7 @@ def normal_density(t: Array) -> Array:
     return np.exp(-np.minimum(t * t, _LARGEST_SQUARE) / 2) / np.sqrt(2 * np.pi)
 
 
-class _Point:
+class _Probits:
     """t for each cutpoint, row and draw, and the weighted derivatives of Φ(t).
 
     With `below`, the cutpoints come a second time with t negated, for the outcomes below them.
@@ -89,7 +89,7 @@ class _Point:
 def sums(sample: Sample, scenes: Sequence[Scene], draws: Parameters, below: bool) -> Array:
     """Each scene summed over the sample, as (scenes, cutpoints, draws). O(rows × draws) each."""
     linear = draws.linear(sample.design) + sample.offset[:, None]
-    observed = _Point(sample.weights, linear, sample.squares, draws, below)
+    observed = _Probits(sample.weights, linear, sample.squares, draws, below)
     found = np.empty((len(scenes), len(observed.t), draws.size))
     for k, scene in enumerate(scenes):
         if isinstance(scene, Slope):
@@ -106,7 +106,7 @@ def sums(sample: Sample, scenes: Sequence[Scene], draws: Parameters, below: bool
         if len(change.columns):
             reach = partial(sample.scenarios.rewriters[0].reach, scene)
             moved = moved + change.values @ draws.coefficients(change.columns, reach)
-        found[k] = _Point(sample.weights, moved, squares, draws, below).probability
+        found[k] = _Probits(sample.weights, moved, squares, draws, below).probability
     return found
 
 
@@ -118,7 +118,7 @@ def tangents(sample: Sample, scenes: Sequence[Scene], centre: Parameters, below:
     beta, sigma = centre.joint[:, 0], centre.covariances[:, 0]
     p, cuts, n = len(beta), len(centre.cuts), len(sample.weights)
     linear = centre.linear(sample.design) + sample.offset[:, None]
-    observed = _Point(sample.weights, linear, sample.squares, centre, below)
+    observed = _Probits(sample.weights, linear, sample.squares, centre, below)
     outputs = len(observed.t)
     found = np.zeros((len(scenes), outputs, 1 + p + cuts + len(sigma)))
     by_linear = np.empty((len(scenes), outputs, n))
@@ -138,7 +138,7 @@ def tangents(sample: Sample, scenes: Sequence[Scene], centre: Parameters, below:
                 by_u = first * bend * shift + second * (bend - r * r) * rate
                 by_sigma[:] = by_u @ sample.squares + second @ squares
         else:
-            at = _Point(sample.weights, linear + shift[:, None], squares, centre, below)
+            at = _Probits(sample.weights, linear + shift[:, None], squares, centre, below)
             value[:] = at.probability[:, 0]
             by_linear[k] = first = at.by_linear[..., 0]
             if at.grouped:

@@ -2,7 +2,7 @@
 
 An average is its tangent at the posterior mean, plus a remainder. The tangent takes one pass over
 all the rows. The remainder is small and much the same from row to row, so a few rows that are
-spread over the linear predictor measure it. Each target gets more of them until its values stop
+spread over the linear predictor measure it. Each estimand gets more of them until its values stop
 moving, and in the end all.
 """
 
@@ -31,7 +31,7 @@ _INSIDE = (1e-300, 1 - 1e-16)  # probabilities whose probit is finite
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Estimand:
     """Some reported numbers, as a function of some scenes' averages (scenes, cutpoints, S).
 
     Its settings must all name the same variables: in a wide model, only those are drawn jointly.
@@ -45,49 +45,51 @@ class Target:
 @dataclass(frozen=True, eq=False)
 class Job:
     population: Population
-    targets: Sequence[Target]
+    estimands: Sequence[Estimand]
     below: bool = False  # whether the averages are to include the outcomes below each cutpoint
 
-    def scenes(self, targets: Sequence[Target]) -> list[Scene]:
-        return list(dict.fromkeys(scene for target in targets for scene in target.scenes))
+    def scenes(self, estimands: Sequence[Estimand]) -> list[Scene]:
+        return list(dict.fromkeys(scene for estimand in estimands for scene in estimand.scenes))
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """Some targets, on rows that are enough for them."""
+    """Some estimands, on rows that are enough for them."""
 
     job: Job
-    targets: Sequence[Target]
+    estimands: Sequence[Estimand]
     rows: Population
     # Of a sample: the centre of the tangents, and for each scene those of all rows and of these.
     correction: tuple[Array, Array, Array] | None = None
 
     def values(self, draws: Parameters) -> Iterator[Array]:
-        """Of each target in turn."""
-        scenes = self.job.scenes(self.targets)
+        """Of each estimand in turn."""
+        scenes = self.job.scenes(self.estimands)
         samples = self.rows.samples(draws.size * len(draws.cuts))
         raw = sums(next(samples), scenes, draws, self.job.below)
         for sample in samples:
             raw += sums(sample, scenes, draws, self.job.below)
         averages = raw if self.correction is None else self._corrected(scenes, raw, draws)
         position = {scene: k for k, scene in enumerate(scenes)}
-        for target in self.targets:
-            own = [position[scene] for scene in target.scenes]
-            values = target.value(averages[own], draws)
+        for estimand in self.estimands:
+            own = [position[scene] for scene in estimand.scenes]
+            values = estimand.value(averages[own], draws)
             if averages is not raw and draws.own is not draws.joint:  # a point mass stays one
-                values[target.value(raw[own], draws) == 0] = 0
+                values[estimand.value(raw[own], draws) == 0] = 0
             yield values
 
-    def blind(self, centre: Parameters) -> set[Target]:
-        """The targets that are zero in the sample alone: it lacks the few rows that they act in."""
+    def blind(self, centre: Parameters) -> set[Estimand]:
+        """The estimands that are zero only because the sample lacks the few rows they act in."""
         assert self.correction is not None
-        position = {scene: k for k, scene in enumerate(self.job.scenes(self.targets))}
+        position = {scene: k for k, scene in enumerate(self.job.scenes(self.estimands))}
 
-        def zeros(target: Target, tangent: Array) -> Array:
-            return target.value(tangent[[position[s] for s in target.scenes], :, :1], centre) == 0
+        def zeros(estimand: Estimand, tangent: Array) -> Array:
+            return (
+                estimand.value(tangent[[position[s] for s in estimand.scenes], :, :1], centre) == 0
+            )
 
         _, whole, part = self.correction
-        return {t for t in self.targets if np.any(zeros(t, part) & ~zeros(t, whole))}
+        return {e for e in self.estimands if np.any(zeros(e, part) & ~zeros(e, whole))}
 
     def _corrected(self, scenes: list[Scene], raw: Array, draws: Parameters) -> Array:
         """Probabilities are corrected on the probit scale, and so stay between 0 and 1."""
@@ -110,7 +112,11 @@ def _on_probit_scale(tangent: Array) -> Array:
 
 def _survey(job: Job, draws: Parameters) -> tuple[Array, Array, Array]:
     """One pass: the scenes' tangents, the rows in order of η, and their claims to be picked."""
-    scenes, centre, gauge = job.scenes(job.targets), draws.centre(), draws.take(slice(_GAUGE_DRAWS))
+    scenes, centre, gauge = (
+        job.scenes(job.estimands),
+        draws.centre(),
+        draws.take(slice(_GAUGE_DRAWS)),
+    )
     whole, means, variances = np.zeros(1), [], []
     for sample in job.population.samples(2 * len(scenes) * len(draws.cuts) + _GAUGE_DRAWS):
         whole = whole + tangents(sample, scenes, centre, job.below)
@@ -137,28 +143,28 @@ def _settled(values: Array, before: Array) -> bool:
 
 
 def stages(job: Job, draws: Parameters) -> list[Stage]:
-    """The job's targets, each on the fewest rows that give it to within the tolerance."""
-    population, waiting, count = job.population, list(job.targets), _FIRST
+    """The job's estimands, each on the fewest rows that give it to within the tolerance."""
+    population, waiting, count = job.population, list(job.estimands), _FIRST
     if len(population) <= FEW_ROWS or population.wide:
         return [Stage(job, waiting, population)]
     centre, trial = draws.centre(), draws.take(slice(_TRIAL_DRAWS))
     whole, order, claims = _survey(job, draws)
-    position = {scene: k for k, scene in enumerate(job.scenes(job.targets))}
+    position = {scene: k for k, scene in enumerate(job.scenes(job.estimands))}
 
-    def stage(targets: list[Target], rows: Population) -> Stage:
-        scenes = job.scenes(targets)
+    def stage(estimands: list[Estimand], rows: Population) -> Stage:
+        scenes = job.scenes(estimands)
         part = sum(tangents(s, scenes, centre, job.below) for s in rows.samples(len(scenes)))
         own = whole[[position[scene] for scene in scenes]]
-        return Stage(job, targets, rows, (centre.vector, own, np.asarray(part)))
+        return Stage(job, estimands, rows, (centre.vector, own, np.asarray(part)))
 
     found: list[Stage] = []
-    last: dict[Target, Array] = {}
+    last: dict[Estimand, Array] = {}
     while waiting and 2 * count <= len(population):
         rows = _picked(population, order, claims, count)
         tried = stage(waiting, rows)
         values, blind = dict(zip(waiting, tried.values(trial), strict=True)), tried.blind(centre)
-        done = [t for t in last if t in values and _settled(values[t], last[t]) and t not in blind]
+        done = [e for e in last if e in values and _settled(values[e], last[e]) and e not in blind]
         if done:
             found.append(stage(done, rows))
-        waiting, last, count = [t for t in waiting if t not in done], values, count * _GROWTH
+        waiting, last, count = [e for e in waiting if e not in done], values, count * _GROWTH
     return [*found, Stage(job, waiting, population)] if waiting else found

@@ -11,7 +11,7 @@ from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
 from . import layouts
-from .content import Block, Content, Fact
+from .content import Content, Fact, NumberBlock
 from .escaping import for_csv, for_html, for_latex, for_markdown, plain
 
 
@@ -93,7 +93,7 @@ def _csv(rows: Iterable[Sequence[object]]) -> str:
     return buffer.getvalue()
 
 
-def _simple(block: Block) -> SimpleTable:
+def _simple(block: NumberBlock) -> SimpleTable:
     if not block.names:
         return _Table([["", *block.header]])
     table = _Table(block.cells, headers=block.header, stubs=block.names)
