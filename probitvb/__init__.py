@@ -15,6 +15,8 @@ from .errors import (
     OptionError,
     ProbitVBError,
     ProbitVBWarning,
+    UnknownArgumentError,
+    UnknownColumnError,
 )
 from .facade import ProbitVBResults
 from .model import ProbitVB, probit_vb
@@ -67,6 +69,8 @@ __all__ = [
     "Solver",
     "SpikeSlab",
     "Summary",
+    "UnknownArgumentError",
+    "UnknownColumnError",
     "WaldTest",
     "__version__",
     "compare",

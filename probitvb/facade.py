@@ -11,6 +11,7 @@ from ._typing import Combination, FilePath
 from .display import effects, plots, summaries
 from .display.report import report
 from .errors import OptionError
+from .habits import refuse_unknown
 from .progress import showing
 from .results import (
     coefficients,
@@ -35,6 +36,21 @@ if TYPE_CHECKING:
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# Keywords that people bring from R, marginaleffects and statsmodels, and what to write here.
+_WAYS = {
+    "type linear": "Probabilities are the default, and which='linear' gives the linear predictor.",
+    "newdata data new_data": (
+        "predict and its kin take new data as their first argument. Averages and effects are over "
+        "the rows used, in which at= or atexog= sets values."
+    ),
+    "variables": "avg_comparisons takes one variable, as its first argument.",
+    "alpha level conf_level prob": (
+        "Give alpha=0.05 for 95% where the intervals are made, as in summary(alpha=0.05)."
+    ),
+    "re_form allow_new_levels": "For group terms, pass groups='known', 'new' or 'zero'.",
+    "se_fit interval": "For sds and intervals, use get_prediction(...).summary_frame().",
+}
+
 
 def _method(
     function: Callable[Concatenate[Fit, P], T],
@@ -43,6 +59,7 @@ def _method(
 
     @wraps(function)
     def method(self: ProbitVBResults, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        refuse_unknown(method, [name for name in kwargs if name not in signature.parameters], _WAYS)
         with showing(self._fit.progress):
             return function(self._fit, *args, **kwargs)
 
@@ -129,6 +146,7 @@ class ProbitVBResults:
     df_resid = _attribute(likelihood.df_resid)
     aic = _attribute(likelihood.aic)
     bic = _attribute(likelihood.bic)
+    deviance = _attribute(likelihood.deviance)
     llr_pvalue = _attribute(likelihood.llr_pvalue)
 
     predict = _method(predictions.predict)
@@ -170,7 +188,16 @@ class ProbitVBResults:
     ) -> Axes:
         """The density of a coefficient or combination, with its credible interval shaded.
 
-        `others` overlays more fits: one, a list, or a mapping from labels to fits.
+        Parameters
+        ----------
+        what : str, mapping or sequence
+            As in `marginal`.
+        others : results, or a list or a mapping of them, optional
+            More fits to overlay. A mapping's keys label them.
+        alpha : float
+            The shaded interval holds 1 − alpha of the posterior.
+        ax : Axes, optional
+            Where to draw.
 
         Returns
         -------
@@ -192,6 +219,10 @@ class ProbitVBResults:
 
     def save(self, path: FilePath) -> None:
         """Write the fit to one file for `probitvb.load`. It holds the rows and columns used.
+
+        Returns
+        -------
+        None
 
         Examples
         --------

@@ -20,6 +20,7 @@ from .formula.ranks import read_order
 from .habits import refuse_unknown
 from .model import DEFAULT_PRIOR, check_options, formula_context
 from .notes import collecting, warn
+from .posterior.problem import Feature
 from .priors import GroupPrior, Prior
 from .progress import showing, track
 from .results.binomial import log_sequence, log_sequence_under
@@ -101,7 +102,8 @@ def cross_validate(
         with a frequency weight, as they would repeated rows.
     cluster : str or array-like, optional
         Labels of rows that stay in one fold, and count as one for the standard error. With a
-        group term, its grouping here scores predictions for new groups.
+        group term, its grouping here scores predictions for new groups. Otherwise the method must
+        be one that `probit_vb` takes with clusters; for any other, give labels as `folds`.
     ordered, group_prior
         As in `probit_vb`.
     unit : {"trial", "row"}
@@ -123,8 +125,8 @@ def cross_validate(
     options = DataOptions(standardize, event, read_order(ordered))
     weighting = Weighting(freq_weights, sampling_weights, cluster)
     whole = from_formula(formula, data, formula_context(context), options, missing, weighting)
-    if cluster is not None and isinstance(method, str) and method.lower() == "pfm":
-        method = "ep"  # as in probit_vb
+    if whole.clusters is not None and not whole.spec.groups:
+        method = choose_solver(method, frozenset([Feature.SANDWICH]))  # that of the fit it judges
     by_row, dealt, y = whole_rows(whole, unit), Folds(folds, seed, whole, data), whole.response.y
     logs, own = np.full((len(y), len(whole.response.levels)), -np.inf), np.zeros(len(y))
     due: dict[type[ProbitVBWarning], str] = {}
@@ -135,7 +137,7 @@ def cross_validate(
             if not (held := share > 0).any():
                 continue
             fit = fit_training(_without(whole, dealt, fold), prior, method, False, group_prior)
-            due.update({category: message for message, category in fit.notes if category})
+            due.update({category: message for message, category in fit.finished.notes if category})
             assert whole.table is not None
             rows = fit.training.spec.encoded(whole.table.take(dealt.owners[held]))
             found = log_outcomes(fit, rows)

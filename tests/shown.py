@@ -2,6 +2,7 @@
 
 import html
 import re
+from contextlib import ExitStack
 from functools import cache
 from unittest import mock
 
@@ -10,6 +11,8 @@ import pandas as pd
 from helpers import dataset, fit, frame
 from matplotlib.figure import Figure
 from scipy.special import ndtr
+
+from probitvb.display.page import Picture
 
 NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?"
 
@@ -69,3 +72,12 @@ def undrawn_report(res, folder, **options):
     with mock.patch.object(Figure, "savefig", autospec=True) as saved:
         page = res.report(folder / "fit.html", **options).read_text("utf-8")
     return page, [call.args[0] for call in saved.call_args_list]
+
+
+def written_report(res, folder, **options):
+    """The report's HTML, for tests of its words: no figure is made."""
+    with ExitStack() as patches:
+        for module in "findings", "performance", "report":
+            blank = mock.patch(f"probitvb.display.{module}.picture", lambda *_: Picture("", "", 0))
+            patches.enter_context(blank)
+        return res.report(folder / "fit.html", **options).read_text("utf-8")

@@ -10,7 +10,6 @@ import pandas as pd
 
 from .._typing import Array, Level, Seed, Top
 from ..errors import OptionError
-from ..habits import refuse_unknown
 from ..results.averages import (
     Averaged,
     Grid,
@@ -18,11 +17,11 @@ from ..results.averages import (
     Values,
     average_comparisons,
     average_predictions,
-    shown,
 )
 from ..results.coefficients import tail_points
 from ..results.effects import Effects, marginal_effects
 from ..results.fit import Fit
+from ..results.targets import shown
 from .content import Content, Fact, number
 from .header import model_lines
 from .shortlist import clearest_effects
@@ -32,6 +31,7 @@ if TYPE_CHECKING:
     from .formats import Summary
 
 _COLUMNS = ["se", "ci_lower", "ci_upper"]
+_MOST_PRINTED = 60  # rows, as pandas prints
 _COMPARISONS = {
     "difference": "Differences of average probabilities",
     "ratio": "Ratios of average probabilities",
@@ -141,13 +141,14 @@ class Averages:
         self._fit, self._averaged, self._variable = fit, averaged, variable
 
     def __repr__(self) -> str:
-        return f"<Averages in {len(self._averaged.index):,} row(s); see summary()>"
+        return self.summary_frame().to_string(float_format=number, max_rows=_MOST_PRINTED)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """`estimate`, its posterior sd `se`, and the equal-tailed `ci_lower` and `ci_upper`.
 
-        The estimate is the posterior mean, but for a ratio the median. The index has a level for
-        each variable of `by` and of `at`, then the contrast, and then any ordered category.
+        The estimate is the posterior mean, but for a ratio the median. A ratio's `se` is NaN where
+        its tail is too long to have a steady one. The index has a level for each variable of `by`
+        and of `at`, then the contrast, and then any ordered category.
         """
         values = self._averaged.table(tail_points(alpha)[0])
         return pd.DataFrame(values, self._averaged.index.copy(), ["estimate", *_COLUMNS])
@@ -178,7 +179,6 @@ def get_margeff(
     method: str = "dydx",
     dummy: bool = True,
     count: bool = False,
-    **unknown: object,
 ) -> MarginalEffects:
     """Effects on the probability in data units, one for each variable or level.
 
@@ -210,7 +210,6 @@ def get_margeff(
     >>> table = res.get_margeff().summary()
     >>> frame = res.get_margeff(at="mean", atexog={"wc": "yes"}).summary_frame()
     """
-    refuse_unknown(get_margeff, unknown)
     _refuse_habits(at, atexog, method, count)
     return MarginalEffects(fit, marginal_effects(fit, at, atexog, size, seed, bool(dummy)))
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._typing import Array, Level
@@ -11,9 +9,11 @@ from ..design.scenarios import Scenarios, Variable
 from ..errors import DataError, DataWarning
 from ..formula.expressions import weighted
 from ..notes import collecting
-from ..results.averages import Values, average_comparisons, average_predictions, shown
+from ..results.averages import average_comparisons, vague_ratio_note
 from ..results.coefficients import tail_points
 from ..results.fit import Fit
+from ..results.side_by_side import SideBySide, side_by_side
+from ..results.targets import shown
 from .content import NumberBlock, number
 from .page import CaptionedTable, Picture, Section, Text, picture
 from .plots.probability import draw_effect
@@ -21,26 +21,8 @@ from .summaries import bounds_header
 from .wording import chance, joined, percent
 
 _ROUNDING = 1e-14  # a difference of probabilities below this is none
+_LEAST_SHARE = 1e-5  # nearer to 0 or 1, a probability is given only as "under 0.001%"
 _IN_SENTENCE, _IN_TABLE = 3, 12  # the most comparisons; of more, those with the clearest sign
-
-
-class _Comparison(NamedTuple):
-    """The average probability at each value, and each later one against the first.
-
-    The arrays are (values, outcomes, 4), of estimates, sds and bounds.
-    """
-
-    labels: list[str]
-    probabilities: Array
-    differences: Array
-    ratios: Array
-
-    def clearest(self, count: int) -> _Comparison:
-        estimates, sds = self.differences[:, -1, :2].T
-        kept = np.sort(np.argsort(-np.abs(estimates) / np.maximum(sds, 1e-300))[:count])
-        values = np.r_[0, kept + 1]
-        labels = [self.labels[k] for k in values]
-        return _Comparison(labels, self.probabilities[values], *(part[kept] for part in self[2:]))
 
 
 def _values(fit: Fit, variable: Variable, extremes: bool = False) -> tuple[list[Level], str]:
@@ -58,66 +40,72 @@ def _values(fit: Fit, variable: Variable, extremes: bool = False) -> tuple[list[
     return [round(float(end), places) for end in inside], which
 
 
-def _compared(fit: Fit, name: str, values: Values, how: str, alpha: float) -> Array:
-    found = average_comparisons(fit, name, values, how, None, None, None, 0)
-    outcomes = len(fit.training.response.levels) if fit.training.response.ordered else 1
-    return found.table(tail_points(alpha)[0]).reshape(-1, outcomes, 4)
-
-
-def _comparison(fit: Fit, name: str, values: list[Level], alpha: float) -> _Comparison:
-    differences, ratios = (_compared(fit, name, values, k, alpha) for k in ("difference", "ratio"))
-    averages = average_predictions(fit, None, {name: values}, None, 0).table(tail_points(alpha)[0])
-    labels = [shown(value) for value in values]
-    return _Comparison(labels, averages.reshape(len(values), -1, 4), differences, ratios)
-
-
-def _share(value: float) -> str:
+def _share(value: float, places: int) -> str:
     """A percentage that is never rounded to none or to all."""
-    if value < 1e-5 or value > 1 - 1e-5:
+    if min(value, 1 - value) < _LEAST_SHARE:
         return "under 0.001%" if value < 0.5 else "over 99.999%"
-    return f"{100 * value:.{max(1, -1 - int(np.floor(np.log10(min(value, 1 - value)))))}f}%"
+    return f"{100 * value:.{places}f}%"
 
 
-def _interval(row: Array, scale: float, places: int) -> tuple[str, str]:
-    """An estimate and its bounds, with more decimals if their distance needs them."""
-    estimate, low, high = scale * row[[0, 2, 3]]
-    places = int(np.clip(-np.floor(np.log10(max(high - low, 1e-300))), places, 6))
-    first, *bounds = (
-        (f"{v:,.{places}f}" if 0.5 * 10**-places <= abs(v) < 1e4 else f"{v:.2g}").replace("-", "−")
-        for v in (estimate, low, high)
-    )
-    return first, " to ".join(bounds)
+def _places(size: float, fewest: int) -> int:
+    """The decimals that show the first digit of a number of this size."""
+    return int(np.clip(-np.floor(np.log10(max(size, 1e-300))), fewest, 6))
 
 
-def _sentence(
-    fit: Fit, name: str, found: _Comparison, which: str, others: list[str], alpha: float
+def _signed(value: float, places: int) -> str:
+    """With two digits where the decimals would show none of them, or too many."""
+    fits = value == 0 or 0.5 * 10**-places <= abs(value) < 1e4
+    return (f"{value:,.{places}f}" if fits else f"{value:.2g}").replace("-", "−")
+
+
+def _stated(found: SideBySide, alpha: float) -> tuple[list[str], list[str]]:
+    """The last outcome's percentages, and a clause on each comparison.
+
+    They have the same decimals, and a difference is that of the two percentages as printed.
+    """
+    p, differences = found.probabilities[:, -1, 0], 100 * found.differences[:, -1]
+    nearest = np.minimum(p, 1 - p)  # to 0 or 1
+    # Two digits of each percentage, and enough that no difference is rounded out of its bounds.
+    sizes = np.r_[10 * nearest[nearest >= _LEAST_SHARE], np.diff(differences[:, 2:])[:, 0] / 4]
+    places = _places(sizes.min(), 1)
+    printed, clauses = np.array([round(100 * float(share), places) for share in p]), []
+    for k, (difference, ratio) in enumerate(zip(differences, found.ratios[:, -1], strict=True)):
+        if nearest[[0, k + 1]].min() >= _LEAST_SHARE:
+            difference[0] = round(printed[k + 1] - printed[0], places) + 0.0
+        points, _, least, most = (_signed(value, places) for value in difference)
+        times, _, low, high = (_signed(v, _places(ratio[3] - ratio[2], 2)) for v in ratio)
+        level = "" if k else f"{percent(alpha)} credible interval "
+        clause = f"a difference of {points} percentage points ({level}{least} to {most})"
+        if not found.vague[k]:
+            clause += f" and a ratio of {times} ({low} to {high})"
+        clauses.append(clause)
+    return [_share(share, places) for share in p], clauses
+
+
+def _sentences(
+    fit: Fit, name: str, found: SideBySide, which: str, others: list[str], alpha: float
 ) -> str:
-    total, found = (
-        len(found.differences),
-        found.clearest(1 if len(found.differences) > _IN_SENTENCE else _IN_SENTENCE),
-    )
-    shares = [_share(p) for p in found.probabilities[:, -1, 0]]
-    level, clauses = f"{percent(alpha)} credible interval ", []
-    for k, label in enumerate(found.labels[1:]):
-        difference, bounds = _interval(found.differences[k, -1], 100, 1)
-        ratio, ratio_bounds = _interval(found.ratios[k, -1], 1, 2)
-        clauses.append(
-            f"{shares[k + 1]} with {name} = {label}, a difference of {difference} percentage "
-            f"points ({level * (k == 0)}{bounds}) and a ratio of {ratio} ({ratio_bounds})"
-        )
+    total = len(found.differences)
+    found = found.clearest(1 if total > _IN_SENTENCE else total)
+    (shares, clauses), settings = _stated(found, alpha), [f"{name} = {k}" for k in found.labels]
     start = [f"between {which} of {name}"] * bool(which)
     start += [f"in the clearest of {total:,} comparisons"] * (total > _IN_SENTENCE)
     start += [f"adjusted for {joined(others, 5)}"] * bool(others)
     start += ["in the population of groups"] * bool(fit.training.spec.groups)
     subject = chance(fit.training) + " (the highest category)" * fit.training.response.ordered
-    text = ", ".join([*start, f"{subject} goes from {shares[0]} with {name} = {found.labels[0]}"])
-    return f"{text[0].upper()}{text[1:]} to {'; or to '.join(clauses)}."
+    change = f"goes from {shares[0]} with {settings[0]} to {shares[1]} with {settings[1]}"
+    first = ", ".join([*start, f"{subject} {change}", clauses[0]])
+    later = zip(settings[2:], shares[2:], clauses[1:], strict=True)
+    rest = "".join(f" With {setting} it is {share}, {clause}." for setting, share, clause in later)
+    return f"{first[0].upper()}{first[1:]}.{rest}"
 
 
 def _block(fit: Fit, title: str, names: list[str], values: Array, alpha: float) -> NumberBlock:
+    """Of an ordered outcome, `values` are those of as many of the highest categories."""
     response = fit.training.response
     if response.ordered:
-        names = [f"{name}, {response.name} = {k}" for name in names for k in response.levels]
+        levels = response.levels[-values.shape[1] :]
+        names = [f"{name}, {response.name} = {shown(k)}" for name in names for k in levels]
     header = ["estimate", "sd", *bounds_header(alpha)]
     return NumberBlock(title, header, [number] * 4, names, values.reshape(-1, 4))
 
@@ -128,13 +116,13 @@ def _one_unit(fit: Fit, variable: Variable, alpha: float) -> list[Array]:
         return []
     try:
         with collecting(DataWarning) as heard:
-            step = _compared(fit, variable.name, None, "difference", alpha)
+            step = average_comparisons(fit, variable.name, None, "difference", None, None, None, 0)
     except DataError:
         return []
-    return [] if heard else [step]
+    return [] if heard else [step.table(tail_points(alpha)[0])[None]]
 
 
-def _table(fit: Fit, variable: Variable, found: _Comparison, alpha: float) -> CaptionedTable:
+def _table(fit: Fit, variable: Variable, found: SideBySide, alpha: float) -> CaptionedTable:
     name, ordered, total = variable.name, fit.training.response.ordered, len(found.differences)
     found = found.clearest(_IN_SENTENCE if ordered else _IN_TABLE)
     first, *later = found.labels
@@ -145,14 +133,15 @@ def _table(fit: Fit, variable: Variable, found: _Comparison, alpha: float) -> Ca
     blocks = [
         _block(fit, "Probability", settings, found.probabilities, alpha),
         _block(fit, "Difference", contrasts + steps, differences, alpha),
+        _block(fit, "Ratio", contrasts, found.ratios[:, -1:], alpha),
     ]
     notes = [f"The {len(later)} clearest of {total:,} comparisons."] * (len(later) < total)
-    if not ordered:
-        blocks.append(_block(fit, "Ratio", contrasts, found.ratios, alpha))
+    if vague := [k for k, unset in zip(contrasts, found.vague, strict=True) if unset]:
+        notes.append(vague_ratio_note(joined(vague, 3)))
     caption = (
         f"Average probabilities with {name} set to each value in every row, and their comparisons, "
-        f"with {percent(alpha)} credible intervals. Estimates are posterior means"
-        f"{', and for ratios medians' * (not ordered)}."
+        f"with {percent(alpha)} credible intervals. Estimates are posterior means, and for "
+        "ratios medians."
     )
     return CaptionedTable(caption, blocks, notes)
 
@@ -175,11 +164,11 @@ def effect_picture(fit: Fit, scenarios: Scenarios, name: str, alpha: float) -> P
 
 def finding(fit: Fit, scenarios: Scenarios, variable: Variable, alpha: float) -> Section:
     name, (values, which) = variable.name, _values(fit, variable)
-    found = _comparison(fit, name, values, alpha)
+    found = side_by_side(fit, scenarios, name, values, tail_points(alpha)[0])
     if which and np.abs(found.differences).max() < _ROUNDING:  # both are in one band of a cut()
         values, which = _values(fit, variable, extremes=True)
-        found = _comparison(fit, name, values, alpha)
-    sentence = _sentence(fit, name, found, which, other_variables(scenarios, name), alpha)
+        found = side_by_side(fit, scenarios, name, values, tail_points(alpha)[0])
+    sentence = _sentences(fit, name, found, which, other_variables(scenarios, name), alpha)
     parts = (
         Text(sentence, "finding"),
         effect_picture(fit, scenarios, name, alpha),

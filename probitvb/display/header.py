@@ -7,6 +7,7 @@ import numpy as np
 from ..design.training import Training
 from ..posterior.skew.correction import TOLERATED
 from ..results.fit import Fit
+from ..results.targets import shown
 from ..results.units import design_of, sample_counts
 from .content import Fact
 from .wording import event_name, row_count, sandwich_units
@@ -20,7 +21,7 @@ def _outcome(training: Training, yname: str | None) -> Fact:
     response, counts = training.response, sample_counts(training)
     if response.ordered:
         totals = np.bincount(response.y.astype(np.intp), counts, len(response.levels))
-        levels = [f"{k} ({n:,.0f})" for k, n in zip(response.levels, totals, strict=True)]
+        levels = [f"{shown(k)} ({n:,.0f})" for k, n in zip(response.levels, totals, strict=True)]
         if len(levels) > _MOST_CATEGORIES:
             levels[3:-3] = [f"{len(levels) - 6} more"]
         return "Ordered outcome", f"{yname or response.name}: {' < '.join(levels)}"

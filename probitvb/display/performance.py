@@ -5,16 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..notes import collecting
-from ..results.calibration import usual_bins
 from ..results.fit import Fit
 from ..results.goodness import goodness_of_fit
 from ..results.leave_out import held_out
 from ..results.scores import Scores
 from ..results.units import cell_counts, design_of
-from .content import Fact
+from .content import Fact, probability
 from .page import Facts, Part, Section, Text, picture
 from .plots import plot_calibration, plot_residuals
-from .wording import row_count
 
 _MOST_RESIDUALS = 30  # bins, in a panel of half the page's width
 
@@ -39,20 +37,24 @@ def _scores(fit: Fit) -> list[Fact]:
     ]
 
 
-def _dispersion(fit: Fit) -> list[Part]:
-    """Rows of counts can vary more than independent trials do, which no other figure shows."""
-    training = fit.training
-    if training.response.trials is None or training.spec.groups or design_of(training):
+def _goodness(fit: Fit) -> list[Part]:
+    """Pearson's test, where it holds. It alone shows whether counts are overdispersed."""
+    training, counted = fit.training, fit.training.response.trials is not None
+    if design_of(training) or (counted and training.spec.groups):
         return []
     with collecting() as heard:
         found = goodness_of_fit(fit)
     if found.df <= 0:
         return []
+    pvalue = probability(found.totals.pvalue["pearson"])
     text = (
-        f"Pearson's χ² is {found.pearson:,.1f} on {found.df:,} degrees of freedom: a dispersion of "
-        f"{found.dispersion:,.2f}, where independent trials give about 1."
+        f"For goodness of fit, Pearson's χ² is {found.pearson:,.1f} on "
+        f"{found.df:,} degrees of freedom (p {pvalue if pvalue[0] in '<>' else '= ' + pvalue})"
     )
-    return [Text(text), *(Text(note.message, "warning") for note in heard)]
+    if counted:
+        text += f": a dispersion of {found.dispersion:,.2f}, where independent trials give about 1"
+    notes = [note for note in found.notes if not note.startswith("Warning: ")]
+    return [Text(" ".join([f"{text}.", *notes])), *(Text(n.message, "warning") for n in heard)]
 
 
 def performance(fit: Fit) -> Section:
@@ -61,16 +63,14 @@ def performance(fit: Fit) -> Section:
     text = f"Each {unit} is predicted without its own outcome (approximate leave-one-out)."
     if training.spec.groups or training.clusters is not None:
         text += " The rest of its group stays in, so new groups would be predicted less well."
-    most = max(row_count(training) // 2, 1)  # bins, so that they are of more than single rows
-    shares = min(usual_bins(training), most)
-    residuals = min(int(np.clip(np.sqrt(training.observations), 2, _MOST_RESIDUALS)), most)
+    residuals = int(np.clip(np.sqrt(training.observations), 2, _MOST_RESIDUALS))
     checks = picture(
         "Left: observed shares against predicted probabilities, with 95% intervals; calibrated "
         "ones lie on the line. Right: mean residuals, of which about 19 in 20 should lie in the "
         "band, with no trend.",
         (9.4, 4),
-        lambda ax: plot_calibration(fit, shares, ax),
+        lambda ax: plot_calibration(fit, None, ax),
         lambda ax: plot_residuals(fit, None, residuals, ax),
     )
-    parts: list[Part] = [Text(text), Facts(_scores(fit)), *_dispersion(fit), checks]
+    parts: list[Part] = [Text(text), Facts(_scores(fit)), *_goodness(fit), checks]
     return Section("Predictive performance", parts)

@@ -37,7 +37,8 @@ from .wording import outcome_name, percent, sample_size, units
 
 _MOST_ROWS, _TOP = 40, 20  # a table of up to a page is whole, and a longer one gets half a page
 _FEWEST_PAIRS = 6  # all those of four inputs; fewer are read as easily from the table
-_MOST_CATERPILLARS = 4
+_MOST_CATERPILLARS = 4  # two rows of two
+_OTHER_FORMATS = (".pdf", ".docx", ".doc", ".odt", ".rtf", ".tex", ".md", ".csv", ".xlsx", ".png")
 
 
 def _coefficients(fit: Fit, content: Content, which: str, alpha: float) -> Section:
@@ -156,12 +157,12 @@ def report(
     """Write one self-contained HTML page about the fit, to send or to print as it is.
 
     It has the coefficients, the effects, checks of the model, the methods and their references.
-    It holds no rows of the data.
+    It shows no single observation.
 
     Parameters
     ----------
     path : str or path
-        The file to write.
+        The HTML file to write. A browser prints it to PDF.
     title : str, optional
         The heading.
     alpha : float
@@ -180,6 +181,12 @@ def report(
     --------
     >>> path = res.report("fit.html", title="College and work", focus="wc")
     """
+    if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+        raise OptionError(
+            f"A report is an HTML page, and cannot be written as a {suffix} file. Name it "
+            f"{Path(path).stem + '.html'!r}, and print that to PDF from a browser or open it in "
+            "Word. For tables alone, summary() has as_latex(), as_markdown() and as_csv()."
+        )
     with replacing(path) as file:
         file.write(render(fit, title, alpha, focus).encode(errors="replace"))
     return Path(path).expanduser()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
-from ..results.coefficients import clearest, interval_table, tvalues
+from ..results.coefficients import clearest, interval_table, term_names, tvalues
 from ..results.fit import Fit
 from .wording import joined
 
@@ -65,11 +65,7 @@ def shortlist(
     # In data units, a sure main effect under SpikeSlab can hide behind its unlikely interactions.
     scored = fit if fit.posterior.inclusion is None else fit.viewed(standardized=True)
     kept = _kept(terms, np.abs(tvalues(scored).to_numpy()[pool]), count, most or count)
-    shortened = np.unique(terms[large])
-    labels = [
-        ":".join(encoder.factors[k - 1].label for k in encoder.terms[term] if k)
-        for term in shortened
-    ]
+    labels = term_names(fit, np.unique(terms[large]))
     names, some = joined(labels, 3), int(large[kept].sum())
     if len(kept) - some < np.sum(~large):
         which = f"the {len(kept):,} with the clearest sign"

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..design.training import Training
 from ..results.fit import Fit
+from ..results.targets import shown
 
 
 def percent(alpha: float) -> str:
@@ -51,7 +52,7 @@ def event_name(training: Training, outcome: str | None = None) -> str:
     outcome = outcome_name(training) if outcome is None else outcome
     if training.response.trials is not None:
         return outcome
-    return f"{outcome} = {training.response.event}"
+    return f"{outcome} = {shown(training.response.event)}"
 
 
 def chance(training: Training) -> str:

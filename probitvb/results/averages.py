@@ -16,24 +16,24 @@ from pandas.api.types import is_list_like
 from .._typing import Array, Level, Seed
 from ..arguments import require_choice
 from ..design.changes import Setting
-from ..design.labels import combined, occurring, read_labels
+from ..design.labels import combined, occurring
 from ..design.populations import Population
 from ..design.scenarios import Scenarios, Variable
-from ..design.training import Training
-from ..errors import DataError, DataWarning, OptionError
+from ..errors import DataWarning, OptionError
 from ..formula.data.columns import Column
 from ..notes import collecting, warn
 from ..phrases import listing, suggestion
 from .averaging.estimate import estimate
 from .averaging.outcomes import log_risks, of_outcomes
 from .averaging.parameters import Parameters
-from .averaging.quantities import Quantities, summarized
+from .averaging.quantities import Quantities, are_vague, ratio_sds, ratio_table, summarized
 from .averaging.thinning import FEW_ROWS, Estimand, Job
 from .effects import categories_of
 from .fit import Fit
+from .subgroups import given_subgroups
+from .targets import shown
 
 _MOST_CELLS = 10_000  # subgroups × points of the grid; more is a continuous variable by mistake
-_LARGEST_LOG = 300.0  # of a ratio, so that its square is finite
 
 Subgroups: TypeAlias = str | pd.Series | Sequence[str | pd.Series] | None
 Values: TypeAlias = Level | Sequence[Level] | Array | None
@@ -57,8 +57,15 @@ class Averaged:
         if self.ratio_sd is None:
             bounds = np.clip(found.quantiles(q), -1 if self.comparison else 0, 1)
             return np.column_stack([found.mean, found.sd, bounds])
-        ratios = np.exp(np.minimum(found.quantiles(np.r_[0.5, q]), _LARGEST_LOG))
-        return np.column_stack([ratios[:, 0], self.ratio_sd, ratios[:, 1:]])
+        return ratio_table(found, self.ratio_sd, q)
+
+
+def vague_ratio_note(which: str) -> str:
+    return (
+        f"The data hardly bound the ratio for {which}: one of its probabilities may be almost 0 or "
+        "1. If a level has only one outcome, the prior sets the ratio. Report the difference, or "
+        "only the ratio's bound that is nearer to 1."
+    )
 
 
 class _Axis(NamedTuple):
@@ -69,29 +76,13 @@ class _Axis(NamedTuple):
     items: list[Any]
 
 
-def _given_subgroups(training: Training, by: pd.Series) -> Column:
-    kept, cells = training.kept.mask, training.response.rows
-    rows = np.flatnonzero(kept) if cells is None else np.flatnonzero(kept)[cells]
-    if len(by) != len(kept) or not by.index[rows].equals(training.rows.index):
-        if not (by.index.is_unique and training.rows.index.nlevels == by.index.nlevels):
-            raise DataError("by= must have the index of the data, or one with each label once.")
-        rows = by.index.get_indexer(training.rows.index)
-    column = read_labels(str(by.name), by).take(rows)
-    if (lacking := (rows < 0) | column.gaps()).any():
-        raise DataError(
-            f"by= has no value for row {training.rows.index[lacking.argmax()]!r}, which is in the "
-            "fit. Give it the index of the data, and fill its gaps with a label such as 'unknown'."
-        )
-    return column
-
-
 def _subgroups(scenarios: Scenarios, by: Subgroups) -> _Axis:
     """The cells of each combination that occurs, in the order of the variables' levels."""
     training, schema, columns = scenarios.training, scenarios.spec.schema, {}
     for item in by if isinstance(by, list | tuple) else [] if by is None else [by]:
         if isinstance(item, pd.Series):
             name = "subgroup" if item.name is None else str(item.name)
-            column = _given_subgroups(training, item)
+            column = given_subgroups(training, item)
         elif isinstance(item, Hashable) and str(item) in schema:
             name, column = str(item), scenarios.variable(item).column
         else:
@@ -154,11 +145,6 @@ def _grid(scenarios: Scenarios, at: Grid) -> _Axis:
     rows = [[c.take(slice(k, k + 1)) for c, k in zip(columns, p, strict=True)] for p in points]
     keys = [tuple(map(_first, row)) for row in rows]
     return _Axis(names, keys, [dict(zip(names, row, strict=True)) for row in rows])
-
-
-def shown(value: Hashable) -> str:
-    """A level or a number, in a label."""
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _states(scenarios: Scenarios, variable: Variable, values: Values) -> dict[str, Setting]:
@@ -264,12 +250,14 @@ def _averaged(
         for name in subgroups.names
         if name in scenarios.spec.groupings
     ]
-    for note in notes:
-        warn(note, DataWarning)
     outcome = _Axis([fit.training.response.name], [(level,) for level in categories], [])
     index = _index([*axes, outcome] if categories else axes)
-    sd = np.exp(np.minimum(values, _LARGEST_LOG)).std(axis=1) if ratio else None
-    return Averaged(index, summarized(values, fit.posterior, basis), comparison, notes, sd)
+    found = summarized(values, fit.posterior, basis)
+    if ratio and (vague := index[are_vague(found)]).size:
+        notes.append(vague_ratio_note(listing(vague.tolist(), 3)))
+    for note in notes:
+        warn(note, DataWarning)
+    return Averaged(index, found, comparison, notes, ratio_sds(values) if ratio else None)
 
 
 def average_predictions(

@@ -36,7 +36,7 @@ def _effective_sizes(training: Training, groups: Array, hits: Array, shares: Arr
 def _table(training: Training, tied: Ties, outcome: int, bins: int) -> pd.DataFrame:
     p, hits, counts = tied.probabilities[:, outcome], training.response.y == outcome, tied.counts
     groups = tied.binned(p, bins)
-    groups = merged(groups, np.bincount(groups, counts)[:, None] / (_LEAST * counts.sum() / bins))
+    groups = merged(groups, np.bincount(groups, counts) / (_LEAST * counts.sum() / bins))
     totals = np.bincount(groups, counts)
     expected, share = (np.bincount(groups, counts * values) / totals for values in (p, hits))
     sizes = np.minimum(
@@ -50,10 +50,6 @@ def _table(training: Training, tied: Ties, outcome: int, bins: int) -> pd.DataFr
     )
 
 
-def usual_bins(training: Training) -> int:
-    return int(np.clip(training.observations // _IN_BIN, 2, _MOST_BINS))
-
-
 def calibration(fit: Fit, bins: int | None = None) -> list[pd.DataFrame]:
     """For the event or each ordered category, its bins of about equal counts.
 
@@ -61,7 +57,8 @@ def calibration(fit: Fit, bins: int | None = None) -> list[pd.DataFrame]:
     bounds `low` and `high`, which allow for sampling weights and clusters.
     """
     training = fit.training
-    bins = usual_bins(training) if bins is None else bins
+    if bins is None:
+        bins = int(np.clip(training.observations // _IN_BIN, 2, _MOST_BINS))
     require_count("bins", bins)
     tied = ties(fit, held_out(fit).logs)
     return [_table(training, tied, k, bins) for k in shown_outcomes(training)]

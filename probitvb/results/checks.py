@@ -6,25 +6,26 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._typing import Array, ColumnOrValues, Seed, Vector
+from .._typing import Array, ColumnOrValues, Seed
 from ..arguments import generator, require_count
 from ..design.labels import occurring
 from ..design.training import Training
-from ..errors import DataError, OptionError
+from ..errors import OptionError
 from ..formula.data.columns import Column
-from ..formula.data.containers import as_series
 from ..phrases import listing, suggestion
 from .categories import log_categories_at, scores_at_mean
 from .coefficients import tail_points
 from .draws import drawn_outcomes, linear_draws, outcome_probabilities
 from .fit import Fit
 from .leave_out import held_out
+from .subgroups import given_subgroups
 from .targets import categories, cut_offsets
 from .ties import is_flexible, is_wide, ties
 from .units import FrameRows, cell_counts, sums_by, weighted_bins
 
-_MOST_GROUPS = 12  # a number with more values than this is cut into `_BANDS`
-_BANDS = 5
+# A predictive check cuts a number into bands if it has more values than would each fill a group.
+# Whole numbers are often codes, as of sites, which have no order: they get a screenful.
+_MOST_VALUES, _MOST_CODES, _BANDS = 12, 25, 5
 
 
 def checked_probabilities(fit: Fit) -> Array:
@@ -103,12 +104,8 @@ def _groups(training: Training, by: ColumnOrValues) -> tuple[Array, pd.Index]:
     if by is None:
         return np.zeros(len(training.response.y), dtype=np.intp), pd.Index(["all"])
     name = by if isinstance(by, str) else getattr(by, "name", None)
-    column = _variable(training, by) if isinstance(by, str) else _given(training, by)
-    if (
-        column.numeric
-        and len(np.unique(column.values)) > _MOST_GROUPS
-        and not _labels(training, by)
-    ):
+    column = _variable(training, by) if isinstance(by, str) else given_subgroups(training, by)
+    if column.numeric and not _are_labels(training, by, np.unique(column.values)):
         groups = weighted_bins(column.values, cell_counts(training), _BANDS)
         ends = pd.Series(column.values).groupby(groups).agg(["min", "max"]).to_numpy()
         bands = [f"{low:.6g}" + f" to {high:.6g}" * bool(high > low) for low, high in ends]
@@ -117,31 +114,12 @@ def _groups(training: Training, by: ColumnOrValues) -> tuple[Array, pd.Index]:
     return labels.values, pd.Index(labels.levels, name=name, tupleize_cols=False)
 
 
-def _labels(training: Training, by: ColumnOrValues) -> bool:
-    """Whether it names a grouping or the clusters, whose numbers are only labels."""
+def _are_labels(training: Training, by: ColumnOrValues, numbers: Array) -> bool:
+    """Whether each of these numbers makes a group: they are few, or codes, or name groups."""
+    if len(numbers) <= (_MOST_VALUES if np.any(numbers % 1) else _MOST_CODES):
+        return True
     groupings = [name for term in training.spec.groups for name in term.by]
     return isinstance(by, str) and by in [*groupings, training.options.cluster]
-
-
-def _given(training: Training, given: Vector) -> Column:
-    """Values for the rows of the caller's data, or by index for the rows used, for each cell."""
-    index, mask, rows = training.rows.index, training.kept.mask, training.response.rows
-    series = as_series("by", given)
-    if isinstance(given, pd.Series) and series.index.is_unique and index.isin(series.index).all():
-        series = series.loc[index]
-    elif len(series) == len(mask):
-        series = series[mask] if rows is None else series[mask].iloc[rows]
-    else:
-        raise DataError(
-            f"by= must name a variable, or have one value for each of the {len(mask):,} rows of "
-            f"the data, but it has {len(series):,}."
-        )
-    if series.isna().any():
-        raise DataError("by= has missing values in the rows used. Give them a label of their own.")
-    if series.dtype.kind in "fiu":
-        return Column("number", series.to_numpy(dtype=float))
-    codes, levels = pd.factorize(series, sort=True)
-    return Column("category", codes, tuple(levels))
 
 
 def replicated_counts(
@@ -188,17 +166,9 @@ def predictive_check(
     shares, observed = np.concatenate(parts, axis=1), observed / n[:, None]
     gaps = (shares - observed[:, None]).round(12)
     tail = np.minimum(2 * np.minimum(np.mean(gaps <= 0, axis=1), np.mean(gaps >= 0, axis=1)), 1)
-    columns = [
-        n[:, None] + 0 * tail,
-        observed,
-        shares.mean(axis=1),
-        *np.quantile(shares, q, 1),
-        tail,
-    ]
-    values, names = (
-        np.stack(columns, -1),
-        ["n", "observed", "expected", "ci_lower", "ci_upper", "tail"],
-    )
+    sizes, bounds = np.broadcast_to(n[:, None], tail.shape), np.quantile(shares, q, axis=1)
+    values = np.stack([sizes, observed, shares.mean(axis=1), *bounds, tail], axis=-1)
+    names = ["n", "observed", "expected", "ci_lower", "ci_upper", "tail"]
     if not training.response.ordered:
         return pd.DataFrame(values[:, 1], labels, names)
     index = pd.MultiIndex.from_product([labels, categories(training)])

@@ -12,12 +12,13 @@ from scipy import sparse
 from .._typing import Array, Columns, Combination, Seed
 from ..arguments import generator, require_count, require_number
 from ..design.combinations import Combinations
-from ..errors import NotAvailableError
+from ..errors import FormulaError, NotAvailableError
 from ..limits import require_memory
 from ..posterior.base import SUNParameters
 from .fit import Fit
 from .marginal import Marginal
 from .selection import combination, positions
+from .targets import cutpoint_names
 
 
 def tail_points(alpha: float) -> Array:
@@ -37,12 +38,24 @@ def _series(fit: Fit, values: Array) -> pd.Series:
     return pd.Series(values, index=_index(fit).copy(), copy=True)
 
 
-def chosen_functionals(fit: Fit, column: Any) -> tuple[Combinations, pd.Index]:
+def chosen_functionals(fit: Fit, column: Columns | None) -> tuple[Combinations, pd.Index]:
     """The coefficients that a `column=` argument names, and their names."""
     if column is None:
         return fit.functionals, _index(fit).copy()
     where = positions(fit.training.coefficients, column)
     return fit.functionals.take(where), _index(fit)[where]
+
+
+def weighted_functionals(fit: Fit, weights: Array) -> Combinations:
+    """Linear combinations of the coefficients, from a row of weights for each."""
+    return Combinations(sparse.csr_matrix(weights) @ fit.functionals.matrix)
+
+
+def term_names(fit: Fit, terms: Array) -> list[str]:
+    """The formula's names of the terms at these positions, such as "age:C(site)"."""
+    encoder = fit.training.spec.encoder
+    labels = [encoder.input_names[0], *(factor.label for factor in encoder.factors)]
+    return [":".join(labels[k] for k in term if k) or labels[0] for term in encoder.terms[terms]]
 
 
 def _means(fit: Fit) -> Array:
@@ -211,8 +224,11 @@ def marginal(fit: Fit, what: Combination) -> Marginal:
     --------
     >>> res.marginal("k5 - 10*age").interval(0.95)
     """
+    cutpoints = cutpoint_names(fit.training) if fit.training.response.ordered else []
+    if isinstance(what, str) and what in cutpoints:
+        raise FormulaError(f"{what!r} is no coefficient. See cutpoints, or to_arviz() for draws.")
     weights, constant = combination(fit.training.coefficients, what)
-    row = Combinations(sparse.csr_matrix(weights) @ fit.functionals.matrix)
+    row = weighted_functionals(fit, weights)
     mean = row.matvec(fit.posterior.mean)
     batch = next(fit.posterior.marginals(row, mean, 0.0))[1]
     return Marginal(what if isinstance(what, str) else "combination", batch, constant)

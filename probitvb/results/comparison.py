@@ -10,7 +10,8 @@ import pandas as pd
 
 from .._typing import Array
 from ..design.training import Training
-from ..errors import DataError
+from ..errors import ConvergenceWarning, DataError
+from ..notes import warn
 from .fit import Fit
 from .leave_out import held_out
 from .units import FrameRows, cell_counts, design_of, sums_by, total_se
@@ -21,6 +22,12 @@ def ranking(fits: Mapping[str, Fit], unit: str) -> pd.DataFrame:
     first = next(iter(fits))
     reference = fits[first].training
     orders = {name: _alignment(first, reference, name, fit.training) for name, fit in fits.items()}
+    for name, fit in fits.items():
+        # The scores of any other method come from a run of EP, which warns for itself.
+        if fit.solution.evidence is not None and not fit.solution.converged:
+            warn(
+                f"{name!r} did not converge, so its scores and rank may be off.", ConvergenceWarning
+            )
     held = {name: held_out(fit, unit) for name, fit in fits.items()}
     own = {name: held[name].own[orders[name]] for name in fits}
     by_row = any(found.by_row for found in held.values())

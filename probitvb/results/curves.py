@@ -23,7 +23,7 @@ from .predictions import Prediction
 from .targets import Targets
 from .units import cell_counts, merged, sample_counts, sums_by
 
-_FEWEST_ROWS, _FEWEST_OBSERVATIONS = 2, 10  # behind a share that is to give away no single row
+_FEWEST = 10  # observations behind a share that is to give away no single one
 
 
 def shown_outcomes(training: Training) -> Array:
@@ -70,18 +70,13 @@ def observed_shares(training: Training, cells: Array, bins: Array) -> tuple[Arra
 
 
 def _sizes(training: Training, cells: Array, bins: Array) -> Array:
-    """The rows of the data in each bin, and its observations, each over the fewest allowed."""
-    response = training.response
-    rows = cells if response.rows is None else response.rows[cells]
-    firsts = np.unique(rows, return_index=True)[1]
-    observations = np.bincount(bins, sample_counts(training)[cells])
-    distinct = np.bincount(bins[firsts], minlength=len(observations))
-    return np.column_stack([distinct / _FEWEST_ROWS, observations / _FEWEST_OBSERVATIONS])
+    """The observations in each bin, over the fewest allowed."""
+    return np.bincount(bins, sample_counts(training)[cells]) / _FEWEST
 
 
 def are_anonymous(training: Training, cells: Array, bins: Array) -> Array:
-    """Whether each bin holds enough for its share to say nothing of a single row."""
-    return _sizes(training, cells, bins).min(axis=1) >= 1
+    """Whether each bin holds enough for its share to say nothing of a single observation."""
+    return _sizes(training, cells, bins) >= 1
 
 
 def pooled(training: Training, cells: Array, bins: Array) -> Array:

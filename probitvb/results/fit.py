@@ -47,8 +47,8 @@ class Fit:
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        """The warnings given, which every summary and the report repeat."""
-        return self.finished.notes
+        """The warnings given of the data and of the fit, which summaries and the report repeat."""
+        return self.training.notes + self.finished.notes
 
     @property
     def unknowns(self) -> Unknowns:

@@ -16,7 +16,6 @@ from ..posterior.distributions import LOG_ROOT_2PI
 from .categories import log_categories_at, scores_at_mean
 from .checks import checked_probabilities, population_predictor, prediction_bins
 from .fit import Fit
-from .leave_out import without_rows
 from .targets import categories
 from .ties import is_wide
 from .units import FrameRows, cell_counts, design_of, sums_by
@@ -146,7 +145,7 @@ def _effective_coefficients(fit: Fit, rows: FrameRows) -> float:
 
     A row of information w, whose predictor has variance v without it, has leverage wv/(1 + wv).
     """
-    score, variance = scores_at_mean(fit)[rows.first], without_rows(fit)[1, rows.first]
+    score, variance = scores_at_mean(fit)[rows.first], fit.finished.without_rows[1, rows.first]
     log_density = -(score[:, 0] ** 2) / 2 - LOG_ROOT_2PI
     each = np.exp(2 * log_density - log_categories_at(score).sum(axis=1))
     ratio = rows.weights * rows.outcomes().sum(axis=1) * each * variance

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import combinations, pairwise
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ..design.groups import GroupTerm
 from ..errors import NotAvailableError
 from .coefficients import tail_points
 from .fit import Fit
-from .targets import first_cutpoint
+from .targets import cutpoint_names, first_cutpoint
 from .units import cell_counts
 
 _COLUMNS = ["mean", "sd", "ci_lower", "ci_upper"]
@@ -172,8 +172,7 @@ def cutpoint_functionals(fit: Fit) -> tuple[Combinations, pd.Index]:
     shared = unknowns.padded(sparse.csr_matrix(first)[np.zeros(count, dtype=np.intp)]).matrix
     where = np.arange(1, count), np.arange(unknowns.cuts.start, unknowns.cuts.stop)
     offsets = sparse.csr_matrix((np.ones(count - 1), where), shared.shape)
-    names = [f"{low}/{high}" for low, high in pairwise(response.levels)]
-    return Combinations(shared + offsets), pd.Index(names)
+    return Combinations(shared + offsets), pd.Index(cutpoint_names(fit.training))
 
 
 def cutpoint_table(fit: Fit, alpha: float) -> pd.DataFrame:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import chdtrc
 
 from .._typing import Array, Hypotheses
@@ -14,7 +13,7 @@ from ..blocks import spans
 from ..design.combinations import Combinations
 from ..errors import OptionError
 from ..limits import require_memory
-from .coefficients import bse, params, tail_points, two_sided
+from .coefficients import bse, params, tail_points, term_names, two_sided, weighted_functionals
 from .fit import Fit
 from .selection import hypotheses
 
@@ -84,10 +83,6 @@ class WaldTest:
     pvalue: float
 
 
-def _functionals(fit: Fit, weights: Array) -> Combinations:
-    return Combinations(sparse.csr_matrix(weights) @ fit.functionals.matrix)
-
-
 def t_test(fit: Fit, r_matrix: Hypotheses) -> Contrasts:
     """The posterior of each of some linear combinations, and its tail beyond a stated value.
 
@@ -107,7 +102,7 @@ def t_test(fit: Fit, r_matrix: Hypotheses) -> Contrasts:
     >>> res.t_test("k5 = -1, age = inc").summary_frame()
     """
     labels, weights, values = hypotheses(fit.training.coefficients, r_matrix)
-    return Contrasts(fit, labels, _functionals(fit, weights), values)
+    return Contrasts(fit, labels, weighted_functionals(fit, weights), values)
 
 
 def _distance(gap: Array, covariance: Array) -> float:
@@ -151,7 +146,7 @@ def wald_test(fit: Fit, r_matrix: Hypotheses, *, scalar: bool = True) -> WaldTes
     weights, values = weights / sizes[:, None], values / sizes
     if not np.allclose(axes @ (axes.T @ values), values, atol=1e-8 * np.abs(values).max()):
         raise OptionError("These hypotheses contradict one another, so they cannot all hold.")
-    rows = _functionals(fit, axes.T @ weights)
+    rows = weighted_functionals(fit, axes.T @ weights)
     gap = rows.matvec(fit.posterior.mean) - axes.T @ values
     statistic = _distance(gap, fit.posterior.covariance(rows))
     return WaldTest(statistic, len(gap), float(chdtrc(len(gap), statistic)))
@@ -187,6 +182,5 @@ def wald_test_terms(fit: Fit, *, scalar: bool = True) -> pd.DataFrame:
             block = slice(start, start + len(own))
             statistic[term] = _distance(means[own], covariance[block, block])
             start = block.stop
-    labels = [encoder.input_names[0], *(factor.label for factor in encoder.factors)]
-    names = [":".join(labels[k] for k in term if k) or labels[0] for term in encoder.terms[terms]]
+    names = term_names(fit, terms)
     return pd.DataFrame({"statistic": statistic, "df": df, "pvalue": chdtrc(df, statistic)}, names)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._typing import Array
@@ -30,20 +28,6 @@ def whole_rows(training: Training, unit: str) -> bool:
     return unit == "row" and training.response.trials is not None
 
 
-def without_rows(fit: Fit) -> Array:
-    """The mean and variance, (2, cells), of each linear predictor without its row of the frame."""
-
-    def compute() -> Array:
-        found = fit.evidence.without_rows
-        if found is None:  # a file of format 1 does not hold them
-            solution = replace(fit.solution, evidence=None)
-            found = replace(fit.finished, solution=solution).evidence.without_rows
-        assert found is not None
-        return found
-
-    return fit.remembered("without rows", compute)
-
-
 def held_out(fit: Fit, unit: str = "trial") -> HeldOut:
     """The predictions behind `loo`, for each cell."""
     if fit.finished.loo_trouble:
@@ -60,7 +44,7 @@ def held_out(fit: Fit, unit: str = "trial") -> HeldOut:
 
 def _without_weighted_trial(fit: Fit) -> Array:
     """An observation with a sampling weight goes out with all of that weight."""
-    training, (mean, variance) = fit.training, without_rows(fit)
+    training, (mean, variance) = fit.training, fit.finished.without_rows
     if training.response.ordered:
         scores = mean[:, None] - cut_offsets(fit, fit.posterior.mean)
         return log_categories_at(scores / np.sqrt(1 + variance)[:, None])
@@ -72,7 +56,7 @@ def _without_weighted_trial(fit: Fit) -> Array:
 def _by_row(fit: Fit) -> HeldOut:
     """A row with a frequency weight is repeated: one copy goes out, and the others stay."""
     training, rows = fit.training, FrameRows(fit.training)
-    (mean, variance), outcomes = without_rows(fit)[:, rows.first], rows.outcomes()
+    (mean, variance), outcomes = fit.finished.without_rows[:, rows.first], rows.outcomes()
     staying = outcomes * (0 if training.sampled else np.maximum(rows.weights - 1, 0)[:, None])
     score, some = log_sequence(mean, variance, staying + outcomes), staying.any(axis=1)
     score[some] -= log_sequence(mean[some], variance[some], staying[some])
@@ -91,7 +75,7 @@ def _allow_for_own_levels(fit: Fit, rows: FrameRows, gone: Array, score: Array) 
     chosen, outcomes = np.flatnonzero(np.any(alone, axis=0)), rows.outcomes()
     for span in spans(len(chosen), LARGE_BLOCK // fit.posterior.hyper_draws.size if terms else 1):
         k = chosen[span]
-        mean, variance = without_rows(fit)[:, rows.first[k]]
+        mean, variance = fit.finished.without_rows[:, rows.first[k]]
         own = sum(
             effect_variances(fit, term, inputs[k] * alone[term][k, None])
             for term, (_, inputs) in enumerate(terms)

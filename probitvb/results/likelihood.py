@@ -81,6 +81,15 @@ def bic(fit: Fit) -> NoReturn:
     )
 
 
+def deviance(fit: Fit) -> NoReturn:
+    """Not offered, as the word has three meanings: see `llf`, `goodness_of_fit` and `loo`."""
+    raise NotAvailableError(
+        "There are three deviances. That of the rows used is -2 * llf. That of counts against a "
+        "saturated model, as in R's glm, is goodness_of_fit().deviance. To compare models, use "
+        "loo().deviance."
+    )
+
+
 def llr_pvalue(fit: Fit) -> NoReturn:
     """Not offered: see `wald_test` and `compare`."""
     raise NotAvailableError(

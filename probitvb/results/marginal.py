@@ -12,6 +12,8 @@ from ..blocks import spans
 from ..errors import OptionError
 from ..posterior.distributions import Distributions
 
+_AT_ONCE = 4096  # points or draws, each of which may take a term for every row of the data
+
 
 class Marginal:
     """The posterior of one coefficient or linear combination. Methods take numbers or arrays.
@@ -33,7 +35,7 @@ class Marginal:
         x = np.asarray(x, dtype=float)
         result = np.where(np.isnan(x), np.nan, np.where(x < 0, *ends))
         values = x[np.isfinite(x)]
-        parts = [function(values[None, span])[0] for span in spans(len(values), 4096)]
+        parts = [function(values[None, span])[0] for span in spans(len(values), _AT_ONCE)]
         result[np.isfinite(x)] = np.concatenate([[], *parts])
         return result[()]
 
@@ -76,11 +78,9 @@ class Marginal:
         seed: Seed = None,
     ) -> Numbers:
         """Independent draws. `seed` is another name for `random_state`."""
-        rng, draws = (
-            generator(seed if random_state is None else random_state),
-            np.empty(() if size is None else size),
-        )
-        for span in spans(draws.size, 4096):
+        rng = generator(seed if random_state is None else random_state)
+        draws = np.empty(() if size is None else size)
+        for span in spans(draws.size, _AT_ONCE):
             draws.reshape(-1)[span] = self._batch.rvs(span.stop - span.start, rng)
         return draws[()] + self._shift
 

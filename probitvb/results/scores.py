@@ -105,7 +105,7 @@ class Scores:
         def won(ranks: Array) -> float:
             """The pairs of an event and another outcome in which the event ranks higher."""
             events, others = np.bincount(ranks, y * counts), np.bincount(ranks, (1 - y) * counts)
-            return events @ (np.cumsum(others) - others / 2)
+            return float(events @ (np.cumsum(others) - others / 2))
 
         if held.fit is None:
             wins = won(pd.factorize(np.diff(held.logs)[:, 0], sort=True)[0])

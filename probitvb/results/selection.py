@@ -30,6 +30,8 @@ def position(coefficients: Coefficients, name: Any) -> int:
     hint = suggestion(str(name), coefficients.names)
     if len(where):
         hint = f" That term's coefficients are {listing(coefficients.names_of(where))}."
+    elif str(name).startswith(("sd(", "cor(")):
+        hint = " The sds and correlations of group effects are in group_params."
     raise FormulaError(f"The model has no coefficient {name!r}.{hint}")
 
 

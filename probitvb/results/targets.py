@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -49,9 +51,19 @@ class Targets:
         return pd.Series(self.laid_out(values), index=self.index)
 
 
+def shown(value: Hashable) -> str:
+    """A level or a number, in a label."""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
 def categories(training: Training) -> pd.Index:
     """The labels of an ordered outcome's categories, from lowest to highest."""
     return pd.Index(training.response.levels, name=training.response.name, tupleize_cols=False)
+
+
+def cutpoint_names(training: Training) -> list[str]:
+    """Such as "Low/Medium"."""
+    return [f"{shown(low)}/{shown(high)}" for low, high in pairwise(training.response.levels)]
 
 
 def by_outcome(training: Training, targets: Targets, values: Array) -> pd.Series | pd.DataFrame:

@@ -57,7 +57,7 @@ class Ties(NamedTuple):
         bins, inside = weighted_bins(values, self.counts, most), self.sets >= 0
         sizes = np.where(inside, np.bincount(self.sets + 1, self.counts)[self.sets + 1], 1.0)
         enough = np.bincount(bins, self.counts / sizes) / _FEWEST_SETS
-        return merged(bins, np.where(np.bincount(bins, inside), enough, 1.0)[:, None])
+        return merged(bins, np.where(np.bincount(bins, inside), enough, 1.0))
 
     def effective_sizes(self, bins: Array) -> Array:
         """Kish's size of each bin, where the rows from one small set are one weighted outcome."""

@@ -101,13 +101,13 @@ def weighted_bins(values: Array, counts: Array, bins: int) -> Array:
 
 
 def merged(bins: Array, sizes: Array) -> Array:
-    """The bins, with neighbours joined until each of their (bins, k) sizes adds up to 1 or more."""
-    numbers, count, held = [], 0, np.zeros(sizes.shape[1])
-    for own in sizes:
+    """The bins, with neighbours joined until their sizes add up to 1 or more."""
+    numbers, count, held = [], 0, 0.0
+    for own in sizes.tolist():
         numbers.append(count)
         held += own
-        if held.round(9).min() >= 1:
-            count, held = count + 1, 0 * held
+        if round(held, 9) >= 1:
+            count, held = count + 1, 0.0
     return np.minimum(numbers, max(count - 1, 0))[bins]
 
 

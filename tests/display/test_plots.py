@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from shown import CENSUS, DOSES, PEOPLE, axes, model
 from statsmodels.stats.proportion import proportion_confint
 
-from probitvb import NotAvailableError, OptionError
+from probitvb import DataError, NotAvailableError, OptionError
 
 
 def points(ax):
@@ -100,10 +100,24 @@ def test_calibration_is_not_flattered_by_many_small_levels():
     noise = pd.DataFrame(
         {"g": np.arange(400) // 4, "y": np.random.default_rng(0).random(400) < 0.5}
     )
-    expected, shares = fit("y ~ C(g)", noise, "ep").plot_calibration(ax=axes()).lines[1].get_data()
-    others = noise.groupby("g").y.transform("sum") - noise.y
+    res = fit("y ~ C(g)", noise, "ep")
+    expected, shares = res.plot_calibration(ax=axes()).lines[1].get_data()
+    # The few rows whose three others were all events, and which all are not, join the next bin.
+    others = (noise.groupby("g").y.transform("sum") - noise.y).clip(upper=2)
     np.testing.assert_allclose(shares, noise.groupby(others).y.mean(), atol=0.02)
-    assert np.ptp(expected) > 0.7
+    np.testing.assert_allclose(expected, res.loo().probabilities.groupby(others).mean(), atol=0.01)
+    assert np.ptp(expected) > 0.5
+
+
+@pytest.mark.parametrize(
+    "formula, levels, rows",
+    [("y ~ C(g)", 21, 4), ("y ~ C(g)", 30, 6), ("y ~ C(a) * C(b)", 64, 4), ("y ~ (1 | g)", 10, 5)],
+)
+def test_small_cells_of_coin_flips_give_no_bin_of_one_outcome(formula, levels, rows):
+    g = np.arange(levels * rows) // rows
+    y = np.random.default_rng(levels).standard_normal(levels + len(g))[levels:] > 0
+    res = fit(formula, pd.DataFrame({"g": g, "a": g % 8, "b": g // 8, "y": y}), "ep")
+    assert np.all(np.abs(res.plot_calibration(10, axes()).lines[1].get_ydata() - 0.5) < 0.3)
 
 
 def test_children_who_are_alike_are_not_sorted_by_their_own_outcome():
@@ -151,6 +165,14 @@ def test_a_predictive_check_finds_the_groups_that_a_model_lacks():
 
     assert outside(model("groups")) == 0 and outside(fit("sick ~ x", PEOPLE, "ep")) >= 5
     assert len(points(model("ordered").plot_ppc("h", size=50, ax=axes()))) == 6
+
+
+def test_a_predictive_check_keeps_codes_apart_and_matches_a_series_by_its_index():
+    res, codes = model("plain"), PEOPLE.site % 15
+    shares = points(res.plot_ppc(by=codes[::-1], size=20, ax=axes()))[:, 0]
+    np.testing.assert_allclose(shares, PEOPLE.y.groupby(codes).mean())
+    with pytest.raises(DataError, match="no value for row 0"):
+        res.plot_ppc(by=codes.set_axis(codes.index + 1))
 
 
 def test_a_pair_with_no_clear_sign_is_pale():

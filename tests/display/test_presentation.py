@@ -137,7 +137,8 @@ def test_plots_keep_text_as_text(awkward):
         awkward.plot_interactions(),
         awkward.plot_calibration(),
     ):
-        ax.figure.canvas.draw()
+        ax.figure.set_layout_engine("none")
+        ax.figure.draw_without_rendering()  # which would fail on a stray $
         texts = [text.get_text() for text in ax.figure.findobj(plt.Text)]
         assert any("$" in t for t in texts) and not any(re.search(r"(?<!\\)\$", t) for t in texts)
 

@@ -5,9 +5,12 @@ import re
 import numpy as np
 import pytest
 from helpers import dataset, fit
-from shown import DOSES, NUMBER, PEOPLE, model, numbers_after, undrawn_report, words
+from shown import DOSES, NUMBER, PEOPLE, model, numbers_after, undrawn_report, words, written_report
 
-from probitvb import OptionError
+from probitvb import DataWarning, OptionError
+from probitvb.design.scenarios import Scenarios
+from probitvb.notes import collecting
+from probitvb.results.side_by_side import side_by_side
 
 
 def stated(page):
@@ -18,7 +21,7 @@ def stated(page):
 
 def test_a_trial_states_its_result_first(tmp_path):
     res = fit("outcome ~ rx", dataset("medicaldata/indo_rct"), "ep")
-    page, _ = undrawn_report(res, tmp_path, focus="rx", alpha=0.1)
+    page = written_report(res, tmp_path, focus="rx", alpha=0.1)
     assert re.search("<h2>(.*?)</h2>", page)[1] == "Result for rx" and "djusted for" not in page
     placebo, treated = 52 / 307, 27 / 295
     half = 1.645 * np.sqrt(placebo * (1 - placebo) / 307 + treated * (1 - treated) / 295)
@@ -48,13 +51,13 @@ def test_a_number_is_compared_at_its_weighted_quartiles(tmp_path):
 
 def test_a_number_is_never_set_beyond_its_range(tmp_path):
     data = PEOPLE.assign(q=np.where(PEOPLE.z > 8, PEOPLE.z, PEOPLE.z / 10))  # quartiles in one band
-    page, _ = undrawn_report(fit("y ~ cut(q, 2)", data, "ep"), tmp_path, focus="q")
+    page = written_report(fit("y ~ cut(q, 2)", data, "ep"), tmp_path, focus="q")
     assert 8.97 < data.q.max() < 8.98 and "with q = 8.97," in page and "one unit more" not in page
 
 
 def test_scores_count_the_weights(tmp_path):
     weighted, repeated = (
-        re.search("Deviance.*commoner", words(undrawn_report(model(kind), tmp_path)[0]))[0]
+        re.search("Deviance.*commoner", words(written_report(model(kind), tmp_path)))[0]
         for kind in ("weighted", "repeated")
     )
     assert weighted == repeated
@@ -66,7 +69,16 @@ def test_scores_count_the_weights(tmp_path):
         ("census", ["2,000,000,000 trials in 20 rows", "on 18 degrees of freedom", "skewness"]),
         ("survey", ["3 rows of weight 0", "sandwich covariance estimated from 40 clusters"]),
         ("groups", ["an intercept for each of the 40 levels of site", "exponential", "sd(Inter"]),
-        ("ordered", ["3 ordered categories", "Cutpoints", "grade = 3 (the highest category)"]),
+        (
+            "ordered",
+            [
+                "3 ordered categories",
+                "Cutpoints",
+                "grade = 3 (the highest category)",
+                "Ratio estimate",
+                "pooled in 10 bins",
+            ],
+        ),
     ],
 )
 def test_each_kind_of_model_is_described_and_cited(kind, phrases, tmp_path):
@@ -75,19 +87,73 @@ def test_each_kind_of_model_is_described_and_cited(kind, phrases, tmp_path):
     assert [phrase for phrase in phrases if phrase not in text] == []
     cited = set(re.findall(r"\((?:see )?([A-Z]\w+)[^()]* (\d{4})\)", text))
     works = re.findall(r'class="reference">(\w+),.*?\((\d{4})\)\. .{40}', page)
-    assert cited == set(works) and "Biometrika 109" in listed and "Lewandowski" not in listed
+    assert cited == set(works) and "Biometrika." in listed and "Lewandowski" not in listed
 
 
-def test_no_row_can_be_read_from_the_plots(tmp_path):
-    ax = undrawn_report(model("doses"), tmp_path, focus="dose")[1][0].axes[0]
-    _band, shares = ax.collections  # and no rug
-    pairs = DOSES.dead.to_numpy().reshape(3, 2).sum(axis=1) / 40
-    np.testing.assert_allclose(shares.get_offsets()[:, 1], pairs)
-    data = PEOPLE.assign(g=np.where(PEOPLE.index < 3, "rare", PEOPLE.h), who=PEOPLE.site + 7000)
+def test_no_observation_can_be_read_from_the_plots(tmp_path):
+    data = PEOPLE.assign(g=np.where(PEOPLE.index < 3, "rare", PEOPLE.h), who=PEOPLE.site % 8 + 700)
     figures = undrawn_report(fit("sick ~ g + (1 | who)", data), tmp_path, focus="g")[1]
     assert figures[0].axes[0].collections[1].get_offsets()[:, 0].tolist() == [1, 2]
     caterpillar = figures[2].axes[0]
     assert "who" in caterpillar.get_title() and not caterpillar.get_yticklabels()
+
+
+@pytest.mark.parametrize("n, together", [(20, 1), (5, 2)])
+def test_each_dose_has_its_circle_if_it_has_ten_trials(n, together, tmp_path):
+    data = DOSES.assign(dead=DOSES.dead * n // 20, n=n)
+    res = fit("cbind(dead, n - dead) ~ log(dose)", data, "ep")
+    effect, *_, checks = undrawn_report(res, tmp_path, focus="dose")[1]
+    _band, circles = effect.axes[0].collections  # and no rug
+    shares = (data.dead / n).to_numpy().reshape(-1, together).mean(axis=1)
+    np.testing.assert_allclose(circles.get_offsets()[:, 1], shares)
+    assert len(checks.axes[0].lines[1].get_xdata()) == (4 if n == 20 else 2)
+
+
+def test_the_stated_numbers_add_up(tmp_path):
+    data = PEOPLE.assign(y=PEOPLE.y * 1.0, band=PEOPLE.site % 4)
+    page = written_report(fit("y ~ C(band) + x + C(k)", data, "ep"), tmp_path, focus="band")
+    text = words(page).replace("−", "-")
+    first, *later = map(float, re.findall(r"(?:from|to|it is) ([\d.]+)%", text))
+    gaps = [float(gap) for gap in re.findall(r"a difference of (\S+)", text)]
+    assert len(gaps) == 3 and gaps == pytest.approx(np.subtract(later, first), abs=1e-9)
+    assert "that y = 1 goes" in text and ". With band = 3 it is" in text
+
+
+def test_probabilities_and_differences_come_from_the_same_draws():
+    res = fit("y ~ g + x", PEOPLE, "ep")
+    found = side_by_side(res._fit, Scenarios(res._fit.training), "g", [*"abc"], [0.025, 0.975])
+    p = found.probabilities[:, 0, 0]
+    np.testing.assert_allclose(found.differences[:, 0, 0], p[1:] - p[0], atol=1e-12)
+    for how, table in ("difference", found.differences), ("ratio", found.ratios):
+        alone = res.avg_comparisons("g", [*"abc"], comparison=how).summary_frame()
+        np.testing.assert_allclose(table[:, 0], alone, rtol=0.03, atol=0.005)
+
+
+@pytest.mark.parametrize("events", [0, 1])
+def test_a_ratio_that_the_prior_sets_is_named_and_not_stated(events, tmp_path):
+    res = fit(
+        "cbind(s, 50 - s) ~ arm", {"arm": ["a", "b"], "s": [events, 1 if events else 6]}, "ep"
+    )
+    with collecting() as heard:
+        ratio = res.avg_comparisons("arm", comparison="ratio").summary_frame()
+    text = words(written_report(res, tmp_path, focus="arm"))
+    assert (
+        len(heard) == ("prior sets the ratio" in text) == ("a ratio of" not in text) == 1 - events
+    )
+    assert not ratio.se.iloc[0] > 10 * ratio.ci_upper.iloc[0]
+
+
+def test_warnings_about_the_data_are_repeated(tmp_path):
+    with pytest.warns(DataWarning, match="onstant") as heard:
+        res = fit("y ~ x + one", PEOPLE.assign(one=1.0), "ep")
+    for text in str(res.summary()), words(written_report(res, tmp_path)):
+        assert str(heard[0].message) in " ".join(text.split())
+
+
+def test_a_report_is_not_written_under_another_formats_name(tmp_path):
+    with pytest.raises(OptionError, match="'fit.html'.*browser"):
+        model("plain").report(tmp_path / "fit.PDF")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 from helpers import fit, frame
 from scipy import stats
 from scipy.special import ndtr
-from shown import axes, numbers_after, undrawn_report, words
+from shown import axes, numbers_after, words, written_report
 from statsmodels.stats.proportion import proportion_confint
 from two_coefficients import DATA, solved
 
@@ -48,7 +48,7 @@ def reported(tmp_path_factory):
     """A fit, its outcomes, and the text of its report at 80%."""
     data = frame()
     res = fit("y ~ x + z", data, "ep")
-    page = undrawn_report(res, tmp_path_factory.mktemp("report"), alpha=0.2)[0]
+    page = written_report(res, tmp_path_factory.mktemp("report"), alpha=0.2)
     return res, data.y, words(page)
 
 

@@ -161,7 +161,8 @@ def test_a_ratio_turned_over_is_its_reciprocal(small):
 def test_odds_keep_their_digits_where_the_event_is_all_but_sure():
     far = {"comparison": "odds_ratio", "at": {"x": 25}, "size": 1000}
     up, down = (fit("y ~ x + h", DATA, "ep", event=event) for event in (1, 0))
-    up, down = (res.avg_comparisons("h", **far).summary_frame().iloc[0] for res in (up, down))
+    with pytest.warns(DataWarning, match="hardly bound"):
+        up, down = (res.avg_comparisons("h", **far).summary_frame().iloc[0] for res in (up, down))
     assert up.ci_upper > 10
     assert np.log(up.ci_upper) == pytest.approx(-np.log(down.ci_lower), rel=0.1)
 

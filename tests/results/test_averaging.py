@@ -78,7 +78,7 @@ def test_ordered_effects_over_the_population_of_groups(graded):
 
 def test_categories_sum_to_zero_or_one(graded):
     res, data = graded
-    effects = res.get_margeff(size=500).summary_frame()["dy/dx"]
+    effects = res.get_margeff(size=200).summary_frame()["dy/dx"]
     np.testing.assert_allclose(effects.groupby("variable").sum(), 0, atol=1e-12)
     some, rows = pd.Series(data.index < 8, name="some"), data[:8]
     before, after = (res.predict(rows.assign(x=rows.x + k), groups="new").mean() for k in (0, 1))

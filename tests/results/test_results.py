@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+from functools import cache
 
 import arviz
 import numpy as np
@@ -19,12 +20,15 @@ CASES = {name: (method, Normal()) for name, method in METHODS.items()} | {
 }
 
 
-@pytest.fixture(
-    scope="module", params=[(c, f) for c in CASES for f in ("y ~ x * g + z", WIDE)], ids=str
-)
-def res(request):
-    (method, prior), formula = CASES[request.param[0]], request.param[1]
+@cache
+def fitted(case, formula):
+    method, prior = CASES[case]
     return fit(formula, DATA, method, prior=prior)
+
+
+@pytest.fixture(params=[(c, f) for c in CASES for f in ("y ~ x * g + z", WIDE)], ids=str)
+def res(request):
+    return fitted(*request.param)
 
 
 def test_the_views_of_a_coefficient_agree(res):
@@ -97,7 +101,7 @@ def test_arviz_reads_the_draws(res):
 )
 def test_what_cannot_be_given_says_why(method, ask, pattern):
     with pytest.raises(ProbitVBError, match=pattern):
-        ask(fit("y ~ x + g", DATA, METHODS[method]))
+        ask(fitted(method, "y ~ x + g"))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Held-out probabilities against quadrature, and their scores against scikit-learn."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import fit, frame
 from scipy import stats
@@ -66,3 +67,15 @@ def test_every_column_of_a_comparison():
             "log_evidence": fits[name].truth.log_evidence,
         }
         assert table.loc[name, list(expected)].to_dict() == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("formula", ["y ~ C(g)", "y ~ (1 | g)"])
+def test_the_auc_of_groups_ranks_each_row_by_the_others(formula):
+    """With each group's mean prediction, which has seen the row, coin flips would score 0.78."""
+    rng, g = np.random.default_rng(0), np.arange(240) // 4
+    for spread in 0, 1:
+        y = pd.Series(spread * rng.standard_normal(60)[g] + rng.standard_normal(240) > 0)
+        others, y = (y.groupby(g).transform("sum") - y).to_numpy(), y.to_numpy()
+        wins = np.sign(others[y, None] - others[~y]) * (g[y, None] != g[~y])
+        found = fit(formula, {"y": y, "g": g}, "ep").loo().auc
+        assert found == pytest.approx(0.5 + wins.mean() / 2, abs=0.02)

@@ -94,7 +94,9 @@ def plot_residuals(
         ax.fill_between(x, -bound, bound, color=_BAND, linewidth=0)
     else:
         ax.vlines(x, -bound, bound, color=_BAND, linewidth=np.clip(200 / len(x), 1, 12))
-    if not numeric:
+    if numeric:
+        ax.locator_params(axis="x", nbins=6)  # more would touch in half a page
+    else:
         canvas.name_ticks(ax, table["x"].tolist())
     ax.axhline(0, **GUIDE)
     outside = np.abs(residual) > bound

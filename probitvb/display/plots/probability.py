@@ -233,7 +233,7 @@ def draw_effect(
     observed: bool = True,
     for_report: bool = False,
 ) -> Axes:
-    """A report's curve is averaged over the rows, as its tables are, and shows no single row."""
+    """A report's curve is averaged over the rows, as its tables are, and its shares are pooled."""
     plot = _Plot(fit, variable, by, averaged=for_report)
     averaged, along, x = plot.averaged, plot.along, plot.x
     values = plot.values(alpha)
