@@ -21,6 +21,7 @@ from .factors import Factor, learn_factor
 from .parse import Parsed
 
 _ID_NAME = re.compile(r"row[._]?names?|index|unnamed: 0|(.*[._ ])?id", re.IGNORECASE)
+_FEWEST_IDS = 10  # fewer values may all differ by chance
 
 
 class Kept(NamedTuple):
@@ -98,8 +99,8 @@ def learn_encoder(
 def _is_id(factor: Factor, values: Array) -> bool:
     """Labels that seldom repeat; or whole numbers that never do, under a name such as "id"."""
     if factor.levels:
-        return len(factor.levels) >= 10 and 2 * len(factor.levels) > len(values)
-    if not _ID_NAME.fullmatch(factor.label) or len(values) < 10:
+        return len(factor.levels) >= _FEWEST_IDS and 2 * len(factor.levels) > len(values)
+    if len(values) < _FEWEST_IDS or values[0] % 1 or not _ID_NAME.fullmatch(factor.label):
         return False
     return len(np.unique(values)) == len(values) and not np.any(values % 1)
 

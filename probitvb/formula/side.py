@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ class Side:
         self._syntax, self._header, self._source, self._others = syntax, header, source, others
         self.sources: list[Source] = []
         self.swept: set[str] = set()
-        self._ids: dict[tuple[str, str | None], int] = {}
+        self._ids: dict[Hashable, int] = {}
         self._bars: dict[str, int] = {}  # the id that stands for each group term
         self._expanded = algebra.NONE
 
@@ -80,7 +80,7 @@ class Side:
         return terms[~marked], terms[marked, 0].tolist()
 
     def _id(self, source: Source) -> int:
-        key = source.expression.identity if source.expression else (source.label, None)
+        key = source.expression.identity if source.expression else source.label
         if key not in self._ids:
             self.sources.append(source)
             self._ids[key] = len(self.sources)

@@ -16,6 +16,7 @@ from ..limits import MAX_COEFFICIENTS, require_coefficients, require_memory
 NONE = np.zeros((0, 1), dtype=np.int32)
 INTERCEPT = np.zeros((1, 1), dtype=np.int32)
 _NARROW = 8  # up to this width, numpy is quicker column by column than along the rows
+_SPARSEST = 4  # possible keys a row, up to which a table of them all is used; all pairs have 2
 
 
 def singles(ids: list[int]) -> Array:
@@ -38,8 +39,10 @@ def _keys(terms: Array, base: int) -> Array:
     """One sortable value for each row, the same whatever the order of its ids, all below `base`."""
     width = terms.shape[1]
     if width == 2:
-        first, second = terms.T.astype(np.int64)
-        return np.minimum(first, second) * base + np.maximum(first, second)
+        keys = np.minimum(*terms.T, dtype=np.int64)
+        keys *= base
+        keys += np.maximum(*terms.T)
+        return keys
     ordered = np.sort(terms, axis=1) if width > 1 else terms
     if base**width < 2**63:
         return ordered @ (base ** np.arange(width - 1, -1, -1, dtype=np.int64))
@@ -52,14 +55,23 @@ class Lookup:
     def __init__(self, terms: Array) -> None:
         self._width, self._base = terms.shape[1], int(terms.max(initial=0)) + 2
         keys = _keys(terms, self._base)
-        self._order = np.argsort(keys, kind="stable")
-        self._sorted = keys[self._order]
+        self._by_key = None
+        if (size := self._base**self._width) <= _SPARSEST * len(terms):
+            self._by_key = np.full(size, -1)
+            self._by_key[keys[::-1]] = np.arange(len(keys))[::-1]  # of equal rows, the first stays
+        else:
+            self._order = np.argsort(keys, kind="stable")
+            self._sorted = keys[self._order]
 
     def find(self, terms: Array) -> Array:
         """The position of each row, or -1. The rows must be no wider than the set's."""
+        if terms.max(initial=0) >= self._base:
+            terms = np.minimum(terms, self._base - 1)  # an id that no row of the set has
+        keys = _keys(_padded(terms, self._width), self._base)
+        if self._by_key is not None:
+            return self._by_key[keys]
         if not len(self._sorted):
             return np.full(len(terms), -1)
-        keys = _keys(_padded(np.minimum(terms, self._base - 1), self._width), self._base)
         at = np.minimum(np.searchsorted(self._sorted, keys), len(self._sorted) - 1)
         return np.where(self._sorted[at] == keys, self._order[at], -1)
 

@@ -39,7 +39,7 @@ def check_missing_codes(factors: Sequence[Factor], table: Table) -> None:
     names = dict.fromkeys(name for source in numeric for name in source.variables)
     expressions = [source for source in numeric if source.expression]
     found = []
-    for name in _ending_in_a_code([name for name in names if table.column(name).numeric], table):
+    for name in _ending_in_a_code(list(names), table):
         values = table.column(name).values
         coded = _far_codes(values, table.counts)
         codes = [f"{code:.10g}" for code in np.unique(values[coded])]
@@ -65,10 +65,12 @@ def check_missing_codes(factors: Sequence[Factor], table: Table) -> None:
 def _ending_in_a_code(names: list[str], table: Table) -> Iterator[str]:
     """The few columns that are worth a closer look. Short ones are searched many at a time."""
     for span in spans(len(names), CACHED_BLOCK // len(table)):
-        columns = [table.column(name).values for name in names[span]]
+        columns = [table.columns[name].values for name in names[span]]
         block = np.array(columns) if len(columns) > 1 else columns[0][None]
         ends = zip(names[span], block.min(axis=1).tolist(), block.max(axis=1).tolist(), strict=True)
-        yield from (name for name, low, high in ends if high in _LAST or -low in _LAST)
+        for name, low, high in ends:
+            if (high in _LAST or -low in _LAST) and table.column(name).numeric:
+                yield name
 
 
 def _far_codes(values: Array, counts: Array | None) -> Array:

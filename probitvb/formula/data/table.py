@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -123,12 +124,13 @@ class Table:
         found = {}
         with np.errstate(over="ignore", invalid="ignore"):
             for name, column in self.columns.items():
-                if column.numeric and np.isfinite(column.values.sum()):
+                values = column.values
+                if column.numeric and math.isfinite(values.dot(values)):  # the quickest full pass
                     continue
-                if column.numeric and (infinite := np.isinf(column.values)).any():
+                if column.numeric and (infinite := np.isinf(values)).any():
                     row = int(infinite.argmax())
                     raise DataError(
-                        f"Column {name!r} holds {column.values[row]} in row "
+                        f"Column {name!r} holds {values[row]} in row "
                         f"{row_label(self.index, row)}. Infinite values cannot be modelled: "
                         "correct them, or set them to NaN to have their rows dropped."
                     )
