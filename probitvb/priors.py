@@ -18,7 +18,7 @@ from .phrases import listing, suggestion
 WIDE = 5.0  # the paper's prior sd, and the intercept's under every learnt or sparse prior
 
 
-class Coefficients(Protocol):
+class ModelTerms(Protocol):
     """What a prior needs to know of a model."""
 
     @property
@@ -57,7 +57,7 @@ def _frozen(name: str, value: Any, low: float, high: float = math.inf, auto: boo
     return float(value)
 
 
-def _spread(name: str, value: Any, model: Coefficients, fill: Array) -> Array:
+def _spread(name: str, value: Any, model: ModelTerms, fill: Array) -> Array:
     """One value for each coefficient, NaN for "auto"; `fill` serves those that a mapping omits."""
     if isinstance(value, tuple):
         if len(value) != len(fill):
@@ -75,7 +75,7 @@ def _spread(name: str, value: Any, model: Coefficients, fill: Array) -> Array:
     return result
 
 
-def _meaning(name: str, key: Any, model: Coefficients) -> tuple[int, Array]:
+def _meaning(name: str, key: Any, model: ModelTerms) -> tuple[int, Array]:
     """How specific a key is, and its coefficients. A column outranks its term, a term its order."""
     text = str(key)
     where, column = model.locate(text)
@@ -92,7 +92,7 @@ def _meaning(name: str, key: Any, model: Coefficients) -> tuple[int, Array]:
     )
 
 
-def _names_intercept(value: Any, model: Coefficients) -> bool:
+def _names_intercept(value: Any, model: ModelTerms) -> bool:
     if not isinstance(value, dict):
         return isinstance(value, tuple)
     return any(np.any(model.orders[model.locate(str(key))[0]] == 0) for key in value)
@@ -184,7 +184,7 @@ class Normal(Prior):
     def __str__(self) -> str:
         return super().__str__() if self.cov is None else f"Normal(mean={_show(self.mean)}, cov)"
 
-    def moments(self, model: Coefficients) -> tuple[Array, Array]:
+    def moments(self, model: ModelTerms) -> tuple[Array, Array]:
         """The mean, and the variances (NaN where they are to be learnt) or the covariance."""
         p = len(model.orders)
         mean = _spread("mean", self.mean, model, np.zeros(p))
@@ -194,7 +194,7 @@ class Normal(Prior):
         scale[np.isnan(scale) & (model.orders == 0)] = WIDE
         return mean, scale**2 * (1.0 if self.expected_active is None else self.expected_active / p)
 
-    def _covariance(self, model: Coefficients) -> Array:
+    def _covariance(self, model: ModelTerms) -> Array:
         cov, names = self.cov, model.names
         if hasattr(cov, "columns") and not all(isinstance(label, int) for label in cov.columns):
             odd = set(names) ^ set(cov.columns)
@@ -220,14 +220,14 @@ class Normal(Prior):
             scale = scale.get("default", scale.get("..."))
         return max(scale, WIDE) if isinstance(scale, float) else WIDE
 
-    def stated(self, model: Coefficients) -> Array:
+    def stated(self, model: ModelTerms) -> Array:
         """A mask of the coefficients whose prior is neither the default one nor learnt."""
         mean, variance = self.moments(model)
         if variance.ndim == 2:
             return np.ones(len(mean), dtype=bool)
         return (mean != 0) | ((variance != WIDE**2) & ~np.isnan(variance))
 
-    def learnt(self, scales: Mapping[int, float], model: Coefficients) -> Normal:
+    def learnt(self, scales: Mapping[int, float], model: ModelTerms) -> Normal:
         """This prior with the scale of each order in place of "auto"."""
         given = self.scale if isinstance(self.scale, dict) else {"default": "auto"}
         result: dict[Any, Any] = {}
@@ -289,12 +289,12 @@ class SpikeSlab(Prior):
             object.__setattr__(self, "inclusion", _frozen("inclusion", self.inclusion, 0.0, 1.0))
 
     @staticmethod
-    def _default_rates(model: Coefficients) -> dict[int, float]:
+    def _default_rates(model: ModelTerms) -> dict[int, float]:
         counts = np.bincount(model.orders)
         present = [order for order in range(1, len(counts)) if counts[order]]
         return {k: min(0.5, math.sqrt(counts[present[0]]) / counts[k]) for k in present}
 
-    def moments(self, model: Coefficients) -> tuple[Array, Array]:
+    def moments(self, model: ModelTerms) -> tuple[Array, Array]:
         """Each coefficient's inclusion probability and slab variance."""
         rates = np.ones(len(model.orders))
         for order, rate in self._default_rates(model).items():
@@ -307,11 +307,11 @@ class SpikeSlab(Prior):
                 values[model.orders == 0] = usual
         return rates, scale**2
 
-    def stated(self, model: Coefficients) -> Array:
+    def stated(self, model: ModelTerms) -> Array:
         """A mask of the coefficients whose slab is not the default one."""
         return self.moments(model)[1] != SpikeSlab().moments(model)[1]
 
-    def learnt(self, model: Coefficients) -> SpikeSlab:
+    def learnt(self, model: ModelTerms) -> SpikeSlab:
         """This prior with its default inclusion rates written out."""
         given = {} if self.inclusion is None else self.inclusion
         if not isinstance(given, dict):

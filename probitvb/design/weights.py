@@ -24,7 +24,7 @@ from .labels import occurring, read_labels
 from .options import DataOptions
 
 _MOST = 2.0**53  # observations, beyond which a float cannot count them
-_Reader = Callable[[str, ColumnOrValues, Frame], Column]
+_ReadColumn = Callable[[str, ColumnOrValues, Frame], Column]
 
 
 class Weighting(NamedTuple):
@@ -85,7 +85,7 @@ def _several_columns(argument: str, names: Sequence[str]) -> DataError:
 
 
 def _named(
-    argument: str, given: ColumnOrValues, read: _Reader, frame: Frame, header: Header
+    argument: str, given: ColumnOrValues, read: _ReadColumn, frame: Frame, header: Header
 ) -> tuple[str, Column]:
     """An argument's values under their column's name, if given as "w" or data["w"]."""
     own = given if isinstance(given, str) else getattr(given, "name", None)

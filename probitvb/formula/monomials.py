@@ -60,7 +60,7 @@ def read_monomial(source: Source, argument: bool = False) -> Monomial | None:
             if not (isinstance(node, ast.Call) and node.args):
                 return None
             node = node.args[0]
-        constant, parts = _Reader(source.expression.context).read(node)
+        constant, parts = _ProductReader(source.expression.context).read(node)
         roots = tuple(_root(atom, shift) for atom, shift in parts)
     except (SyntaxError, RecursionError, MemoryError, ArithmeticError, TypeError):
         return None
@@ -77,7 +77,7 @@ def _root(atom: ast.expr, shift: float) -> Root:
 _Product = tuple[float, list[tuple[ast.expr, float]]]  # a constant, and each atom with its shift
 
 
-class _Reader:
+class _ProductReader:
     def __init__(self, context: Mapping[str, Any]) -> None:
         self._context = context
 

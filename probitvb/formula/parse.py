@@ -1,6 +1,6 @@
 """From the text of a formula to its response, factors, terms, offsets and group terms.
 
-`syntax` checks its shape, `side` expands its trees, and the parts are put together here.
+`syntax` checks its shape, `expansion` expands its trees, and the parts are put together here.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ from .._typing import Array
 from ..errors import DataError, FormulaError
 from . import terms as algebra
 from .data.table import Header
+from .expansion import Side
 from .expressions.expression import Expression
 from .expressions.translation import STRING
 from .factors import Source
-from .side import Side
 from .syntax import Bar, Syntax, Written
 
 # Grouping columns are labels anyway, so these wrappers add nothing.

@@ -15,7 +15,7 @@ from scipy import special
 
 from ..._typing import Array
 from . import splines, stateful, transforms
-from .operators import LONGEST_SEQUENCE, Vector, as_number, as_truth, plain, sequence
+from .operators import LONGEST_SEQUENCE, RVector, as_number, as_truth, plain, sequence
 from .transforms import Categories
 
 
@@ -85,10 +85,10 @@ def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable:
     return extreme
 
 
-def combine(*values: Any) -> Vector:
+def combine(*values: Any) -> RVector:
     """R's c(), which runs its vectors together. Columns stay whole."""
     parts = ([v] if np.ndim(v) != 1 or isinstance(v, pd.Series) else v for v in values)
-    return Vector.of(value for part in parts for value in part)
+    return RVector.of(value for part in parts for value in part)
 
 
 def cbind(*columns: Any, **named: Any) -> Array:
@@ -97,16 +97,16 @@ def cbind(*columns: Any, **named: Any) -> Array:
     return np.column_stack([part if np.ndim(part) else np.full(rows, part) for part in parts])
 
 
-def seq(from_: Any = 1, to: Any = None, by: Any = None, length_out: int | None = None) -> Vector:
+def seq(from_: Any = 1, to: Any = None, by: Any = None, length_out: int | None = None) -> RVector:
     if length_out is None:
         start, stop = (1, from_) if to is None else (from_, to)
         return sequence(start, stop, (1 if np.all(stop >= start) else -1) if by is None else by)
     count = stateful.whole("length.out", length_out, 1, LONGEST_SEQUENCE)
     if to is None:
-        return Vector.of(from_ + np.arange(count) * (1 if by is None else by))
+        return RVector.of(from_ + np.arange(count) * (1 if by is None else by))
     if by is not None:
         raise ValueError("give seq() by or length.out, not both")
-    return Vector.of(np.linspace(from_, to, count))
+    return RVector.of(np.linspace(from_, to, count))
 
 
 def as_numeric(x: Any) -> Any:
@@ -142,7 +142,7 @@ _PREFERRED: dict[str, Any] = {
     "poly": stateful.poly,
     "min": stateful.of_column(np.min, builtins.min),
     "max": stateful.of_column(np.max, builtins.max),
-    "range": stateful.of_column(lambda x: Vector.of([x.min(), x.max()]), builtins.range),
+    "range": stateful.of_column(lambda x: RVector.of([x.min(), x.max()]), builtins.range),
     "bs": splines.bs,
     "ns": splines.ns,
     "as_numeric": as_numeric,

@@ -17,11 +17,11 @@ from .transforms import Categories
 LONGEST_SEQUENCE = 1_000_000  # of a:b or seq(); far beyond any list of knots, breaks or levels
 
 
-class Vector(list):
+class RVector(list):
     """R's vector of constants, as from c(): a list, on which arithmetic is elementwise."""
 
     @classmethod
-    def of(cls, values: Iterable) -> Vector:
+    def of(cls, values: Iterable) -> RVector:
         return cls(value.item() if isinstance(value, np.generic) else value for value in values)
 
 
@@ -33,7 +33,7 @@ def as_number(value: Any) -> Any:
         raise ValueError("a basis has several columns. To multiply it by z, write bs(x):z")
     if isinstance(value, bool):
         return int(value)
-    if isinstance(value, Vector | range):
+    if isinstance(value, RVector | range):
         value = np.array(value)
     return value.astype(float) if getattr(value, "dtype", None) == np.dtype(bool) else value
 
@@ -89,7 +89,7 @@ def _unequal(left: Any, right: Any) -> Any:
     return np.logical_not(_equal(left, right))
 
 
-def sequence(start: Any, stop: Any, step: Any) -> Vector:
+def sequence(start: Any, stop: Any, step: Any) -> RVector:
     """start, start + step, and so on as far as stop, forgiving rounding as R does."""
     if any(np.ndim(value) for value in (start, stop, step)):
         raise ValueError("a sequence needs single numbers. For a product of columns write a * b")
@@ -99,10 +99,10 @@ def sequence(start: Any, stop: Any, step: Any) -> Vector:
             "or fewer"
         )
     values = start + np.arange(int(steps + 1e-10) + 1) * step
-    return Vector.of(np.minimum(values, stop) if step > 0 else np.maximum(values, stop))
+    return RVector.of(np.minimum(values, stop) if step > 0 else np.maximum(values, stop))
 
 
-def _colon(start: Any, stop: Any) -> Vector:
+def _colon(start: Any, stop: Any) -> RVector:
     return sequence(start, stop, 1 if np.all(stop >= start) else -1)
 
 
@@ -119,8 +119,8 @@ def _arithmetic(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any
         if function is operator.pow and np.asarray(a).dtype.kind in "iu":
             a = a * 1.0  # whole numbers refuse negative powers, and overflow in silence
         result = function(a, b)
-        constant = all(isinstance(v, Vector) or np.ndim(v) == 0 for v in (left, right))
-        return Vector.of(result) if constant and np.ndim(result) == 1 else result
+        constant = all(isinstance(v, RVector) or np.ndim(v) == 0 for v in (left, right))
+        return RVector.of(result) if constant and np.ndim(result) == 1 else result
 
     return apply
 
@@ -189,7 +189,7 @@ class Chains:
     def prefix(self, sign: str, value: Any) -> Any:
         if sign in ("-", "+"):
             result = -as_number(value) if sign == "-" else +as_number(value)
-            return Vector.of(result) if isinstance(value, Vector) else result
+            return RVector.of(result) if isinstance(value, RVector) else result
         if sign == "~" or not _is_numeric(value):
             return ~as_truth(value)
         return self._test(as_number(value), "==", np.float64(0))
