@@ -2,10 +2,10 @@
 
 import math
 import numbers
-from typing import Any
 
 import numpy as np
 
+from ._typing import Seed
 from .errors import OptionError
 
 
@@ -31,10 +31,10 @@ def require_choice(name: str, value: object, choices: tuple[object, ...]) -> Non
         raise OptionError(f"{name} must be one of {options}, not {value!r}.")
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     """A random generator from a seed, another generator, or None."""
     if isinstance(seed, np.random.RandomState):
-        seed = seed.randint(2**31, size=4)
+        return np.random.default_rng(seed.randint(2**31, size=4))
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:

@@ -6,6 +6,8 @@ from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from scipy import sparse
+
 from ._typing import Array, ColumnOrValues, Context, Data, Level, Matrix, Vector
 from .arguments import require_choice
 from .design.matrix import StoredVariables, from_matrix
@@ -29,11 +31,11 @@ DEFAULT_PRIOR = Normal()
 
 
 def check_options(
-    prior: Any,
-    standardize: Any,
-    missing: Any,
-    progress: Any,
-    group_prior: Any = DEFAULT_GROUP_PRIOR,
+    prior: object,
+    standardize: object,
+    missing: object,
+    progress: object,
+    group_prior: object = DEFAULT_GROUP_PRIOR,
 ) -> None:
     if not isinstance(prior, Normal | SpikeSlab):
         hint = " Pass that as group_prior=." * isinstance(prior, GroupPrior)
@@ -171,7 +173,8 @@ class ProbitVB:
         """The design matrix in data units. It is built on request: a fit does not need it."""
         variables, encoder = self._training.variables, self._training.spec.encoder
         if isinstance(variables, StoredVariables):
-            return variables.matrix
+            matrix = variables.matrix  # the caller's own, unless it is sparse
+            return matrix.copy() if sparse.issparse(matrix) else matrix
         n, p = self._training.rows.design.shape
         require_memory(2.0 * n * p, f"The {n:,} × {p:,} design", "Use predict(which='linear').")
         inputs = encoder.inputs(encoder.values(variables.take(slice(None))), n, 0)

@@ -16,6 +16,8 @@ from ..progress import track
 
 ALL = slice(None)
 ROWS, COLUMNS = 0, 1
+HELD_WHOLE = 8 * LARGE_BLOCK  # cells, or 268 MB, up to which a design is made once and kept
+_BLAS_STEP = 512  # rows or columns in a block, below which matrix products lose speed
 
 
 class Design(ABC):
@@ -43,12 +45,12 @@ class Design(ABC):
 
     def resident(self) -> Design:
         """The same design in the form that is quickest to pass over again and again."""
-        return Dense(self.dense()) if np.prod(self.shape) <= 8 * LARGE_BLOCK else self
+        return Dense(self.dense()) if np.prod(self.shape) <= HELD_WHOLE else self
 
     def _step(self, axis: int, width: int = 0) -> int:
         """Rows or columns in a block: few enough for the cache, yet enough for BLAS."""
         across = max(self.shape[1 - axis], width, 1)
-        return max(CACHED_BLOCK // across, min(512, LARGE_BLOCK // across), 1)
+        return max(CACHED_BLOCK // across, min(_BLAS_STEP, LARGE_BLOCK // across), 1)
 
     def map(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Iterator[Any]:
         """`function(block, *slices)` for each block of rows or columns, with `along` cut to match.

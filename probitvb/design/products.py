@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array, Selection
-from ..blocks import LARGE_BLOCK
-from .base import ALL, Dense, Design
+from .base import ALL, HELD_WHOLE, Dense, Design
 
 _WORTH_IT = 12  # inputs in an all-pairs block, below which multiplying them out is as quick
 _CANCELLATION = 1e5  # how far the all-pairs identity may cancel before it is given up
@@ -176,6 +175,6 @@ def multiply(inputs: Array, layout: Layout, implicit: bool) -> Design:
     if index.shape[1] == 1 and np.array_equal(index[:, 0], np.arange(first, first + p)):
         return Dense(inputs[first : first + p].T)
     design = Products(inputs, layout)
-    if (implicit and layout.pairs is not None) or p * inputs.shape[1] > 8 * LARGE_BLOCK:
+    if (implicit and layout.pairs is not None) or p * inputs.shape[1] > HELD_WHOLE:
         return design
     return Dense(design.block(ALL, ALL))

@@ -39,7 +39,8 @@ class ColumnStatistics:
             centred = x - mean
             weighted = centred if counts is None else centred * counts[:, None]
             squares = np.einsum("ij,ij->j", centred, weighted)
-        binary = np.all((x[:32] == low) | (x[:32] == high), axis=0)
+        head = x[:32]  # enough to rule out nearly every column of more values
+        binary = np.all((head == low) | (head == high), axis=0)
         rest = x[:, binary]
         binary[binary] = np.all((rest == low[binary]) | (rest == high[binary]), axis=0)
         return cls(total, mean, squares, low, high, binary)

@@ -17,6 +17,7 @@ from ..errors import DataError
 from .base import ALL, COLUMNS, ROWS, Design
 
 _WATCHED = 4096  # cells of a memory-mapped matrix; reading them costs far less than one block
+_FAR = 1e3  # spreads from zero, beyond which centring after a product costs over three digits
 
 
 def is_dask(matrix: Any) -> bool:
@@ -79,7 +80,7 @@ class Sparse(Stored):
     """A sparse matrix. Products with vectors touch its stored entries alone."""
 
     def _centring_cancels(self) -> bool:
-        return bool(np.any(np.abs(self.centre) > 1e3 * self.spread))
+        return bool(np.any(np.abs(self.centre) > _FAR * self.spread))
 
     def matvec(self, b: Array) -> Array:
         if self._centring_cancels():

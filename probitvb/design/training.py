@@ -13,10 +13,11 @@ import pandas as pd
 from .._typing import Array, Selection
 from ..formula import terms as algebra
 from ..formula.data.columns import Column
-from ..formula.data.table import Header, Table, as_frame
+from ..formula.data.containers import as_frame
+from ..formula.data.table import Header, Table
 from ..formula.expressions.expression import Expression
 from ..formula.learn import Kept
-from ..formula.parse import Parsed, parse
+from ..formula.parse import Parsed, parse, require_text
 from ..formula.response import Response, read_response
 from ..limits import require_memory
 from ..notes import Note, collecting
@@ -126,7 +127,8 @@ def from_formula(
     weighting: Weighting = _UNWEIGHTED,
 ) -> Training:
     """From the caller's data. `weighting` fills in the options' weights and cluster."""
-    frame = as_frame(data if isinstance(formula, str) else pd.DataFrame())
+    require_text(formula)  # first, in case the formula and the data were swapped
+    frame = as_frame(data)
     header = Header(frame)
     options, columns = weighting.read(frame, header, options)
     parsed = parse(formula, header, context, len(frame), options.edition, options.columns)

@@ -41,8 +41,9 @@ class Weighting(NamedTuple):
         if self.freq_weights is not None and self.sampling_weights is not None:
             raise OptionError(
                 "Give freq_weights or sampling_weights, not both. If a row stands for several "
-                "people who were sampled, count them with cbind(successes, failures), or repeat "
-                "the row, and give each one's sampling weight."
+                "people who were sampled one by one, repeat it, as with "
+                "data.loc[data.index.repeat(data['n'])], and give each person's sampling weight. "
+                "A row of cbind counts is not the same: it is taken to be one sampled unit."
             )
         columns, sampled = {}, self.sampling_weights is not None
         if self.cluster is not None:

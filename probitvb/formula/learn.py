@@ -64,21 +64,9 @@ def learn_encoder(
         factor, value = learn_factor(source, table, levels.get(source.label, ()))
         if factor.levels:
             _check_levels(factor)
-        plain = factor.levels and not source.expression
-        if plain and (advice := value_label_advice(source.label, table.column(source.label))):
-            warn(
-                f"{advice} As it is, each number gets a coefficient of its own; if you mean that, "
-                f"write C({spelt(source.label)}).",
-                DataWarning,
-            )
-        elif source.label in parsed.swept and _is_id(factor, value):
-            warn(
-                f"Column {factor.label!r} looks like an ID, yet '.' makes it a predictor: nearly "
-                f"every row has its own value. Leave it out with '. - {spelt(factor.label)}'.",
-                DataWarning,
-            )
-        doubtful = source.expression and not source.expression.rowwise
-        if doubtful and factor.depends_on_other_rows(table, value):
+        if source.expression is None:
+            _check_column(factor, value, table, source.label in parsed.swept)
+        elif not source.expression.rowwise and factor.depends_on_other_rows(table, value):
             factor.inline_statistic = True
             warn(
                 f"{factor.label} computes a statistic of the rows at hand, so new data would "
@@ -94,6 +82,23 @@ def learn_encoder(
         if type(offset) is not Factor:
             raise FormulaError(f"{offset.label} must be one number for each row.")
     return Encoder(factors[:count], parsed.terms, factors[count:]), values[:count]
+
+
+def _check_column(factor: Factor, values: Array, table: Table, swept: bool) -> None:
+    """Warn of a column that is hardly meant as it enters. `swept` says that "." brought it in."""
+    name = factor.label
+    if factor.levels and (advice := value_label_advice(name, table.column(name))):
+        warn(
+            f"{advice} As it is, each number gets a coefficient of its own; if you mean that, "
+            f"write C({spelt(name)}).",
+            DataWarning,
+        )
+    elif swept and _is_id(factor, values):
+        warn(
+            f"Column {name!r} looks like an ID, yet '.' makes it a predictor: nearly every row "
+            f"has its own value. Leave it out with '. - {spelt(name)}'.",
+            DataWarning,
+        )
 
 
 def _is_id(factor: Factor, values: Array) -> bool:

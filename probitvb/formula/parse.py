@@ -76,6 +76,14 @@ class ParsedGroup:
         return ":".join(self.by)
 
 
+def require_text(formula: object) -> None:
+    if not isinstance(formula, str):
+        raise FormulaError(
+            f"The formula must be text such as 'y ~ x1 + x2', not {type(formula).__name__}. It is "
+            "the first argument, and the data are the second."
+        )
+
+
 def parse(
     formula: str,
     header: Header,
@@ -88,11 +96,6 @@ def parse(
 
     "." leaves out the columns `apart`, such as weights.
     """
-    if not isinstance(formula, str):
-        raise FormulaError(
-            f"The formula must be text such as 'y ~ x1 + x2', not {type(formula).__name__}. It is "
-            "the first argument, and the data are the second."
-        )
     syntax = Syntax(unicodedata.normalize("NFC", formula))
     return _Reader(syntax, header, context, rows, edition, apart).read()
 

@@ -38,6 +38,7 @@ from . import archive, format1
 from .saving import fingerprint
 
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (Normal, SpikeSlab, *SOLVERS)}
+_TOLERANCE = 1e-6  # far above what another BLAS or NumPy changes, and far below any sd
 
 
 def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
@@ -121,11 +122,8 @@ def _table(saved: dict[str, Any], n: int) -> Table:
 
 
 def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
-    formula, response, options = (
-        saved["formula"],
-        saved["response"],
-        DataOptions(**saved["options"]),
-    )
+    formula, response = saved["formula"], saved["response"]
+    options = DataOptions(**saved["options"])
     kept, n = Kept(saved["kept"], saved["gaps"]), int(np.count_nonzero(saved["kept"]))
     if formula is not None:
         table = _table(saved["table"], n)
@@ -161,32 +159,40 @@ def _notes(saved: list[list]) -> tuple[Note, ...]:
     return tuple(Note(message, name and getattr(errors, name)) for message, name in saved)
 
 
+def _changed(needed: list[str]) -> DataError:
+    advice = (
+        f"Check that {listing(needed)} in context= is the same as then."
+        if needed
+        else "A function that it calls has changed, or is random. Fit the model again."
+    )
+    return DataError(
+        f"The saved formula does not give the design that it gave when it was fitted. {advice}"
+    )
+
+
+def _same_fingerprint(found: dict[str, Any], expected: dict[str, Any]) -> bool:
+    return found["names"] == expected["names"] and all(
+        np.shape(expected[key]) == values.shape
+        and np.allclose(values, expected[key], rtol=_TOLERANCE, atol=_TOLERANCE)
+        for key, values in found.items()
+        if key != "names"
+    )
+
+
 def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitVBResults:
     stated, gaussian = _made(saved["stated_prior"]), GaussianPrior(*saved["gaussian"])
     group_prior = GroupPrior(**saved["group_prior"])
-    same = len(gaussian.mean) == training.rows.design.shape[1]
-    if same := same and _same_response(training, saved["response"]):
-        problem = replace(make_problem(training, stated, group_prior), prior=gaussian)
-        some: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
-        if version == 1 and training.response.trials is not None:
-            saved, some = format1.in_cells(saved, problem)
-        kind = POSTERIORS[saved["posterior"]["kind"]]
-        posterior = kind.restore(problem, saved["posterior"]["arrays"])
-        found, expected = fingerprint(training, posterior.mean, some), saved["fingerprint"]
-        same = found.pop("names") == expected["names"] and all(
-            np.shape(expected[key]) == values.shape
-            and np.allclose(values, expected[key], rtol=1e-6, atol=1e-6)
-            for key, values in found.items()
-        )
-    if not same:
-        raise DataError(
-            "The saved formula does not give the design that it gave when it was fitted. "
-            + (
-                f"Check that {listing(saved['needed'])} in context= is the same as then."
-                if saved["needed"]
-                else "A function that it calls has changed, or is random. Fit the model again."
-            )
-        )
+    p = training.rows.design.shape[1]
+    if len(gaussian.mean) != p or not _same_response(training, saved["response"]):
+        raise _changed(saved["needed"])
+    problem = replace(make_problem(training, stated, group_prior), prior=gaussian)
+    some: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
+    if version == 1 and training.response.trials is not None:
+        saved, some = format1.in_cells(saved, problem)
+    kind = POSTERIORS[saved["posterior"]["kind"]]
+    posterior = kind.restore(problem, saved["posterior"]["arrays"])
+    if not _same_fingerprint(fingerprint(training, posterior.mean, some), saved["fingerprint"]):
+        raise _changed(saved["needed"])
     evidence = saved["evidence"] and Evidence(*saved["evidence"])
     solution = Solution(
         posterior,
