@@ -29,9 +29,11 @@ FORMULA = "y ~ bs(z, df=4) + scale(x) * C(g, contr.sum) + factor(k) + band + off
 FILES = Path(__file__).parent / "files"
 
 
-def assert_identical(found, expected, new):
-    assert str(found.summary()) == str(expected.summary()) and found.prior == expected.prior
-    assert found.diagnostics == expected.diagnostics
+def assert_identical(found, expected, new, others=()):
+    copies = found, *others
+    for res in copies:
+        assert str(res.summary()) == str(expected.summary()) and res.prior == expected.prior
+        assert res.diagnostics == expected.diagnostics
     for ask in (
         lambda r: r.summary_frame(),
         lambda r: r.get_prediction(new).summary_frame(),
@@ -40,7 +42,9 @@ def assert_identical(found, expected, new):
         lambda r: r.sample(3, seed=0),
         lambda r: r.get_margeff(size=100).summary_frame(),
     ):
-        pd.testing.assert_frame_equal(ask(found), ask(expected), check_exact=True, check_freq=False)
+        answer = ask(expected)
+        for res in copies:
+            pd.testing.assert_frame_equal(ask(res), answer, check_exact=True, check_freq=False)
 
 
 def reopened(res, folder, **options):
@@ -48,7 +52,9 @@ def reopened(res, folder, **options):
     return load(folder / "fit.pvb", **options)
 
 
-@pytest.mark.parametrize("formula", [FORMULA, "y ~ (x + z + g + h + C(k) + b + band)^4 - x"])
+@pytest.mark.parametrize(
+    "formula, rows", [(FORMULA, 90), ("y ~ (x + z + g + h + b)^4 - x", 25)], ids=["tall", "wide"]
+)
 @pytest.mark.parametrize(
     "method, prior",
     [
@@ -60,11 +66,11 @@ def reopened(res, folder, **options):
         ("pfm", Normal("auto")),
     ],
 )
-def test_a_saved_or_pickled_fit_is_identical(formula, method, prior, tmp_path):
+def test_a_saved_or_pickled_fit_is_identical(formula, rows, method, prior, tmp_path):
     formula += " + g" * (isinstance(prior.scale, dict))
-    res = fit(formula, DATA, method, prior=prior)
-    assert_identical(reopened(res, tmp_path), res, DATA[:9])
-    assert_identical(pickle.loads(pickle.dumps(res)), res, DATA[:9])
+    res = fit(formula, DATA[:rows], method, prior=prior)
+    assert (len(res.params) > rows) == (rows == 25)
+    assert_identical(reopened(res, tmp_path), res, DATA[:9], [pickle.loads(pickle.dumps(res))])
 
 
 def test_in_a_new_process(tmp_path):

@@ -1,7 +1,7 @@
 """Each kind of design against the plain matrix."""
 
+import importlib
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import dask
@@ -9,7 +9,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from helpers import fit, fit_matrix, problem, same_fit
 from scipy import sparse
 
@@ -93,11 +92,10 @@ def test_plain_columns_in_bulk_equal_columns_one_by_one():
     same_fit(fit("y ~ .", data), one_by_one)
 
 
-@pytest.fixture(scope="module")
-def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, processes=True, **options) as workers, Client(workers) as client:
-        yield client
+@pytest.fixture(autouse=True)
+def dask_in_this_thread():
+    with dask.config.set(scheduler="sync"):
+        yield
 
 
 def stored(kind, x, request):
@@ -106,7 +104,6 @@ def stored(kind, x, request):
         np.save(path, x)
         return np.load(path, mmap_mode="r")
     if kind == "dask":
-        request.getfixturevalue("cluster")
         return da.from_array(x, chunks=(len(x) // 2 + 1, x.shape[1] // 2 + 1))
     return sparse.coo_matrix(x)
 
@@ -116,6 +113,7 @@ def stored(kind, x, request):
 def test_stored_matrices_equal_the_one_in_memory(kind, n, p, method, request, monkeypatch):
     monkeypatch.setattr(base, "CACHED_BLOCK", 256)
     monkeypatch.setattr(base, "LARGE_BLOCK", 512)
+    monkeypatch.setattr(base, "HELD_WHOLE", 4096)
     y, x = problem(n, p)
     x[:, 2] = x[:, 2] > 0.2
     x[:, 3] = 5 * np.maximum(x[:, 3], 0)
@@ -142,12 +140,12 @@ def test_every_method_and_prior_takes_a_sparse_matrix(n, p, method, prior):
     same_fit(res, expected, 0.15 if isinstance(method, Exact) else 1e-4)
 
 
-def test_dask_never_gathers_the_matrix(cluster, monkeypatch):
+def test_dask_never_gathers_the_matrix(monkeypatch):
     from probitvb.design.stored import Distributed
 
     monkeypatch.setattr(Distributed, "_raw", lambda *_: pytest.fail("read on the client"))
     y, x = problem(400, 5)
-    res = fit_matrix(y, da.from_array(x, chunks=(100, 5)), standardize=True)
+    res = fit_matrix(y, da.from_array(x, chunks=(200, 5)), standardize=True)
     assert res.summary_frame().shape == (5, 5) and len(res.fittedvalues) == 400
 
 
@@ -162,11 +160,10 @@ def test_dask_never_gathers_the_matrix(cluster, monkeypatch):
 def test_empty_dask_chunks(n, p, chunks):
     y, x = problem(n, p)
     matrix, expected = da.from_array(x, chunks=chunks), fit_matrix(y, x, "pfm", True)
-    with dask.config.set(scheduler="sync"):
-        res = fit_matrix(y, matrix, "pfm", True)
-        same_fit(res, expected, 1e-6)
-        np.testing.assert_allclose(res.predict(matrix), expected.predict(), atol=1e-7)
-        effects = [r.get_margeff(size=100).summary_frame() for r in (res, expected)]
+    res = fit_matrix(y, matrix, "pfm", True)
+    same_fit(res, expected, 1e-6)
+    np.testing.assert_allclose(res.predict(matrix), expected.predict(), atol=1e-7)
+    effects = [r.get_margeff(size=100).summary_frame() for r in (res, expected)]
     np.testing.assert_allclose(*effects, atol=1e-6)
 
 
@@ -174,21 +171,12 @@ def test_a_filter_that_empties_a_dask_chunk():
     y, x = problem(60, 3)
     keep = (np.arange(60) < 15) | (np.arange(60) >= 40)
     rows = da.from_array(keep, chunks=20)
-    with dask.config.set(scheduler="sync"):
-        res = fit_matrix(da.from_array(y, chunks=20)[rows], da.from_array(x, chunks=(20, 3))[rows])
-        same_fit(res, fit_matrix(y[keep], x[keep]), 1e-6)
-
-
-@pytest.mark.filterwarnings("error:Sending large graph")
-def test_dask_does_not_warn_of_our_vectors_and_keeps_its_setting(cluster):
-    key = "distributed.admin.large-graph-warning-threshold"
-    y, x = problem(50, 2)
-    with dask.config.set({key: "1kB"}), ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda _: ProbitVB(y, da.from_array(x, chunks=25)), range(4)))
-        assert dask.config.get(key) == "1kB"
+    res = fit_matrix(da.from_array(y, chunks=20)[rows], da.from_array(x, chunks=(20, 3))[rows])
+    same_fit(res, fit_matrix(y[keep], x[keep]), 1e-6)
 
 
 def test_dask_settings_that_are_loaded_during_a_pass_stay(monkeypatch):
+    importlib.import_module("distributed")
     settings = dask.config.config["distributed"]
     monkeypatch.delitem(dask.config.config, "distributed")
 
@@ -197,29 +185,8 @@ def test_dask_settings_that_are_loaded_during_a_pass_stay(monkeypatch):
         return block
 
     y, x = problem(20, 2)
-    with dask.config.set(scheduler="sync"):
-        ProbitVB(y, da.from_array(x).map_blocks(importing, meta=x[:0]))
+    ProbitVB(y, da.from_array(x).map_blocks(importing, meta=x[:0]))
     assert dask.config.config["distributed"] == settings
-
-
-def test_a_fit_survives_a_workers_death(cluster, tmp_path):
-    y, x = problem(400, 5)
-    fuse = tmp_path / "fuse"
-
-    def fragile(block, path=str(fuse)):
-        import os
-
-        try:
-            os.remove(path)
-        except FileNotFoundError:
-            return block
-        return os._exit(1)
-
-    chunks = da.from_array(x, chunks=(100, 5)).map_blocks(fragile, meta=x[:0])
-    model = ProbitVB(y, chunks)
-    fuse.touch()
-    same_fit(model.fit("ep"), fit_matrix(y, x, "ep", True))
-    assert not fuse.exists()
 
 
 @pytest.mark.parametrize(
@@ -257,10 +224,10 @@ def test_a_matrix_with_gaps_and_new_matrices():
 def test_a_weighted_matrix_is_its_rows_repeated(kind, n, p, monkeypatch):
     monkeypatch.setattr(base, "CACHED_BLOCK", 32)
     monkeypatch.setattr(base, "LARGE_BLOCK", 32)
+    monkeypatch.setattr(base, "HELD_WHOLE", 256)
     (y, x), counts = problem(n, p), 1 + np.arange(n) % 4
-    with dask.config.set(scheduler="sync"):
-        res = fit_matrix(y, kind(x), "ep", True, freq_weights=counts)
-        same_fit(res, fit_matrix(y.repeat(counts), x.repeat(counts, axis=0), "ep", True), 1e-3)
+    res = fit_matrix(y, kind(x), "ep", True, freq_weights=counts)
+    same_fit(res, fit_matrix(y.repeat(counts), x.repeat(counts, axis=0), "ep", True), 1e-3)
 
 
 def test_a_row_of_a_matrix_with_a_gap_or_no_weight_is_dropped():

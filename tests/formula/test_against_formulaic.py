@@ -34,8 +34,8 @@ def assert_same_design(formula, data=DATA):
     expected = formulaic.model_matrix(formula, data).rhs
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        model = ProbitVB.from_formula(formula, data, context={})
         res = fit(formula, data, "mf")
+    model = res.model
     assert model.exog_names == list(expected.columns), formula
     np.testing.assert_allclose(model.exog, expected.to_numpy(float), rtol=1e-9, atol=1e-11)
     linear = expected.to_numpy(float) @ res.params.to_numpy()

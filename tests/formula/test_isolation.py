@@ -11,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from helpers import fit, fit_matrix, frame, problem, same_fit
+from scipy import sparse
 
 from probitvb import DataError, DataWarning, ProbitVB, cross_validate, load
 from probitvb.formula.data import table
@@ -128,3 +129,10 @@ def test_threads_leave_the_warning_filters_alone():
     assert seen and all(filters == before for filters in [*seen, warnings.filters])
     with pytest.raises(DataWarning, match="Constant"):
         ProbitVB.from_formula("y ~ c", frame().assign(c=1))
+
+
+def test_the_exog_of_a_sparse_fit_may_be_written_to():
+    y, x = problem(30, 3)
+    model = ProbitVB(y, sparse.csr_matrix(x))
+    model.exog.data[:] = 0
+    np.testing.assert_array_equal(model.exog.toarray(), x)

@@ -15,7 +15,7 @@ from probitvb import DataWarning, Normal
 
 DATA = frame()
 FORMULA = "y ~ x * g + log(z) + k + b + h"
-CLEAN = fit(FORMULA, DATA)
+CLEAN, SWEPT = fit(FORMULA, DATA), fit("y ~ .", DATA).params
 DTYPES = {
     "x": ["Float64", "double[pyarrow]", object],
     "z": ["Float64", "double[pyarrow]", object],
@@ -41,7 +41,7 @@ def test_dtypes_and_order_never_change_a_fit_nor_the_frame(seed):
     same_fit(res, CLEAN)
     np.testing.assert_allclose(res.predict(retyped(DATA, rng)), CLEAN.predict(), atol=1e-7)
     swept = fit("y ~ .", data).params
-    np.testing.assert_allclose(swept[(clean := fit("y ~ .", DATA).params).index], clean, atol=1e-7)
+    np.testing.assert_allclose(swept[SWEPT.index], SWEPT, atol=1e-7)
     pd.testing.assert_frame_equal(data, before)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import fit, frame
 
-from probitvb import DataError, DataWarning, FormulaError, limits
+from probitvb import DataError, DataWarning, FormulaError, OptionError, limits
 
 DATA = frame()
 
@@ -255,3 +255,13 @@ def test_warnings(formula, data, pattern):
         res = fit(formula, data, context={"pd": pd})
     assert len(caught) == 1 and caught[0].filename.endswith("helpers.py")
     assert np.isfinite(res.bse).all()
+
+
+def test_a_variable_asked_of_a_model_that_has_none():
+    with pytest.raises(OptionError, match=r"no variable 'x'\. It has none\."):
+        fit("y ~ 1", DATA, "ep").avg_comparisons("x")
+
+
+def test_the_formula_and_the_data_swapped():
+    with pytest.raises(FormulaError, match="It is the first argument"):
+        fit(DATA, "y ~ x")
