@@ -34,7 +34,7 @@ from ..solvers.base import Evidence, Solution
 from ..solvers.choice import SOLVERS
 from ..solvers.kinds import POSTERIORS
 from ..solvers.pipeline import Finished
-from . import archive, format1
+from . import archive, migration
 from .saving import fingerprint
 
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (Normal, SpikeSlab, *SOLVERS)}
@@ -65,7 +65,7 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
     version, saved = archive.read(path)
     try:
         if version == 1:
-            saved = format1.with_new_keys(saved)
+            saved = migration.with_new_keys(saved)
         absent = [name for name in saved["needed"] if name not in (context or {})]
         if absent:
             raise FormulaError(
@@ -186,9 +186,9 @@ def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitV
     if len(gaussian.mean) != p or not _same_response(training, saved["response"]):
         raise _changed(saved["needed"])
     problem = replace(make_problem(training, stated, group_prior), prior=gaussian)
-    some: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
+    some: Selection = migration.sampled_rows(len(training.response.y)) if version == 1 else ALL
     if version == 1 and training.response.trials is not None:
-        saved, some = format1.in_cells(saved, problem)
+        saved, some = migration.in_cells(saved, problem)
     kind = POSTERIORS[saved["posterior"]["kind"]]
     posterior = kind.restore(problem, saved["posterior"]["arrays"])
     if not _same_fingerprint(fingerprint(training, posterior.mean, some), saved["fingerprint"]):
