@@ -67,21 +67,19 @@ def test_a_skewed_case_against_quadrature():
 
 @pytest.mark.parametrize(
     "n, p, signal",
-    [(8, 3, 1), (40, 400, 1), (60, 30, 3), (400, 4, 1), (200, 3, 30), (9000, 3, 2), (6, 3000, 1)],
+    [(8, 3, 1), (40, 400, 1), (60, 30, 3), (400, 4, 1), (200, 3, 30), (9000, 3, 2), (6, 750, 1)],
 )
 def test_quantiles_and_probabilities_meet_their_tolerance(n, p, signal):
     y, x = problem(n, p, signal=signal)
     x[4:, -1] *= n < 1000  # on tall data, one predictor rests on four rows
-    res = fit_matrix(y, x)
-    dense = Dense(res, y, x)
-    for alpha in 0.05, 0.002:
-        for j in 0, 1, p - 1:
-            bounds = res.conf_int(alpha).iloc[j].to_numpy()
-            slack = 1e-4 * res.bse.iloc[j]
-            below, above = (dense.cdf(np.eye(p)[j], bounds + s) for s in (-slack, slack))
-            assert np.all(
-                (below < [alpha / 2, 1 - alpha / 2]) & ([alpha / 2, 1 - alpha / 2] < above)
-            )
+    scale = 10.0 if n == 6 else 5.0  # a row's own latent is then nearly all of its variance
+    res = fit_matrix(y, x, prior=Normal(scale))
+    dense, levels = Dense(res, y, x, scale), np.array([0.025, 0.975, 0.001, 0.999])
+    bounds = np.hstack([res.conf_int(0.05), res.conf_int(0.002)])
+    for j in 0, 1, p - 1:
+        around = np.add.outer([-1e-4 * res.bse.iloc[j], 1e-4 * res.bse.iloc[j]], bounds[j])
+        below, above = dense.cdf(np.eye(p)[j], around.ravel()).reshape(2, -1)
+        assert np.all((below < levels) & (levels < above))
     new = np.vstack([x[:6], (x[2] + x[3]) / 2, x[5] * np.r_[1, [3] * (p - 1)]])
     expected = [1 - dense.cdf(row, np.zeros(1), 1.0)[0] for row in new]
     np.testing.assert_allclose(res.predict(new), expected, atol=1e-4)

@@ -4,7 +4,6 @@ import arviz
 import numpy as np
 import pytest
 from helpers import Quadrature, fit, fit_matrix, problem
-from scipy import stats
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
@@ -65,7 +64,7 @@ def test_ep_is_the_fixed_point_of_the_textbook_sequential_algorithm(y, x):
         v = 1 / (1 / sigma[i, i] - tau[i])
         m = v * (sigma[i] @ nu / sigma[i, i] - nu[i])
         z = sign[i] * m / np.sqrt(1 + v)
-        ratio = stats.norm.pdf(z) / ndtr(z)
+        ratio = np.exp(-z * z / 2) / np.sqrt(2 * np.pi) / ndtr(z)
         mean = m + sign[i] * v * ratio / np.sqrt(1 + v)
         variance = v - v**2 * ratio * (z + ratio) / (1 + v)
         tau[i], nu[i], cavities[i] = 1 / variance - 1 / v, mean / variance - m / v, (m, v)

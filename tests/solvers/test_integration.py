@@ -145,8 +145,8 @@ def test_a_group_term_hardly_moves_a_wide_model():
 
 
 def test_the_audit_warns_of_many_cutpoints_on_few_rows(monkeypatch):
-    monkeypatch.setattr(placement, "_MOST_ROUNDS", 2)
-    data = simulate(45, 1, 0).assign(y=lambda d: d.index % 30 + 15 * d.t)
+    monkeypatch.setattr(placement, "_MOST_ROUNDS", 1)
+    data = simulate(30, 1, 0).assign(y=lambda d: d.index % 20 + 10 * d.t)
     with pytest.warns(ApproximationWarning, match='the cutpoints.*method="exact"'):
         res = probit_vb("y ~ x + t", data, ordered=True)
     assert res.diagnostics["bound_error"] > 0.25

@@ -10,12 +10,16 @@ from probitvb import ApproximationWarning, Normal, compare
 from probitvb.solvers.sweeps import iterate
 
 
+# Few genes make quick refits. At this scale they swamp the intercept as 1,100 would by default.
+WIDE = Normal({"Intercept": 5, "default": 10})
+
+
 @pytest.fixture(scope="module")
 def genes():
     data = dataset("ISLR/NCI60")
     renal = data.labs == "RENAL"
     rows = renal | (np.arange(64) % 4 == 0)
-    x = data.iloc[:, :1100].set_axis([f"x{k}" for k in range(1100)], axis=1)
+    x = data.iloc[:, :275].set_axis([f"x{k}" for k in range(275)], axis=1)
     x = pd.concat([x, (renal & (renal.cumsum() <= 4)).astype(int).rename("y")], axis=1)
     return x[rows].reset_index(drop=True)
 
@@ -42,7 +46,7 @@ def cavities(res):
 
 @pytest.mark.parametrize(
     "formula, prior",
-    [("y ~ .", Normal()), ("y ~ 0 + .", Normal(mean={"order 1": 0.1, "g": 0}))],
+    [("y ~ .", WIDE), ("y ~ 0 + .", Normal({"g": 5, "default": 10}, {"order 1": 0.2, "g": 0}))],
 )
 def test_against_real_refits(genes, formula, prior):
     data = genes.assign(g=np.resize(["a", "b"], len(genes))) if "0" in formula else genes
@@ -56,22 +60,22 @@ def test_against_real_refits(genes, formula, prior):
 
 def test_without_standardization_nothing_is_centred(genes):
     centred = (genes - genes.mean()).assign(y=genes.y)
-    res = fit("y ~ .", centred, "ep", standardize=False)
+    res = fit("y ~ .", centred, "ep", prior=WIDE, standardize=False)
     assert res.loo().elpd == pytest.approx(cavities(res))
 
 
 def test_counts_move_the_centre_as_their_rows_would(genes):
     w = 1 + np.arange(len(genes)) % 3
-    weighted = fit("y ~ .", genes, "ep", freq_weights=w)
-    repeated = fit("y ~ .", genes.loc[genes.index.repeat(w)], "ep")
+    weighted = fit("y ~ .", genes, "ep", prior=WIDE, freq_weights=w)
+    repeated = fit("y ~ .", genes.loc[genes.index.repeat(w)], "ep", prior=WIDE)
     assert weighted.loo().elpd == pytest.approx(repeated.loo().elpd, abs=1e-3)
     counts = genes.drop(columns="y").assign(s=2 * genes.y, f=2 - 2 * genes.y)
-    whole = fit("cbind(s, f) ~ .", counts, "ep").loo("row").elpd
-    assert whole == pytest.approx(fit("y ~ .", genes, "ep").loo().elpd, abs=0.5)
+    whole = fit("cbind(s, f) ~ .", counts, "ep", prior=WIDE).loo("row").elpd
+    assert whole == pytest.approx(fit("y ~ .", genes, "ep", prior=WIDE).loo().elpd, abs=0.5)
 
 
 def test_a_mixture_cannot_be_recentred_and_says_so(genes):
-    res = fit("y ~ . + (1 | g)", genes.assign(g=np.arange(len(genes)) % 6), "ep")
+    res = fit("y ~ . + (1 | g)", genes.assign(g=np.arange(len(genes)) % 6), "ep", prior=WIDE)
     for ask in res.loo, lambda: compare({"a": res, "b": res}):
         with pytest.warns(ApproximationWarning, match="centred on all rows"):
             ask()
