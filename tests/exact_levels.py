@@ -32,7 +32,9 @@ def table(res):
 def exact(data, grouped, start, draws):
     """That table, and the log evidence. `start` is a rough version of the table."""
     kinds, kind = np.unique(data[["x", "t", "y"]], axis=0, return_inverse=True)
-    patterns = pd.crosstab(data.g * grouped, kind.ravel()).to_numpy()
+    levels = data.g.to_numpy() * grouped
+    patterns = np.zeros((levels.max() + 1, len(kinds)))
+    np.add.at(patterns, (levels, kind.ravel()), 1)
     patterns, repeats = np.unique(patterns, axis=0, return_counts=True)
     x, y, count = kinds[:, :2], kinds[:, 2].astype(int), data.y.max()
     z = np.linspace(-6, 6, 61) if grouped else np.zeros(1)

@@ -19,7 +19,7 @@ from ..posterior.base import Posterior
 from ..posterior.core import Core
 from ..posterior.distributions import Normals
 from ..posterior.gaussian import GaussianPosterior
-from ..posterior.problem import Problem
+from ..posterior.problem import Feature, Problem
 from ..posterior.skew.correction import STRONG, TOLERATED, Skew, too_skewed
 from ..posterior.skew.shapes import Shaped, of_skewness
 from .base import Audit, Findings
@@ -179,6 +179,24 @@ class VariationalAudit(Audit):
         return _Furthest(worst, own[worst], exact[worst], float(sds[worst]))
 
 
+def of_fractions(
+    problem: Problem, skew: Skew, columns: Array, chosen: Combinations
+) -> tuple[Note, ...]:
+    """A warning if frequencies below 1 lead EP astray on these standardized coefficients."""
+    if Feature.FRACTIONS not in problem.features:
+        return ()
+    errors = skew.error_of_fractions(chosen)
+    if errors.max() <= TOLERATED:
+        return ()
+    name = problem.labels.names_of(columns[[errors.argmax()]])[0]
+    message = (
+        "EP is rough for rows whose frequency weight is below 1 when the other rows say little "
+        f"about them, as here. A 95% bound of {name} may be off by over {TOLERATED} standard "
+        'deviations. Use method="exact".'
+    )
+    return (Note(message, ApproximationWarning),)
+
+
 @dataclass(frozen=True)
 class SkewnessAudit(Audit):
     """How skewed EP's coefficients are, and whether its corrections will make up for that."""
@@ -201,4 +219,4 @@ class SkewnessAudit(Audit):
             name = problem.labels.names_of(columns[[doubt.argmax()]])[0]
             notes.append(Note(too_skewed(name), ApproximationWarning))
         found = {"skewness": float(sizes.max()), "skewness_term": term, "skew_corrected": not notes}
-        return Findings(found, tuple(notes))
+        return Findings(found, (*notes, *of_fractions(problem, self.skew, columns, chosen)))

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import Quadrature, dataset, fit, fit_matrix, problem, reference
 from scipy import stats
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from probitvb import ApproximationWarning, Normal, load, probit_vb
 from probitvb.posterior.skew import correction as skew
@@ -126,6 +126,28 @@ def test_counts_are_corrected_as_their_rows_are():
     rows = rows.assign(y=rows.groupby("g").cumcount() < rows.k).sample(frac=1, random_state=0)
     counted, listed = probit_vb("cbind(k, n - k) ~ g", table, "ep"), probit_vb("y ~ g", rows, "ep")
     np.testing.assert_allclose(counted.summary_frame(), listed.summary_frame(), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:freq_weights are not whole")
+def test_fractions_of_separated_rows_against_quadrature():
+    y, column, _ = two_columns("separated")
+    data = {"y": y, "x": column, "w": np.full(len(y), 0.2)}
+    res = probit_vb("y ~ x", data, freq_weights="w", standardize=False)
+    truth = Quadrature(y[:0], np.empty((0, 2)), box=[(-14, 5), (-5, 30)])
+    margins = (truth.points[:, :1] + truth.points[:, 1:] * column) * (2 * y - 1)
+    truth.weights *= np.exp(0.2 * log_ndtr(margins).sum(axis=1))
+    truth.weights /= truth.weights.sum()
+    expected = np.array([truth.quantiles(axis, TAILS) for axis in (0, 1)])
+    assert np.max(np.abs(res.conf_int().values - expected).T / res.bse.values) < 0.08
+
+
+@pytest.mark.filterwarnings("ignore:freq_weights are not whole")
+def test_fractions_in_a_wide_model_are_warned_of():
+    y, x = problem(30, 60)
+    data = pd.DataFrame(x[:, 1:]).add_prefix("x").assign(y=y)
+    with pytest.warns(ApproximationWarning, match='weight is below 1.*method="exact"'):
+        probit_vb("y ~ .", data, freq_weights=np.full(30, 0.3))
+    probit_vb("y ~ .", data, freq_weights=np.full(30, 1.3))
 
 
 def test_a_saved_or_pickled_fit_is_identical(snails, tmp_path):

@@ -145,7 +145,7 @@ def test_a_group_term_hardly_moves_a_wide_model():
 
 
 def test_the_audit_warns_of_many_cutpoints_on_few_rows(monkeypatch):
-    monkeypatch.setattr(placement, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(placement, "_MOST_ROUNDS", 2)
     data = simulate(30, 1, 0).assign(y=lambda d: d.index % 20 + 10 * d.t)
     with pytest.warns(ApproximationWarning, match='the cutpoints.*method="exact"'):
         res = probit_vb("y ~ x + t", data, ordered=True)
@@ -224,6 +224,17 @@ def test_fractional_frequencies_against_quadrature(weight):
     bounds = np.interp([0.025, 0.975], np.cumsum(mass) - mass / 2, sd)
     truth = [mass @ sd, np.sqrt(mass @ (sd - mass @ sd) ** 2), *bounds]
     assert errors(res.group_params, [truth]).max() < 0.12
+
+
+def test_levels_of_one_fractional_row():
+    rng, g = np.random.default_rng(0), np.r_[np.arange(120) // 4, 30 + np.arange(200)]
+    x = rng.standard_normal(320)
+    y = 0.5 * x + 1.5 * rng.standard_normal(230)[g] + rng.standard_normal(320) > 0
+    data = {"y": y, "x": x, "g": g, "w": np.where(g < 30, 1, 0.3)}
+    with pytest.warns(DataWarning, match="not whole numbers"):
+        res = probit_vb("y ~ x + (1 | g)", data, freq_weights="w")
+    truth = [[0.365, 0.107, 0.157, 0.575], [0.434, 0.187, 0.039, 0.793]]  # from Exact(3000)
+    assert errors(everything(res)[1:], truth).max() < 0.2
 
 
 def test_an_offset_moves_the_coefficient_and_nothing_else():

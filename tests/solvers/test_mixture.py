@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.special import ndtr, softmax
 
 from probitvb.design.combinations import Combinations
-from probitvb.results.leave_out import without_rows
 
 GROUPED = "y ~ x + t + (1 | g)"
 
@@ -74,7 +73,7 @@ def test_a_predictor_without_its_row_is_uncertain_of_the_group_sd_too():
         {"g": [0, *range(8)], "s": [1, 9, 4, 5, 3, 6, 5, 4, 5], "n": [1, *[10] * 8]}
     )
     formula = "cbind(s, n - s) ~ 1 + (1 | g)"
-    mean, variance = without_rows(fit(formula, data)._fit)[:, 0]
+    mean, variance = fit(formula, data)._fit.finished.without_rows[:, 0]
     expected = fit(formula, data[1:]).get_prediction(data[:1], "linear")
     assert mean == pytest.approx(expected.predicted[0], abs=0.15 * expected.se[0])
     assert variance == pytest.approx(expected.se[0] ** 2, rel=0.15)

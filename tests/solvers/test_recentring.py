@@ -9,9 +9,8 @@ from scipy.special import log_ndtr
 from probitvb import ApproximationWarning, Normal, compare
 from probitvb.solvers.sweeps import iterate
 
-
 # Few genes make quick refits. At this scale they swamp the intercept as 1,100 would by default.
-WIDE = Normal({"Intercept": 5, "default": 10})
+WIDE = Normal({"Intercept": 5, "default": 7})
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +18,7 @@ def genes():
     data = dataset("ISLR/NCI60")
     renal = data.labs == "RENAL"
     rows = renal | (np.arange(64) % 4 == 0)
-    x = data.iloc[:, :275].set_axis([f"x{k}" for k in range(275)], axis=1)
+    x = data.iloc[:, :550].set_axis([f"x{k}" for k in range(550)], axis=1)
     x = pd.concat([x, (renal & (renal.cumsum() <= 4)).astype(int).rename("y")], axis=1)
     return x[rows].reset_index(drop=True)
 
@@ -46,7 +45,7 @@ def cavities(res):
 
 @pytest.mark.parametrize(
     "formula, prior",
-    [("y ~ .", WIDE), ("y ~ 0 + .", Normal({"g": 5, "default": 10}, {"order 1": 0.2, "g": 0}))],
+    [("y ~ .", WIDE), ("y ~ 0 + .", Normal({"g": 5, "default": 7}, {"order 1": 0.14, "g": 0}))],
 )
 def test_against_real_refits(genes, formula, prior):
     data = genes.assign(g=np.resize(["a", "b"], len(genes))) if "0" in formula else genes

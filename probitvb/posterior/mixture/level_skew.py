@@ -22,6 +22,7 @@ from ..skew.shapes import bent
 from ..structure import Structure
 
 _NOTICEABLE = 0.05  # a skewness that moves a 95% bound as far as the error of 10,000 draws does
+_ROUNDING = 1e-12  # in the variance of an effect, which is 1 a priori
 
 
 class _SkewedLevels(NamedTuple):
@@ -50,7 +51,8 @@ def _roots(core: Core, positions: Array) -> Array:
     sums = Combinations(sparse.csr_matrix(parts, (levels * q * q, core.space.rank)))
     variances = core.variance(sums).reshape(levels, q, q)
     own = np.einsum("jaa->ja", variances) / 4
-    return np.linalg.cholesky((variances - own[:, :, None] - own[:, None, :]) / 2)
+    values, vectors = np.linalg.eigh((variances - own[:, :, None] - own[:, None, :]) / 2)
+    return vectors * np.sqrt(np.maximum(values, _ROUNDING))[:, None] @ vectors.swapaxes(1, 2)
 
 
 class LevelSkew:

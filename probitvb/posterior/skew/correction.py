@@ -104,6 +104,19 @@ class Skew:
         parts = [self.remainder.skewness(along) for along in self._along(functionals)]
         return Skewness(*np.hstack([np.empty((3, 0)), *parts]))
 
+    def error_of_fractions(self, functionals: Design) -> Array:
+        """How far counts below 1 leave each one's 95% bounds off, in sds and to first order."""
+        precision, pull = self.remainder.missed_by_fractions()
+        if not precision.any():
+            return np.zeros(functionals.shape[0])
+        parts = (
+            abs(along @ pull) + abs(along**2 @ precision) for along in self._along(functionals)
+        )
+        errors = np.concatenate(list(parts))
+        if self.sketch and not self.core.space.wide:  # a walk's sweeps take the exact terms
+            errors[self.skewness(functionals).gross > STRONG] = 0.0
+        return errors
+
     def nearest_rows(self, functionals: Design) -> Array:
         """For each functional, the row of `remainder` that is most correlated with it."""
         sds = np.sqrt(np.maximum(self.remainder.variance, 1e-300))

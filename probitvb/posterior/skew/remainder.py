@@ -19,6 +19,11 @@ from ..core import Core, Reaction
 from ..likelihood import Likelihood, along_rows
 from ..truncated import Moments
 
+_TIGHT = 0.01  # a variance of g over which any likelihood term is all but Gaussian
+FRACTION_NODES = 15  # of Gauss–Hermite: enough for an sd of g up to about 3, and rough beyond
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(FRACTION_NODES)
+_LEAST_KEPT = 0.1  # of g's variance under a tilt; a rough quadrature could leave none
+
 
 class Skewness(NamedTuple):
     """To first order a functional's skewness is a sum, with a term for each row."""
@@ -135,6 +140,20 @@ class Remainder:
         squares *= cubes
         return Skewness(net, gross, gross - squares @ (sizes / np.maximum(self.variance, 1e-300)))
 
+    def missed_by_fractions(self) -> tuple[Array, Array]:
+        """The precision and pull that exact moments would add to each row's sites, in all.
+
+        For a count w below 1, EP's sweeps take w times the site of a whole observation. That is
+        the site of the term Pʷ only while g has little variance.
+        """
+        precision, pull = np.zeros((2, len(self)))
+        rows = np.flatnonzero((self.share < 1) & (self.variance > _TIGHT))
+        own = self.take(rows, self.counts[rows])
+        exact = own.tilt(np.zeros(len(rows)), own.variance)
+        precision[rows] = own.counts * (exact.precision - own.precision)
+        pull[rows] = own.counts * (exact.pull - own.pull)
+        return precision, pull
+
     def tilt(self, mean: Array, variance: Array, sites: tuple[Array, Array] | None = None) -> Tilt:
         """For g ~ N(mean, variance), with the rows first. `sites` replace τ and α."""
         share, centre = along_rows(self.share, mean), along_rows(self.centre, mean)
@@ -143,13 +162,40 @@ class Remainder:
         tilted = cavity.moments()
         force = tilted.ratio / cavity.spread
         proposed = tilted.shrink / (1 + cavity.variance * tilted.variance)
-        return Tilt(
+        found = Tilt(
             self.likelihood.log_mass(cavity.at, cavity.spread) + cavity.log_scale,
             proposed,
             force + proposed * (cavity.at - centre + cavity.variance * force),
             cavity.slope(tilted.ratio),
             cavity.curvature(tilted.shrink),
         )
+        if len(rows := np.flatnonzero(self.share < 1)):
+            given = (values[rows] for values in (*terms, mean, variance))
+            for part, exact in zip(
+                found, _of_fractions(self.likelihood.take(rows), *given), strict=True
+            ):
+                part[rows] = exact
+        return found
+
+
+def _of_fractions(likelihood: Likelihood, *given: Array) -> Tilt:
+    """`Remainder.tilt` for shares w below 1, by quadrature: E εʷ has no closed form."""
+    share, centre, precision, pull, mean, variance = given
+    g = mean[..., None] + np.sqrt(variance)[..., None] * _NODES
+    tau, alpha, at = precision[..., None], pull[..., None], centre[..., None] + g
+    logs = share[..., None] * (likelihood.log_mass(at) + g * (tau * g / 2 - alpha))
+    peak = logs.max(axis=-1, keepdims=True)
+    weights = np.exp(logs - peak) * (_WEIGHTS / _WEIGHTS.sum())
+    mass, tilted = weights.sum(axis=-1), likelihood.moments(at)
+    slopes = tilted.ratio + tau * g - alpha
+    slope, square, shrink = (
+        (weights * values).sum(axis=-1) / mass for values in (slopes, slopes**2, tilted.shrink)
+    )
+    curvature = shrink - precision - share * (square - slope**2)
+    kept = np.maximum(1 - variance * share * curvature, _LEAST_KEPT)
+    proposed = np.clip(precision + curvature / kept, 0.0, 1.0)
+    natural = pull + slope / kept + mean * (proposed - precision)
+    return Tilt((peak[..., 0] + np.log(mass)) / share, proposed, natural, slope, curvature)
 
 
 def thinned(sizes: Array, most: int) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from ..._typing import Array
 from ...blocks import LARGE_BLOCK
 from ...design.base import Dense
-from .remainder import Remainder, thinned
+from .remainder import FRACTION_NODES, Remainder, thinned
 from .shapes import Profiles, of_log_density
 from .sketch import Sketch
 
@@ -102,7 +102,8 @@ def with_frozen_sites(remainder: Remainder, along: Array) -> Profiles:
 def seconds_to_sweep(sketch: Sketch) -> float:
     """Roughly what `with_sweeps` takes for each functional, as measured on one core."""
     m, p = sketch.rows.shape
-    return 3e-4 + 6e-6 * m + 4e-9 * (m + 8 * p) * p * p
+    terms = m + FRACTION_NODES * np.count_nonzero(sketch.remainder.share < 1)
+    return 3e-4 + 6e-6 * terms + 4e-9 * (m + 8 * p) * p * p
 
 
 def with_sweeps(sketch: Sketch, directions: Array) -> Profiles:

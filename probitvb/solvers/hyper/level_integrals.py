@@ -82,7 +82,11 @@ def loadings_of(sweep: Sweep, codes: Array, z: Array, with_sums: Array) -> Array
     loadings, parts = (np.einsum("na,nab->nb", values, vectors) for values in (with_sums, weighted))
     # Even independent rows each covary with their sum. The loadings are shrunk until they imply
     # only the covariance that different observations of the level have, on average.
-    squares = parts**2 if counts is None else parts**2 / np.maximum(counts, 1.0)[:, None]
+    squares = parts**2
+    if counts is not None:
+        squares /= np.maximum(counts, 1.0)[:, None]
+        # A lone fraction of an observation has no closed form, so all its variance is integrated.
+        squares[(counts < 1) & (np.bincount(codes)[codes] == 1)] = 0
     left = np.maximum(sweep.core.leverage - (loadings**2).sum(axis=1), 0.0)
     for loading, square in zip(loadings.T, squares.T, strict=True):
         implied = np.maximum(1 - np.bincount(codes, square * loading**2), 1e-9)
@@ -107,9 +111,9 @@ def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iter
     reach = _REACH + _MORE_REACH * np.minimum(np.sqrt(curvature / size), 3.0)
     # Where many rows are at their steepest at once the product is nil, so its curvature is less.
     needed = reach * np.sqrt(1 + curvature / np.sqrt(np.maximum(size / 2, 1))) / _SPACING
-    # A level of one cavity needs nothing, and a row whose count is below 1 is still a cavity.
-    cavities = np.bincount(codes, np.maximum(counts, 1.0))
-    rules = np.where(cavities > 1, np.searchsorted(_SIDES.get(d, ())[:-1], needed), -1)
+    # EP itself is right for a level of one whole observation, and for no other.
+    whole = (np.bincount(codes) <= 1) & np.isin(size, (0, 1))
+    rules = np.where(whole, -1, np.searchsorted(_SIDES.get(d, ())[:-1], needed))
     centre, pull = sweep.space.base + sweep.reaction.predictor, sweep.reaction.residual / counts
     columns = np.array([np.minimum(counts, 1.0), centre, sweep.sites.precision, pull])
     sorted_rules = rules[codes[order]]

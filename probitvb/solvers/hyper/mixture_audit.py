@@ -19,7 +19,7 @@ from ...posterior.particles import moments
 from ...posterior.problem import Problem
 from ...posterior.skew.anchors import Update
 from ...posterior.skew.correction import TOLERATED, Skew
-from ..audit import audited_columns
+from ..audit import audited_columns, of_fractions
 from ..base import Audit, Findings
 from .placement import Nodes
 
@@ -66,7 +66,10 @@ class MixtureAudit(Audit):
             f"EP's 95% intervals may be off for this model, by about {error:.2f} standard "
             f'deviations for {term}. {cause}. Use method="exact".'
         )
-        return Findings(found, (Note(message, ApproximationWarning),) * bool(error > TOLERATED))
+        notes = (Note(message, ApproximationWarning),) if error > TOLERATED else ()
+        if self.nodes.small_groups is None or self.skew.core.space.wide:  # else it integrates them
+            return Findings(found, notes or of_fractions(problem, self.skew, columns, chosen))
+        return Findings(found, notes)
 
     def _of_integration(self) -> float:
         sample = self.nodes.sample
