@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from helpers import Quadrature, dataset, fit, fit_matrix, problem, reference
 from scipy import stats
-from scipy.special import log_ndtr, ndtr
+from scipy.special import ndtr
 
-from probitvb import ApproximationWarning, Normal, load, probit_vb
+from probitvb import ApproximationWarning, Exact, Normal, load, probit_vb
 from probitvb.posterior.skew import correction as skew
 from probitvb.posterior.skew import sketch
 from probitvb.solvers import corrected
@@ -129,16 +129,11 @@ def test_counts_are_corrected_as_their_rows_are():
 
 
 @pytest.mark.filterwarnings("ignore:freq_weights are not whole")
-def test_fractions_of_separated_rows_against_quadrature():
-    y, column, _ = two_columns("separated")
-    data = {"y": y, "x": column, "w": np.full(len(y), 0.2)}
-    res = probit_vb("y ~ x", data, freq_weights="w", standardize=False)
-    truth = Quadrature(y[:0], np.empty((0, 2)), box=[(-14, 5), (-5, 30)])
-    margins = (truth.points[:, :1] + truth.points[:, 1:] * column) * (2 * y - 1)
-    truth.weights *= np.exp(0.2 * log_ndtr(margins).sum(axis=1))
-    truth.weights /= truth.weights.sum()
-    expected = np.array([truth.quantiles(axis, TAILS) for axis in (0, 1)])
-    assert np.max(np.abs(res.conf_int().values - expected).T / res.bse.values) < 0.08
+def test_walks_take_the_exact_term_of_a_fraction_of_a_row():
+    model = "r ~ aged + stage + grade + xray + acid", dataset("boot/nodal").assign(w=0.5)
+    ep, exact = (probit_vb(*model, method, freq_weights="w") for method in ("ep", Exact(10_000)))
+    assert worst(ep.conf_int(), exact.summary_frame()) < 0.15
+    np.testing.assert_allclose((ep.params - exact.params) / exact.bse, 0, atol=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:freq_weights are not whole")

@@ -171,10 +171,9 @@ class Remainder:
         )
         if len(rows := np.flatnonzero(self.share < 1)):
             given = (values[rows] for values in (*terms, mean, variance))
-            for part, exact in zip(
-                found, _of_fractions(self.likelihood.take(rows), *given), strict=True
-            ):
-                part[rows] = exact
+            exact = _of_fractions(self.likelihood.take(rows), *given)
+            for part, values in zip(found, exact, strict=True):
+                part[rows] = values
         return found
 
 
