@@ -129,7 +129,7 @@ def cross_validate(
         method = choose_solver(method, frozenset([Feature.SANDWICH]))  # that of the fit it judges
     by_row, dealt, y = whole_rows(whole, unit), Folds(folds, seed, whole, data), whole.response.y
     logs, own = np.full((len(y), len(whole.response.levels)), -np.inf), np.zeros(len(y))
-    due: dict[type[ProbitVBWarning], str] = {}
+    due: dict[tuple[str, ...], tuple[str, type[ProbitVBWarning]]] = {}
     with showing(progress), collecting(DataWarning):
         # The whole data have had their warnings. A fold's own, such as a constant, mean nothing.
         for fold in track(range(dealt.count), "folds", dealt.count):
@@ -137,14 +137,16 @@ def cross_validate(
             if not (held := share > 0).any():
                 continue
             fit = fit_training(_without(whole, dealt, fold), prior, method, False, group_prior)
-            due.update({category: message for message, category in fit.finished.notes if category})
+            for message, category in fit.finished.notes:
+                if category:  # the opening words tell its kind; its figures differ by fold
+                    due[tuple(message.split()[:3])] = message, category
             assert whole.table is not None
             rows = fit.training.spec.encoded(whole.table.take(dealt.owners[held]))
             found = log_outcomes(fit, rows)
             logs[held] = np.logaddexp(logs[held], found + np.log(share[held, None]))
             scores = _together(fit, rows, whole, held) if by_row else own_outcome(y[held], found)
             own[held] += share[held] * scores
-    for category, message in due.items():
+    for message, category in due.values():
         warn(f"In some of the {dealt.count} folds: {message}", category)
     return Scores(HeldOut(whole, logs, own, by_row), f"{dealt.count}-fold cross-validation")
 

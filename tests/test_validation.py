@@ -3,7 +3,15 @@ import pandas as pd
 import pytest
 from helpers import fit, frame
 
-from probitvb import DataError, DataWarning, Normal, ProbitVBError, compare, cross_validate
+from probitvb import (
+    ApproximationWarning,
+    DataError,
+    DataWarning,
+    Normal,
+    ProbitVBError,
+    compare,
+    cross_validate,
+)
 from probitvb.results.folds import Folds
 
 DATA = frame()
@@ -86,3 +94,15 @@ def test_compare_ranks_by_paired_scores():
 def test_compare_refuses_other_rows_or_outcomes(formula, data):
     with pytest.raises(DataError, match="different"):
         compare({"a": fit("y ~ x", DATA), "b": fit(formula, data)})
+
+
+def test_each_kind_of_warning_from_the_folds_is_given_once():
+    rng = np.random.default_rng(0)
+    x, z, noise = rng.standard_normal((3, 900))
+    data = pd.DataFrame({"y": x + 2 * z + noise > 0, "x": x, "z": z})
+    data.loc[0, ["y", "x"]] = True, 9876.5
+    with pytest.warns(ApproximationWarning) as caught:
+        cross_validate("y ~ x + z", data, 3, method="pfm")
+    messages = [str(warning.message) for warning in caught]
+    for kind in "PFM's 95% intervals are off", "The prior overrides the data":
+        assert sum(kind in message for message in messages) == 1
