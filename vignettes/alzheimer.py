@@ -255,8 +255,12 @@ plt.show()
 # The paper's Tables 2 and S1 give the five-fold log loss on all 333 rows. For those it rescales
 # every column of the design, products included, which is another prior than ours. A ready matrix
 # is standardized column by column, so we can come near that prior too. The folds are our own.
+#
+# With the products rescaled, the fits warn of the intercept: so many coefficients swamp it, and
+# PFM's interval for it is too wide. We want the paper's scores alone, so we silence that.
 
 # %%
+warnings.simplefilter("ignore", ApproximationWarning)
 folds = np.random.default_rng(0).permutation(len(data)) % 5
 y = (data.Class == "Impaired").to_numpy()
 inputs = pd.get_dummies(data.drop(columns="Class"), drop_first=True).to_numpy(dtype=float)

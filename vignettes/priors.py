@@ -56,7 +56,8 @@ print(fits["spike and slab"].prior)
 
 # %% [markdown]
 # A fit's `prior` has the learnt and default values written out. The prior "by term" plays an
-# analyst who doubts interactions, but has an outside reason to expect `x1:x2`.
+# analyst who doubts interactions, but has an outside reason to expect `x1:x2`. The warning is from
+# "auto", and is right: one scale cannot suit a few real pairs and many absent ones.
 #
 # ## Which predicts best?
 #
@@ -131,8 +132,8 @@ print(pd.DataFrame(table).T.round({"log loss": 1, "se": 1, "AUC": 3}))
 
 # %% [markdown]
 # Here the pairs add nothing. Under the default prior they do harm. The other two priors all but
-# switch them off, and score as they do without them. The warning says so too: the learnt scale of
-# the pairs ran to its lower bound.
+# switch them off, and score as they do without them. The warnings, from "auto", say so too: the
+# learnt scale of the pairs ran to its lower bound, and `tau` stands far outside the other markers.
 #
 # For the model with pairs, the paper's Table 2 has a five-fold log loss of 187.52 under the default
 # normal prior, and 126.24 for a sparse logistic regression. It has other folds and rescales the
