@@ -54,7 +54,8 @@ def signature(item):
 
 def example(body):
     """Doctest lines as code that can be pasted."""
-    return "```py\n" + re.sub(r"^(>>>|\.\.\.) ?", "", body.strip(), flags=re.MULTILINE) + "\n```"
+    code = re.sub(r"^(>>>|\.\.\.) ?", "", body.strip(), flags=re.MULTILINE)
+    return "```py\n" + re.sub(r"\A((?:(?:from|import) .*\n)+)", r"\1\n", code) + "\n```"
 
 
 def listed(body):
