@@ -62,7 +62,7 @@ def test_combinations_are_those_that_occur_and_new_ones_follow_them():
         ("c:u", "c:v", "b:v", "a:u", "a:v"),
     ]
     labels = np.array(spec.groups[1].levels)[rows.groups[1].codes]
-    assert labels.tolist() == (data.g.astype(str) + ":" + data.h).tolist()
+    assert labels.tolist() == [f"{g}:{h}" for g, h in zip(data.g, data.h, strict=True)]
     new = spec.rows({"x": [0] * 5, "g": list("badbd"), "h": list("uvuuv")})
     assert [m.codes.tolist() for m in new.groups] == [[1, 2, 3, 1, 3], [5, 4, 6, 5, 7]]
 

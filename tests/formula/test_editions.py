@@ -13,9 +13,14 @@ from probitvb.notes import collecting
 FOLDER = Path(__file__).parent / "format1"
 DATA = pd.read_csv(FOLDER.parent / "r" / "data.csv")
 NUMBERS = json.loads((FOLDER / "numbers.json").read_text())
+# That file has log(1000) / log(10) just below 3. The last bit varies with NumPy and the processor.
+OTHER_BIT = pytest.mark.skipif(
+    np.log(DATA.z).max() / np.log(10) >= 3, reason="NumPy's logarithm rounds otherwise here"
+)
+NAMES = [pytest.param(name, marks=[OTHER_BIT] * (name == "logarithm")) for name in NUMBERS]
 
 
-@pytest.mark.parametrize("name", NUMBERS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_file_opens_with_its_numbers_and_can_be_saved_again(name, tmp_path):
     expected, first = NUMBERS[name], load(FOLDER / f"{name}.pvb")
     first.save(tmp_path / "again.pvb")
@@ -28,7 +33,7 @@ def test_a_file_opens_with_its_numbers_and_can_be_saved_again(name, tmp_path):
             np.testing.assert_allclose(found, expected["new"], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", NUMBERS)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_new_fit_has_the_same_names_and_other_columns(name):
     old = load(FOLDER / f"{name}.pvb").model
     with collecting():

@@ -11,7 +11,7 @@ from probitvb import DataError, Exact, NotAvailableError, OptionError, compare, 
 LEVELS = ["none", "mild", "bad", "worst"]
 DATA = frame(50)
 _LATENT = DATA.x + np.random.default_rng(1).normal(size=50)
-DATA["grade"] = pd.cut(_LATENT, [-9, 0.2, 2, 2.4, 9], labels=LEVELS).astype(str)
+DATA["grade"] = pd.cut(_LATENT, [-9, 0.2, 2, 2.4, 9], labels=LEVELS).tolist()
 NEW = pd.DataFrame({"x": [-1, 1, 2.5, 5], "z": 4.0}, list("abcd"))
 FORMULA = "grade ~ x + offset(z / 20)"
 

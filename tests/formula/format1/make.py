@@ -14,7 +14,8 @@ DATA = pd.read_csv(FOLDER.parent / "r" / "data.csv")
 FORMULAS = {
     "operators": "b ~ I(10 * age %/% 10) + I(100 * k %% 7) + I(k == '2') + I(x > 0 & k != '1')",
     "functions": "b ~ pmax(x, k, tied) + pmin(x, k, z) + exp(x > 0) + round(x, 1) + I(z / max(z))"
-    " + I(k.isin(c(1) + c(3))) + I(np.floor(log(z, 10)))",
+    " + I(k.isin(c(1) + c(3)))",
+    "logarithm": "b ~ I(np.floor(log(z, 10)))",
     "splines": "b ~ bs(x, knots=c(1, -1, 0)) + bs(age, df=5, Boundary.knots=c(25, 60))",
     "counts": "cbind(k, tied) ~ bs(age, df=5, Boundary.knots=c(25, 60)) + I(x - x.mean())"
     " + cut(z, 2) + I(x.groupby(g).transform(lambda v: center(v)))",
