@@ -6,7 +6,6 @@ import copy
 
 import numpy as np
 
-from ._typing import Array
 from .design.coefficients import Coefficients
 from .design.training import Training
 from .errors import OptionError
@@ -18,6 +17,7 @@ from .posterior.structure import GroupEffects
 from .priors import GroupPrior, Normal, Prior, SpikeSlab
 from .progress import showing
 from .results.fit import Fit
+from .results.units import design_of, sampling_units
 from .solvers.choice import choose_solver
 from .solvers.pipeline import solve
 
@@ -54,7 +54,7 @@ def make_problem(
         training.response.rows,
         groups,
         group_prior,
-        clusters=_clusters(training),
+        clusters=sampling_units(training),
         standardized=training.spec.standardization.standardize,
         edition=training.options.edition,
         sampled=training.sampled,
@@ -76,21 +76,9 @@ def _with_cutpoint(prior: GaussianPrior, scale: float) -> GaussianPrior:
     return GaussianPrior(np.pad(prior.mean, (1, 0)), variance)
 
 
-def _clusters(training: Training) -> Array | None:
-    """Under sampling weights alone, each row of the frame is a cluster."""
-    if training.clusters is not None or not training.sampled:
-        return training.clusters
-    rows = training.response.rows
-    return (
-        np.arange(len(training.response.y))
-        if rows is None
-        else np.unique(rows, return_inverse=True)[1]
-    )
-
-
 def _refuse_mixtures(training: Training, prior: Prior) -> None:
     """Refuse features that no method covers together."""
-    sandwich, groups = training.sampled or training.clusters is not None, bool(training.spec.groups)
+    sandwich, groups = bool(design_of(training)), bool(training.spec.groups)
     if sandwich and groups:
         raise OptionError(
             "Group terms cannot be combined with sampling_weights= or cluster=. A group term "
