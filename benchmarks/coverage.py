@@ -4,7 +4,7 @@ import numpy as np
 
 from probitvb import Exact, ProbitVB
 
-from .harness import table
+from .harness import shares, table
 
 SHAPES = [(250, 5), (60, 30), (25, 100)]
 REPLICATES = 1000
@@ -29,7 +29,5 @@ def run():
             for k, method in enumerate(["pfm", "mf", "ep", Exact(draws=4000, seed=replicate)]):
                 low, high = model.fit(method).conf_int().to_numpy().T
                 covered[replicate, k] = np.mean((low <= beta) & (beta <= high))
-        errors = 2 * covered.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
-        cells = [f"{m:.1%} ± {e:.1%}" for m, e in zip(covered.mean(axis=0), errors, strict=True)]
-        rows.append([f"{p / n:g}", f"{n} × {p}", *cells])
+        rows.append([f"{p / n:g}", f"{n} × {p}", *shares(covered)])
     return table(["p/n", "n × p", "pfm", "mf", "ep", "exact"], rows)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from probitvb import Normal, probit_vb
 
-from .harness import table
+from .harness import shares, table
 
 SHAPES = [(2, 150), (5, 60), (50, 12)]  # rows in each group, and groups
 REPLICATES = 600
@@ -35,7 +35,5 @@ def run():
             bounds = pd.concat([res.summary_frame(), res.group_params])
             inside = ((bounds.ci_lower <= truth) & (truth <= bounds.ci_upper)).to_numpy()
             covered[replicate] = inside[:3].mean(), inside[3]
-        errors = 2 * covered.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
-        cells = [f"{m:.1%} ± {e:.1%}" for m, e in zip(covered.mean(axis=0), errors, strict=True)]
-        rows.append([size, levels, *cells])
+        rows.append([size, levels, *shares(covered)])
     return table(["rows in a group", "groups", "coefficients", "group sd"], rows)

@@ -54,6 +54,12 @@ def duration(value):
     return f"{1000 * value:.3g} ms" if value < 1 else f"{value:.3g} s"
 
 
+def shares(covered):
+    """Each column's mean over the replicates, ± two Monte Carlo standard errors."""
+    errors = 2 * covered.std(axis=0, ddof=1) / len(covered) ** 0.5
+    return [f"{m:.1%} ± {e:.1%}" for m, e in zip(covered.mean(axis=0), errors, strict=True)]
+
+
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
