@@ -212,7 +212,7 @@ def test_a_weighted_matrix(kind, least, tmp_path):
 
 @pytest.mark.parametrize("name", ["square", "no_intercept", "counts_ep", "matrix"])
 def test_a_file_of_format_1_keeps_its_rules_when_saved_again(name, tmp_path):
-    old = load(FILES.with_name("release") / f"{name}.pvb")
+    old = load(FILES.with_name("releases") / "first" / f"{name}.pvb")
     again = reopened(old, tmp_path)
     pd.testing.assert_frame_equal(
         again.standardized.summary_frame(), old.standardized.summary_frame()

@@ -118,7 +118,7 @@ def test_chains_that_have_not_mixed_show_it():
 
 
 def test_a_released_file_has_its_chains():
-    res = load(Path(__file__).parents[1] / "release" / "counts_exact.pvb")
+    res = load(Path(__file__).parents[1] / "releases" / "first" / "counts_exact.pvb")
     chains, found = chains_of(res), res.diagnostics
     assert chains.shape == (3, found["chains"], found["draws"] // found["chains"])
     np.testing.assert_allclose((chains.mean(axis=(1, 2)) - res.params) / res.bse, 0, atol=0.1)

@@ -5,14 +5,12 @@ import json
 import numpy as np
 import pytest
 from helpers import problem
-from release_cases import FILES, FITS, FOLDER, NEW, numbers, quietly, surface
+from release_first import FILES, FITS, FOLDER, NEW, assert_still_offered, numbers, quietly, surface
 
 from probitvb import load
 
 NAMES = json.loads((FOLDER / "names.json").read_text())
 NUMBERS = json.loads((FOLDER / "numbers.json").read_text())
-# These take or give the package's own internal objects, so no program could call them.
-INTERNAL = {"solve", "iterate", "moments", "learnt"}
 # In sds: Monte Carlo error, and the skew of up to 0.15 that the release's EP left out.
 SLACK = {"exact": 0.08, "ep": 0.07, "counts_ep": 0.07}
 
@@ -24,18 +22,7 @@ def current():
 
 @pytest.mark.parametrize("owner", NAMES)
 def test_names_arguments_and_their_order(owner, current):
-    for name, released in NAMES[owner].items():
-        if name in INTERNAL:
-            continue
-        assert name in current[owner]
-        if released is None:
-            continue
-        now = current[owner][name]
-        positional = [a for a in released if a[1] == "POSITIONAL_OR_KEYWORD"]
-        assert now[: len(positional)] == positional, name
-        assert [a for a in now if a in released] == released, name
-        added = [a for a in now if a not in released]
-        assert all(default is not None or "VAR" in kind for _, kind, default in added), name
+    assert_still_offered(NAMES[owner], current[owner])
 
 
 def assert_same(found, expected, slack):

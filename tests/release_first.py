@@ -1,7 +1,7 @@
 """The public names and the fits that pin release 5011c1f.
 
-Run as a script with that commit first on the path, it writes `release/names.json`,
-`release/numbers.json` and the `release/*.pvb` files. They are never written again.
+Run as a script with that commit first on the path, it writes `names.json`,
+`numbers.json` and the fits in `releases/first`. They are never written again.
 """
 
 import inspect
@@ -16,9 +16,11 @@ from scipy import sparse
 import probitvb
 from probitvb import PFM, Exact, Normal, ProbitVB, SpikeSlab
 
-FOLDER = Path(__file__).parent / "release"
+FOLDER = Path(__file__).parent / "releases" / "first"
 DATA, NEW = frame(300, seed=5), frame(4, seed=6)
 WIDE = "y ~ (x + z + g + h + C(k) + b)^4"
+# These take or give the package's own internal objects, so no program could call them.
+INTERNAL = {"solve", "iterate", "moments", "learnt"}
 COV = [[4.0, 0.5, 0.0], [0.5, 1.0, 0.2], [0.0, 0.2, 2.0]]
 
 
@@ -128,16 +130,32 @@ def surface():
     }
 
 
-def write(name, content):
+def assert_still_offered(names, current):
+    """Each released name is there, and takes its arguments in their order, with their defaults."""
+    for name, released in names.items():
+        if name in INTERNAL:
+            continue
+        assert name in current
+        if released is None:
+            continue
+        now = current[name]
+        positional = [a for a in released if a[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[: len(positional)] == positional, name
+        assert [a for a in now if a in released] == released, name
+        added = [a for a in now if a not in released]
+        assert all(default is not None or "VAR" in kind for _, kind, default in added), name
+
+
+def write(path, content):
     lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items()]
-    (FOLDER / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
-    write("names.json", surface())
+    write(FOLDER / "names.json", surface())
     found = {name: numbers(*quietly(make)) for name, make in FITS.items()}
     for name, make in FILES.items():
         res, new = quietly(make)
         res.save(FOLDER / f"{name}.pvb")
         found[f"{name}.pvb"] = numbers(res, new)
-    write("numbers.json", found)
+    write(FOLDER / "numbers.json", found)
