@@ -11,23 +11,10 @@ from pathlib import Path
 
 from probitvb import ApproximationWarning, ConvergenceWarning
 
-NAMES = [
-    "speed",
-    "growth",
-    "cluster",
-    "accuracy",
-    "survey",
-    "coverage",
-    "prediction",
-    "sampling",
-    "counts",
-    "effects",
-    "leave_out",
-    "structured",
-    "groups",
-    "group_coverage",
-    "ordered",
-]
+# Every module here that has a `run` is a benchmark.
+NAMES = sorted(
+    p.stem for p in Path(__file__).parent.glob("*.py") if "\ndef run(" in p.read_text("utf-8")
+)
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -42,7 +29,7 @@ def hardware():
 def write(name, text):
     """Replace what stands between the markers of this benchmark, on whichever page they are."""
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in DOCS.glob("*.md"):
+    for page in DOCS.rglob("*.md"):
         old = page.read_text(encoding="utf-8")
         if pattern.search(old):
             page.write_text(pattern.sub(lambda m: f"{m[1]}{text}\n{m[2]}", old), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Write docs/api.md from the docstrings. With --check, fail if it is out of date."""
+"""Write docs/reference/api.md from the docstrings. With --check, fail if it is out of date."""
 
 import inspect
 import re
@@ -101,8 +101,8 @@ def page():
 
 
 if __name__ == "__main__":
-    path = Path(__file__).with_name("api.md")
+    path = Path(__file__).parent / "reference" / "api.md"
     if "--check" not in sys.argv:
         path.write_text(page(), encoding="utf-8")
     elif path.read_text(encoding="utf-8") != page():
-        sys.exit("docs/api.md is out of date: run python docs/build_api.py")
+        sys.exit("docs/reference/api.md is out of date: run python docs/build_api.py")

@@ -3,6 +3,8 @@
 from typing import TYPE_CHECKING
 
 from ._version import __version__
+from .diagnostics.predictive.goodness import GoodnessOfFit
+from .diagnostics.predictive.scores import Scores
 from .display.effects import Averages, MarginalEffects
 from .errors import (
     ApproximationWarning,
@@ -18,20 +20,18 @@ from .errors import (
     UnknownArgumentError,
     UnknownColumnError,
 )
-from .facade import ProbitVBResults
+from .fitted import ProbitVBResults
+from .inference.ep.solver import EP
+from .inference.mcmc.solver import Exact
+from .inference.meanfield import MeanField
+from .inference.pfm.solver import PFM
+from .inference.posterior import SUNParameters
+from .inference.solver import Solver
 from .model import ProbitVB, probit_vb
-from .posterior.base import SUNParameters
 from .priors import GroupPrior, Normal, Prior, SpikeSlab
-from .results.goodness import GoodnessOfFit
+from .results.coefficients import Marginal
 from .results.hypotheses import Contrasts, WaldTest
-from .results.marginal import Marginal
 from .results.predictions import Prediction
-from .results.scores import Scores
-from .solvers.base import Solver
-from .solvers.ep import EP
-from .solvers.exact import Exact
-from .solvers.meanfield import MeanField
-from .solvers.pfm import PFM
 from .storage.loading import load
 from .validation import compare, cross_validate
 

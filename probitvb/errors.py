@@ -34,7 +34,9 @@ class MissingExtraError(ProbitVBError, ImportError):
 
 
 class ProbitVBWarning(UserWarning):
-    """Root of every warning that probitvb gives."""
+    """Root of every warning that probitvb gives. Its `code` is a stable name for its kind."""
+
+    code: str = ""
 
 
 class DataWarning(ProbitVBWarning):

@@ -6,20 +6,19 @@ import copy
 
 import numpy as np
 
-from .design.coefficients import Coefficients
+from .design.spec import Coefficients
 from .design.training import Training
+from .diagnostics.pipeline import solve
 from .errors import OptionError
-from .posterior.core import GaussianPrior
-from .posterior.likelihood import Binary, Likelihood
-from .posterior.ordered import Ordered
-from .posterior.problem import Feature, Problem, Slab
-from .posterior.structure import GroupEffects
+from .inference.likelihoods import Binary, Likelihood, Ordered
+from .inference.methods import choose_solver
+from .inference.problem import Feature, Problem, Slab
+from .inference.variance_components import GroupEffects
+from .linalg.core import GaussianPrior
 from .priors import GroupPrior, Normal, Prior, SpikeSlab
-from .progress import showing
 from .results.fit import Fit
 from .results.units import design_of, sampling_units
-from .solvers.choice import choose_solver
-from .solvers.pipeline import solve
+from .utils.progress import showing
 
 DEFAULT_GROUP_PRIOR = GroupPrior()
 

@@ -8,24 +8,23 @@ from typing import Any
 
 from scipy import sparse
 
-from ._typing import Array, ColumnOrValues, Context, Data, Level, Matrix, Vector
-from .arguments import require_choice
 from .design.matrix import StoredVariables, from_matrix
 from .design.options import DataOptions
 from .design.products import Layout, Products
 from .design.training import Training, from_formula
 from .design.weights import Weighting
 from .errors import OptionError
-from .facade import ProbitVBResults
+from .fitted import ProbitVBResults
 from .fitting import DEFAULT_GROUP_PRIOR, fit_training
-from .formula.ranks import read_order
-from .habits import HARMLESS_IN_FIT, refuse_unknown
-from .limits import require_memory
-from .notes import caller, warn
+from .formula.response import read_order
+from .inference.methods import choose_solver
+from .inference.solver import Solver
 from .priors import GroupPrior, Normal, Prior, SpikeSlab
-from .progress import showing
-from .solvers.base import Solver
-from .solvers.choice import choose_solver
+from .utils.arguments import HARMLESS_IN_FIT, refuse_unknown, require_choice
+from .utils.memory import require_memory
+from .utils.notes import caller, give
+from .utils.progress import showing
+from .utils.types import Array, ColumnOrValues, Context, Data, Level, Matrix, Vector
 
 DEFAULT_PRIOR = Normal()
 
@@ -203,9 +202,7 @@ class ProbitVB:
         require_choice("progress", progress, (None, True, False))
         progress = self._progress if progress is None else progress
         fit = fit_training(self._training, self.prior, method, progress, self.group_prior)
-        for message, category in fit.finished.notes:
-            if category is not None:
-                warn(message, category)
+        give(fit.finished.notes)
         return ProbitVBResults(self, fit)
 
 

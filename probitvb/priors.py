@@ -9,11 +9,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ._typing import Array, Matrix, PriorValues
-from .arguments import require_number
 from .errors import OptionError
-from .frozen import FrozenDict
-from .phrases import listing, suggestion
+from .utils.arguments import require_number
+from .utils.phrases import listing, suggestion
+from .utils.types import Array, FrozenDict, Matrix, PriorValues
 
 WIDE = 5.0  # the paper's prior sd, and the intercept's under every learnt or sparse prior
 

@@ -10,17 +10,17 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtri_exp
 
-from ._typing import Array, Matrix, Vector
-from .arguments import require_choice
 from .errors import DataError, DataWarning, MissingExtraError, OptionError
-from .facade import fit_of
+from .fitted import fit_of
+from .inference.methods import choose_solver
+from .inference.solver import Solver
 from .model import ProbitVB
-from .notes import collecting, warn
 from .priors import Normal, Prior
-from .progress import showing
 from .results.categories import log_outcomes
-from .solvers.base import Solver
-from .solvers.choice import choose_solver
+from .utils.arguments import require_choice
+from .utils.notes import collecting, give
+from .utils.progress import showing
+from .utils.types import Array, Matrix, Vector
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
@@ -190,9 +190,7 @@ class ProbitVBClassifier(ClassifierMixin, BaseEstimator):
         self._names = [_unused(name, names) if name == "Intercept" else name for name in names]
         with collecting(DataWarning) as notes:
             model = self._model(X, events, weights, prior)
-        for note in notes:
-            if not note.message.startswith("freq_weights"):  # fractions are usual here
-                warn(note.message, DataWarning)
+        give(note for note in notes if note.code != "fractional-frequencies")  # usual here
         self.results_, self.classes_ = model.fit(self.method, progress=False), classes
         params = self.results_.params.to_numpy(copy=True)
         self.intercept_ = params[:1] if self._has_intercept else np.zeros(1)

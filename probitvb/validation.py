@@ -8,31 +8,31 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ._typing import Array, ColumnOrValues, Context, Data, Level, Seed
 from .design.options import DataOptions
 from .design.spec import Rows
 from .design.training import Training, from_formula, rebuilt
 from .design.weights import Weighting
-from .errors import DataError, DataWarning, OptionError, ProbitVBWarning
-from .facade import ProbitVBResults, fit_of
+from .diagnostics.predictive.binomial import log_sequence, log_sequence_under
+from .diagnostics.predictive.comparison import ranking
+from .diagnostics.predictive.folds import Folds
+from .diagnostics.predictive.leave_out import whole_rows
+from .diagnostics.predictive.scores import HeldOut, Scores
+from .errors import DataError, DataWarning, OptionError
+from .fitted import ProbitVBResults, fit_of
 from .fitting import DEFAULT_GROUP_PRIOR, fit_training
-from .formula.ranks import read_order
-from .habits import refuse_unknown
+from .formula.response import read_order
+from .inference.methods import choose_solver
+from .inference.problem import Feature
+from .inference.solver import Solver
 from .model import DEFAULT_PRIOR, check_options, formula_context
-from .notes import collecting, warn
-from .posterior.problem import Feature
 from .priors import GroupPrior, Prior
-from .progress import showing, track
-from .results.binomial import log_sequence, log_sequence_under
 from .results.categories import log_outcomes, own_outcome
-from .results.comparison import ranking
 from .results.fit import Fit
-from .results.folds import Folds
-from .results.leave_out import whole_rows
-from .results.scores import HeldOut, Scores
 from .results.units import FrameRows
-from .solvers.base import Solver
-from .solvers.choice import choose_solver
+from .utils.arguments import refuse_unknown
+from .utils.notes import Note, collecting, distinct, give
+from .utils.progress import showing, track
+from .utils.types import Array, ColumnOrValues, Context, Data, Level, Seed
 
 
 def compare(fits: Mapping[str, ProbitVBResults], unit: str = "trial") -> pd.DataFrame:
@@ -129,7 +129,7 @@ def cross_validate(
         method = choose_solver(method, frozenset([Feature.SANDWICH]))  # that of the fit it judges
     by_row, dealt, y = whole_rows(whole, unit), Folds(folds, seed, whole, data), whole.response.y
     logs, own = np.full((len(y), len(whole.response.levels)), -np.inf), np.zeros(len(y))
-    due: dict[tuple[str, ...], tuple[str, type[ProbitVBWarning]]] = {}
+    due: list[Note] = []
     with showing(progress), collecting(DataWarning):
         # The whole data have had their warnings. A fold's own, such as a constant, mean nothing.
         for fold in track(range(dealt.count), "folds", dealt.count):
@@ -137,17 +137,14 @@ def cross_validate(
             if not (held := share > 0).any():
                 continue
             fit = fit_training(_without(whole, dealt, fold), prior, method, False, group_prior)
-            for message, category in fit.finished.notes:
-                if category:  # the opening words tell its kind; its figures differ by fold
-                    due[tuple(message.split()[:3])] = message, category
+            due += fit.finished.notes
             assert whole.table is not None
             rows = fit.training.spec.encoded(whole.table.take(dealt.owners[held]))
             found = log_outcomes(fit, rows)
             logs[held] = np.logaddexp(logs[held], found + np.log(share[held, None]))
             scores = _together(fit, rows, whole, held) if by_row else own_outcome(y[held], found)
             own[held] += share[held] * scores
-    for message, category in due.values():
-        warn(f"In some of the {dealt.count} folds: {message}", category)
+    give(distinct(due), f"In some of the {dealt.count} folds: ")
     return Scores(HeldOut(whole, logs, own, by_row), f"{dealt.count}-fold cross-validation")
 
 

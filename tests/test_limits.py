@@ -8,8 +8,8 @@ import psutil
 import pytest
 from helpers import fit, frame
 
-from probitvb import limits
 from probitvb.errors import DataError, OptionError
+from probitvb.utils import memory
 
 NAME = "PROBITVB_MEMORY_LIMIT"
 
@@ -28,7 +28,7 @@ def no_override(monkeypatch):
 )
 def test_the_user_has_the_last_word(text, size, monkeypatch):
     monkeypatch.setenv(NAME, text)
-    assert limits.memory() == size
+    assert memory.memory() == size
 
 
 @pytest.mark.parametrize("text", ["lots", "-1", "0", "8 GB RAM", "1,5GB", "nan", "9" * 400])
@@ -40,15 +40,15 @@ def test_an_override_that_is_no_size(text, monkeypatch):
 
 def test_both_refusals_name_the_override(monkeypatch):
     with pytest.raises(DataError, match=f"this process may use.*{NAME}"):
-        limits.require_memory(1e15, "This", "Do less.")
+        memory.require_memory(1e15, "This", "Do less.")
     monkeypatch.setenv(NAME, "1MB")
-    limits.require_memory(62_500, "This", "Do less.")
+    memory.require_memory(62_500, "This", "Do less.")
     with pytest.raises(DataError, match=f"0.504 MB, more than half of the 1 MB that {NAME} allows"):
-        limits.require_memory(63_000, "This", "Do less.")
+        memory.require_memory(63_000, "This", "Do less.")
 
 
 def test_a_small_fit_does_not_ask_the_system(monkeypatch):
-    monkeypatch.setattr(limits, "_system_limits", lambda: pytest.fail("asked"))
+    monkeypatch.setattr(memory, "_system_limits", lambda: pytest.fail("asked"))
     assert fit("y ~ x", frame()).nobs == 120
 
 
@@ -69,16 +69,16 @@ def test_control_groups(groups, files, expected, tmp_path):
     for name, text in {**files, **({"proc/self/cgroup": groups} if groups else {})}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert list(limits._control_group_limits(tmp_path)) == expected
+    assert list(memory._control_group_limits(tmp_path)) == expected
 
 
 @pytest.mark.parametrize("groups, expected", [([], 3000), ([2**63, 2000], 2000)])
 def test_the_tightest_limit_counts_on_any_system(groups, expected, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=3000))
-    monkeypatch.setattr(limits, "_control_group_limits", lambda: groups)
-    monkeypatch.setattr(limits, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(memory, "_control_group_limits", lambda: groups)
+    monkeypatch.setattr(memory, "sys", SimpleNamespace(platform="win32"))
     monkeypatch.setitem(sys.modules, "resource", None)
-    assert limits.memory() == expected
+    assert memory.memory() == expected
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce the limit")
@@ -89,7 +89,7 @@ def test_ulimit():
         for kind, usage in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
             old, used = resource.getrlimit(kind), getattr(psutil.Process().memory_info(), usage)
             resource.setrlimit(kind, (used + 300_000_000, old[1]))
-            print(limits.memory())
+            print(memory.memory())
             resource.setrlimit(kind, old)
     """
     printed = subprocess.check_output([sys.executable, "-c", program], timeout=120)

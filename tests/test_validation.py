@@ -12,7 +12,7 @@ from probitvb import (
     compare,
     cross_validate,
 )
-from probitvb.results.folds import Folds
+from probitvb.diagnostics.predictive.folds import Folds
 
 DATA = frame()
 FOLDS = np.array(list("abc") * 40)

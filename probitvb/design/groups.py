@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array, Selection
+from ..data.columns import look_alikes, spelt
+from ..data.labels import Levels, combined, occurring, one_row_of_each
+from ..data.table import Table
 from ..errors import DataError, DataWarning
-from ..formula.data.columns import look_alikes, spelt
-from ..formula.data.table import Table
 from ..formula.learn import learn_encoder
 from ..formula.parse import ParsedGroup
-from ..notes import warn
-from ..phrases import listing
-from .labels import Levels, combined, occurring, one_row_of_each
+from ..utils.notes import warn
+from ..utils.phrases import listing
+from ..utils.types import Array, Selection
 from .predictors import Predictors
 
 _ROUNDING = 1e-9  # standardized inputs that differ by less than this are equal
@@ -133,6 +133,7 @@ def _check_levels(term: GroupTerm, codes: Array, trials: Array | None) -> None:
     named = len(term.levels) <= _NAMES and isinstance(term.levels[0], str)
     if named and len(term.by) == 1 and (alike := look_alikes(term.levels)):
         warn(
+            "similar-labels",
             f"The grouping {term.factor} has levels that look alike: {alike}. They are fitted as "
             "separate groups; if they are one, tidy them with .str.strip().str.lower().",
             DataWarning,
@@ -159,6 +160,7 @@ def _check_slopes(term: GroupTerm, membership: Membership, has_intercept: bool) 
             f"{cause}. Keep it among the population's terms alone, as in {slope} + (1 | {by})."
         )
     warn(
+        "group-slope-constant",
         f"{cause}. As written, the term is a group intercept whose sd depends on {slope}. For a "
         f"plain one, write {slope} + (1 | {by}).",
         DataWarning,

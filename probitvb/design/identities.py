@@ -12,15 +12,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
+from ..data.columns import Column
+from ..data.table import Table
 from ..errors import ProbitVBError
 from ..formula import terms as algebra
-from ..formula.data.columns import Column
-from ..formula.data.table import Table
 from ..formula.encoder import Encoder, Encoding
 from ..formula.factors import Basis, Categorical, Factor
 from ..formula.monomials import Monomial, plain_root, read_monomial
-from .slopes import quietly
+from ..utils.types import Array
+from .derivatives import quietly
 
 _CLOSE = 1e-8  # the relative error within which an identity holds on the training rows
 _PROBES = 2000  # rows on which an identity is checked

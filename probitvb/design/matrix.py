@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._typing import Array, Selection, Vector
+from ..data.columns import Column, row_label
+from ..data.containers import Frame, as_frame, as_series, is_frame
+from ..data.missing_codes import check_missing_codes
+from ..data.table import Header, Table, read_argument, read_table
+from ..data.text_values import refuse_disguised, value_label_advice
 from ..errors import DataError
-from ..formula.data.columns import Column, row_label
-from ..formula.data.containers import Frame, as_frame, as_series, is_frame
-from ..formula.data.disguises import refuse_disguised, value_label_advice
-from ..formula.data.missing_codes import check_missing_codes
-from ..formula.data.table import Header, Table, read_argument, read_table
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, Source
 from ..formula.response import binary
 from ..formula.terms import singles
-from ..phrases import listing
+from ..utils.phrases import listing
+from ..utils.types import Array, Selection, Vector
 from .base import ALL, ROWS
 from .options import DataOptions
 from .spec import Rows, Spec, schema_of

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._typing import Array
+from ..data.table import Table
 from ..errors import DataError, DataWarning
-from ..formula.data.table import Table
 from ..formula.encoder import Encoder
-from ..notes import warn
-from ..phrases import listing
+from ..utils.notes import warn
+from ..utils.phrases import listing
+from ..utils.types import Array
 from .base import Design
 from .identities import Identities, find_identities
 from .products import multiply
@@ -59,6 +59,7 @@ class Predictors:
         own = slice(1, len(self.encoder.input_names))
         if len(constant := names[own][summary.constant[own]]):
             warn(
+                "constant-predictor",
                 f"Constant in the rows used: {listing(constant)}. The data say nothing of a "
                 "constant predictor's effect, so its estimate only repeats the prior. Remove it.",
                 DataWarning,
@@ -67,6 +68,7 @@ class Predictors:
         far = self.standardization.off_centre(_FAR)
         if self._standardize and len(far := far[~summary.constant[far]]):
             warn(
+                "not-centred",
                 f"Far from zero, and not centred: {listing(names[far])}. A variable is centred in "
                 "a term only if the model also has that term without it: x needs an intercept, "
                 "and g:x needs g. Otherwise the prior can shrink the effect a great deal. Add "

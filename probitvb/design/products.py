@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._typing import Array, Selection
+from ..utils.types import Array, Selection
 from .base import ALL, HELD_WHOLE, Dense, Design
 
 _WORTH_IT = 12  # inputs in an all-pairs block, below which multiplying them out is as quick

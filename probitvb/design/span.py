@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array
 from ..formula import terms as algebra
+from ..utils.types import Array
 from .identities import Identities, Sum
 
 # Crossed dummies multiply out to exponentially many terms. Past both of these limits, which keep

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from .._typing import Array, Selection
-from ..formula.data.columns import NUMERIC, Column, match_levels
-from ..formula.data.containers import Frame, as_frame
-from ..formula.data.table import Header, Table, read_table
+from ..data.columns import NUMERIC, Column, match_levels
+from ..data.containers import Frame, as_frame
+from ..data.labels import read_labels
+from ..data.table import Header, Table, read_table
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, unseen_level
 from ..formula.learn import learn_encoder
 from ..formula.parse import Parsed
+from ..utils.types import Array, Selection
 from .base import Dense, Design
 from .groups import GroupTerm, Membership, learn_groups
-from .labels import read_labels
 from .predictors import Predictors
 
 _FREE_TEXT = 100  # a column with more levels than this is expected to have new ones
@@ -174,3 +175,39 @@ def schema_of(table: Table, names: list[str]) -> dict[str, Column]:
     plain = {kind: Column(kind, empty) for kind in NUMERIC}
     columns = ((name, table.columns[name]) for name in names)
     return {name: plain.get(c.kind) or Column(c.kind, empty, c.levels) for name, c in columns}
+
+
+class Coefficients:
+    """The design's columns from `first` on, which all positions here count from.
+
+    An ordered outcome shows its intercept as a cutpoint, and so starts at 1.
+    """
+
+    def __init__(self, spec: Spec, first: int = 0) -> None:
+        self._spec, self._encoder, self.first = spec, spec.encoder, first
+        self.orders = self._encoder.orders[first:]
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+    @property
+    def names(self) -> list[str]:
+        return self._encoder.names[self.first :] if self.first else self._encoder.names
+
+    @property
+    def transform(self) -> sparse.csr_matrix:
+        """These coefficients in data units, from all the standardized ones."""
+        transform = self._spec.standardization.transform
+        return transform[self.first :] if self.first else transform
+
+    def names_of(self, columns: Array) -> list[str]:
+        return self._encoder.names_of(columns + self.first)
+
+    def is_name(self, text: str) -> bool:
+        return self._encoder.is_name(text) and text not in self._encoder.names[: self.first]
+
+    def locate(self, key: str) -> tuple[Array, bool]:
+        """The positions of a column's or a term's name, and whether it was a column's."""
+        where, is_column = self._encoder.locate(key)
+        where = np.extract(where >= self.first, where) - self.first
+        return where, is_column and len(where) > 0

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array, Selection
-from ..blocks import LARGE_BLOCK, spans
 from ..errors import DataError
+from ..utils.memory import LARGE_BLOCK, spans
+from ..utils.types import Array, Selection
 from .base import ALL, COLUMNS, ROWS, Design
 
 _WATCHED = 4096  # cells of a memory-mapped matrix; reading them costs far less than one block

@@ -10,21 +10,20 @@ from typing import Any, ParamSpec, Protocol
 import numpy as np
 import pandas as pd
 
-from .._typing import Array, Selection
+from ..data.columns import Column
+from ..data.containers import as_frame
+from ..data.table import Header, Table
 from ..formula import terms as algebra
-from ..formula.data.columns import Column
-from ..formula.data.containers import as_frame
-from ..formula.data.table import Header, Table
 from ..formula.expressions.expression import Expression
 from ..formula.learn import Kept
 from ..formula.parse import Parsed, parse, require_text
 from ..formula.response import Response, read_response
-from ..limits import require_memory
-from ..notes import Note, collecting
-from .coefficients import Coefficients
+from ..utils.memory import require_memory
+from ..utils.notes import Note, collecting
+from ..utils.types import Array, Selection
 from .groups import check_groups
 from .options import DataOptions
-from .spec import Rows, Spec, groupings_of, learn_spec, read_variables
+from .spec import Coefficients, Rows, Spec, groupings_of, learn_spec, read_variables
 from .weights import Weighting, cell_clusters, cell_weights, usable_rows
 
 _UNWEIGHTED = Weighting()

@@ -20,9 +20,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array, Selection
-from .base import ALL, Dense, Design
-from .combinations import Combinations
+from ..utils.types import Array, Selection
+from .base import ALL, Combinations, Dense, Design
 
 
 class Joined(Design):

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._typing import Array, ColumnOrValues, Vector
+from ..data.columns import Column, row_label
+from ..data.containers import Frame, as_series
+from ..data.labels import occurring, read_labels
+from ..data.table import Header, Table, read_argument
 from ..errors import DataError, DataWarning, OptionError
-from ..formula.data.columns import Column, row_label
-from ..formula.data.containers import Frame, as_series
-from ..formula.data.table import Header, Table, read_argument
 from ..formula.learn import Kept, complete_rows
-from ..notes import warn
-from ..phrases import listing
-from .labels import occurring, read_labels
+from ..utils.notes import warn
+from ..utils.phrases import listing
+from ..utils.types import Array, ColumnOrValues, Vector
 from .options import DataOptions
 
 _MOST = 2.0**53  # observations, beyond which a float cannot count them
@@ -146,6 +146,7 @@ def _check_frequencies(weights: Array, table: Table) -> None:
     if (broken := np.abs(weights - np.round(weights)) > 1e-8 * weights).any():
         row = int(broken.argmax())
         warn(
+            "fractional-frequencies",
             f"freq_weights are not whole numbers: row {row_label(table.index, row)} has "
             f"{weights[row]:g}. They are taken as counts, so the intervals are those of "
             f"{weights.sum():,.6g} observations. For survey or inverse-probability weights, use "

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._typing import Array
+from ..utils.types import Array
 
 Fact = tuple[str, str]
 

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._typing import Array, Level, Seed, Top
-from ..errors import OptionError
-from ..results.averages import (
+from ..effects.averages import (
     Averaged,
     Grid,
     Subgroups,
@@ -18,10 +16,12 @@ from ..results.averages import (
     average_comparisons,
     average_predictions,
 )
+from ..effects.marginal_effects import Effects, marginal_effects
+from ..errors import OptionError
 from ..results.coefficients import tail_points
-from ..results.effects import Effects, marginal_effects
 from ..results.fit import Fit
 from ..results.targets import shown
+from ..utils.types import Array, Level, Seed, Top
 from .content import Content, Fact, number
 from .header import model_lines
 from .shortlist import clearest_effects

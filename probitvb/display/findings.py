@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._typing import Array, Level
-from ..design.scenarios import Scenarios, Variable
+from ..effects.averages import average_comparisons, vague_ratio_note
+from ..effects.curves import SideBySide, side_by_side
+from ..effects.variables import Scenarios, Variable
 from ..errors import DataError, DataWarning
 from ..formula.expressions import weighted
-from ..notes import collecting
-from ..results.averages import average_comparisons, vague_ratio_note
 from ..results.coefficients import tail_points
 from ..results.fit import Fit
-from ..results.side_by_side import SideBySide, side_by_side
 from ..results.targets import shown
+from ..utils.notes import collecting
+from ..utils.types import Array, Level
 from .content import NumberBlock, number
 from .page import CaptionedTable, Picture, Section, Text, picture
 from .plots.probability import draw_effect

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..design.training import Training
-from ..posterior.skew.correction import TOLERATED
+from ..inference.ep.skew.marginals import TOLERATED
 from ..results.fit import Fit
 from ..results.targets import shown
 from ..results.units import design_of, sample_counts

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._version import __version__
-from ..posterior.skew.correction import TOLERATED
+from ..inference.ep.skew.marginals import TOLERATED
 from ..priors import SpikeSlab
 from ..results.fit import Fit
 from ..results.units import design_of

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..extras import optional
+from ..utils.extras import optional
 from .content import Fact, NumberBlock
 from .escaping import plain
 from .layouts import html_blocks

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..notes import collecting
+from ..diagnostics.predictive.goodness import goodness_of_fit
+from ..diagnostics.predictive.leave_out import held_out
+from ..diagnostics.predictive.scores import Scores
 from ..results.fit import Fit
-from ..results.goodness import goodness_of_fit
-from ..results.leave_out import held_out
-from ..results.scores import Scores
 from ..results.units import cell_counts, design_of
+from ..utils.notes import collecting
 from .content import Fact, probability
 from .page import Facts, Part, Section, Text, picture
 from .plots import plot_calibration, plot_residuals

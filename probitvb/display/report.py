@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._typing import FilePath
-from ..arguments import require_number
-from ..design.scenarios import Scenarios
+from ..effects.variables import Scenarios
 from ..errors import NotAvailableError, OptionError
-from ..extras import optional
-from ..files import replacing
-from ..notes import collecting
 from ..results.fit import Fit
+from ..utils.arguments import require_number
+from ..utils.extras import optional
+from ..utils.files import replacing
+from ..utils.notes import collecting
+from ..utils.types import FilePath
 from .content import Content
 from .effects import get_margeff
 from .findings import effect_picture, finding

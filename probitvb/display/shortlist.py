@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
 from ..results.coefficients import clearest, interval_table, term_names, tvalues
 from ..results.fit import Fit
+from ..utils.types import Array
 from .wording import joined
 
 # A term of more columns than a shortened table has rows would fill it alone. A few of them show

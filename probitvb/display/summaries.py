@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .._typing import Top
-from ..arguments import require_count
 from ..errors import OptionError
 from ..results.fit import Fit
 from ..results.groups import cutpoint_table, factor_table, group_table
+from ..utils.arguments import require_count
+from ..utils.types import Top
 from .content import Content, NumberBlock, number, probability
 from .header import fit_lines, model_lines, short_facts
 from .shortlist import Shortlist, shortlist

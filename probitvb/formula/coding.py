@@ -10,8 +10,8 @@ from itertools import product
 
 import numpy as np
 
-from .._typing import Array
 from ..errors import FormulaError
+from ..utils.types import Array
 from . import terms as algebra
 
 Piece = tuple[int, ...]  # ids 2·factor + reduced

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from ..data.table import Table
 from ..errors import DataError, FormulaError
-from ..limits import require_coefficients, require_memory
-from ..phrases import listing
+from ..utils.memory import require_coefficients, require_memory
+from ..utils.phrases import listing
+from ..utils.types import Array
 from . import terms as algebra
 from .coding import code_terms, expand_pieces
-from .data.table import Table
 from .factors import Factor
 
 

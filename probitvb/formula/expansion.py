@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from ..data.table import Header
 from ..errors import DataWarning
-from ..limits import require_coefficients
-from ..notes import collecting, warn
-from ..phrases import listing
+from ..utils.memory import require_coefficients
+from ..utils.notes import collecting, warn
+from ..utils.phrases import listing
+from ..utils.types import Array
 from . import terms as algebra
-from .data.table import Header
 from .factors import Source
 from .syntax import Syntax, Written
 
@@ -111,6 +111,7 @@ class Side:
         if len(terms) == 1 and int(text) > 1 and terms[0, 0] and not _is_dot(base):
             name = ":".join(self.sources[k - 1].label for k in terms[0])
             warn(
+                "power-as-crossing",
                 f"In a formula, {name}^{text} (or {name}**{text}) crosses {name} with itself, "
                 f"which is just {name}. For the power, write I({name}^{text}).",
                 DataWarning,
@@ -175,6 +176,7 @@ class Side:
         terms = self._expanded
         if self._syntax.removes_intercept_in_brackets and not terms[:, 0].all():
             warn(
+                "intercept-in-brackets",
                 "A 0 or -1 inside brackets leaves the intercept in the model, though in R it would "
                 "remove it. To remove it, write the -1 outside all brackets.",
                 DataWarning,
@@ -185,6 +187,7 @@ class Side:
             if extra.any():
                 names = [":".join(self.sources[k - 1].label for k in row if k) for row in extra[:9]]
                 warn(
+                    "nesting-operator",
                     f"b %in% a is read as a/b, so the model has {listing(names)}, which R's would "
                     "lack. Write a/b to keep that, or a:b for R's meaning.",
                     DataWarning,

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
-from .._typing import Array
+from ..data.columns import Column, match_levels, read_column, row_label
+from ..data.table import Table
+from ..data.text_values import refuse_disguised, value_label_advice
 from ..errors import DataError, FormulaError, ProbitVBError
-from ..notes import collecting
-from ..phrases import listing, suggestion
-from .data.columns import Column, match_levels, read_column, row_label
-from .data.disguises import refuse_disguised, value_label_advice
-from .data.table import Table
+from ..utils.notes import collecting
+from ..utils.phrases import listing, suggestion
+from ..utils.types import Array
+from .expressions.categories import Categories
 from .expressions.expression import Expression
-from .expressions.transforms import Categories
 
 
 @dataclass(frozen=True)

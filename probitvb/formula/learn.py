@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from ..data.columns import look_alikes, row_label, spelt
+from ..data.missing_codes import check_missing_codes
+from ..data.table import Table
+from ..data.text_values import value_label_advice
 from ..errors import DataError, DataWarning, FormulaError
-from ..notes import warn
-from ..phrases import listing
-from .data.columns import look_alikes, row_label, spelt
-from .data.disguises import value_label_advice
-from .data.missing_codes import check_missing_codes
-from .data.table import Table
+from ..utils.notes import warn
+from ..utils.phrases import listing
+from ..utils.types import Array
 from .encoder import Encoder
 from .factors import Factor, learn_factor
 from .parse import Parsed
@@ -69,6 +69,7 @@ def learn_encoder(
         elif not source.expression.rowwise and factor.depends_on_other_rows(table, value):
             factor.inline_statistic = True
             warn(
+                "statistic-of-rows",
                 f"{factor.label} computes a statistic of the rows at hand, so new data would "
                 "change it and predictions would be wrong. Use center() or scale(), which remember "
                 "the training values, or compute the column before the fit.",
@@ -89,12 +90,14 @@ def _check_column(factor: Factor, values: Array, table: Table, swept: bool) -> N
     name = factor.label
     if factor.levels and (advice := value_label_advice(name, table.column(name))):
         warn(
+            "numbers-as-text",
             f"{advice} As it is, each number gets a coefficient of its own; if you mean that, "
             f"write C({spelt(name)}).",
             DataWarning,
         )
     elif swept and _is_id(factor, values):
         warn(
+            "id-as-predictor",
             f"Column {name!r} looks like an ID, yet '.' makes it a predictor: nearly every row "
             f"has its own value. Leave it out with '. - {spelt(name)}'.",
             DataWarning,
@@ -113,12 +116,14 @@ def _is_id(factor: Factor, values: Array) -> bool:
 def _check_levels(factor: Factor) -> None:
     if len(factor.levels) == 1:
         warn(
+            "constant-predictor",
             f"{factor.label} is constant: it has the one level {factor.levels[0]!r} in the rows "
             "used, so its effect cannot be estimated. Remove it from the formula.",
             DataWarning,
         )
     if alike := look_alikes(factor.levels):
         warn(
+            "similar-labels",
             f"{factor.label} has levels that differ only in case or spaces, in the width of their "
             f"letters or by a full stop: {alike}. They are fitted as separate levels; if they are "
             "one, tidy them with .str.normalize('NFKC').str.strip(' .').str.lower().",

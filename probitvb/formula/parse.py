@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from ..data.table import Header
 from ..errors import DataError, FormulaError
+from ..utils.types import Array
 from . import terms as algebra
-from .data.table import Header
 from .expansion import Side
 from .expressions.expression import Expression
 from .expressions.translation import STRING

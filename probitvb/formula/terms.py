@@ -10,8 +10,8 @@ from functools import reduce
 
 import numpy as np
 
-from .._typing import Array
-from ..limits import MAX_COEFFICIENTS, require_coefficients, require_memory
+from ..utils.memory import MAX_COEFFICIENTS, require_coefficients, require_memory
+from ..utils.types import Array
 
 NONE = np.zeros((0, 1), dtype=np.int32)
 INTERCEPT = np.zeros((1, 1), dtype=np.int32)

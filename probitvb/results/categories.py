@@ -11,10 +11,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
-from .._typing import Array
-from ..blocks import CACHED_BLOCK, spans
 from ..design.spec import Rows
-from ..posterior.distributions import Distributions
+from ..inference.distributions import Distributions
+from ..utils.memory import CACHED_BLOCK, spans
+from ..utils.types import Array
 from .fit import Fit
 from .targets import cut_offsets
 

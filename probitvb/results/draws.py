@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from .._typing import Array, Data, Seed
-from ..arguments import generator, require_choice, require_count
-from ..blocks import LARGE_BLOCK, spans
 from ..design.groups import Membership
 from ..design.spec import Rows
-from ..limits import require_memory
+from ..utils.arguments import generator, require_choice, require_count
+from ..utils.memory import LARGE_BLOCK, require_memory, spans
+from ..utils.types import Array, Data, Seed
 from .categories import log_categories_at
 from .fit import Fit
 from .targets import Targets, categories, cut_offsets, first_cutpoint

@@ -9,16 +9,15 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln
 
-from .._typing import Array, Columns, Seed
-from ..arguments import generator, require_choice, require_count
-from ..design.base import Design
-from ..design.combinations import Combinations
+from ..design.base import Combinations, Design
 from ..design.unknowns import split
+from ..diagnostics.predictive.residuals import replicated_counts
 from ..errors import NotAvailableError
-from ..extras import optional
-from ..limits import require_memory
+from ..utils.arguments import generator, require_choice, require_count
+from ..utils.extras import optional
+from ..utils.memory import require_memory
+from ..utils.types import Array, Columns, Seed
 from .categories import log_categories_at
-from .checks import replicated_counts
 from .coefficients import chosen_functionals
 from .fit import Fit
 from .groups import cutpoint_functionals, effect_functionals, group_draws

@@ -8,16 +8,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..design.base import Design
-from ..design.combinations import Combinations
+from ..design.base import Combinations, Design
 from ..design.spec import Rows
 from ..design.training import Training
 from ..design.unknowns import Unknowns
-from ..notes import Note
-from ..posterior.base import Posterior
+from ..diagnostics.pipeline import AuditedSolution
+from ..inference.posterior import Posterior
+from ..inference.solver import Evidence, Solution, Solver
 from ..priors import Prior
-from ..solvers.base import Evidence, Solution, Solver
-from ..solvers.pipeline import Finished
+from ..utils.notes import Note
 
 T = TypeVar("T")
 
@@ -28,7 +27,7 @@ class Fit:
     solver: Solver
     stated_prior: Prior
     prior: Prior  # with learnt and default values written out
-    finished: Finished
+    finished: AuditedSolution
     progress: bool | None = None
     standardized: bool = False  # whether coefficients are shown on the prior's scale
     cache: dict = field(default_factory=dict, repr=False)  # shared by the views of one fit

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._typing import Array
-from ..design.combinations import Combinations
+from ..design.base import Combinations
 from ..design.groups import GroupTerm
 from ..errors import NotAvailableError
+from ..utils.types import Array
 from .coefficients import tail_points
 from .fit import Fit
 from .targets import cutpoint_names, first_cutpoint

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .._typing import Array, Hypotheses
-from ..blocks import spans
-from ..design.combinations import Combinations
+from ..design.base import Combinations
 from ..errors import OptionError
-from ..limits import require_memory
+from ..utils.memory import require_memory, spans
+from ..utils.types import Array, Hypotheses
 from .coefficients import bse, params, tail_points, term_names, two_sided, weighted_functionals
 from .fit import Fit
 from .selection import hypotheses

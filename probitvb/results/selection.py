@@ -12,11 +12,11 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraintParser
 
-from .._typing import Array
-from ..arguments import require_number
-from ..design.coefficients import Coefficients
+from ..design.spec import Coefficients
 from ..errors import FormulaError, OptionError
-from ..phrases import listing, suggestion
+from ..utils.arguments import require_number
+from ..utils.phrases import listing, suggestion
+from ..utils.types import Array
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.:])")
 _BREAKS = " +-*/()=,"

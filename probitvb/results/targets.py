@@ -9,12 +9,16 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from .._typing import Array, Data, Selection
-from ..arguments import require_choice
+from ..data.columns import Column
+from ..data.containers import as_series
+from ..data.labels import read_labels
 from ..design.base import Design
 from ..design.groups import Membership
 from ..design.spec import Rows
 from ..design.training import Training
+from ..errors import DataError
+from ..utils.arguments import require_choice
+from ..utils.types import Array, Data, Selection, Vector
 from .fit import Fit
 
 
@@ -101,3 +105,27 @@ def shown_linear(fit: Fit, rows: Rows) -> Design:
 def cut_offsets(fit: Fit, unknowns: Array) -> Array:
     """How far each cutpoint lies above the first, from a vector of unknowns or columns of them."""
     return np.concatenate([np.zeros((1, *unknowns.shape[1:])), unknowns[fit.unknowns.cuts]])
+
+
+def given_subgroups(training: Training, by: Vector) -> Column:
+    """A value for each cell: by index from a Series, and else by position in the caller's data."""
+    kept, cells, index = training.kept.mask, training.response.rows, training.rows.index
+    rows = np.flatnonzero(kept) if cells is None else np.flatnonzero(kept)[cells]
+    if not isinstance(by, pd.Series):
+        by = as_series("by", by)
+        if len(by) != len(kept):
+            raise DataError(
+                f"by= must name a variable, or have one value for each of the {len(kept):,} rows "
+                f"of the data, but it has {len(by):,}."
+            )
+    elif len(by) != len(kept) or not by.index[rows].equals(index):
+        if not (by.index.is_unique and index.nlevels == by.index.nlevels):
+            raise DataError("by= must have the index of the data, or one with each label once.")
+        rows = by.index.get_indexer(index)
+    column = read_labels(str(by.name), by).take(rows)
+    if (lacking := (rows < 0) | column.gaps()).any():
+        raise DataError(
+            f"by= has no value for row {index[lacking.argmax()]!r}, which is in the fit. Give it "
+            "the index of the data, and fill its gaps with a label such as 'unknown'."
+        )
+    return column

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
 from ..design.training import Training
+from ..utils.types import Array
 
 
 class FrameRows:

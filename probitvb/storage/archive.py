@@ -16,14 +16,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
 from .._version import __version__
 from ..errors import DataError, FormulaError, ProbitVBError
-from ..files import replacing
-from ..limits import require_memory
+from ..utils.files import replacing
+from ..utils.memory import require_memory
+from ..utils.types import Array
 from . import labels
 
-FORMAT, VERSION = "probitvb", 2
+FORMAT, VERSION = "probitvb", 3
 # What content of the wrong type or size gives rise to.
 FAULTS = LookupError, TypeError, ValueError, AttributeError, ArithmeticError
 

@@ -12,29 +12,28 @@ import pandas as pd
 from scipy import sparse
 
 from .. import errors
-from .._typing import Context, FilePath, Selection
+from ..data.columns import NUMERIC, Column
+from ..data.table import Table
 from ..design.base import ALL
 from ..design.matrix import from_matrix
 from ..design.options import DataOptions
 from ..design.training import Training, from_table
+from ..diagnostics.pipeline import AuditedSolution
 from ..errors import DataError, DataWarning, FormulaError, ProbitVBError
-from ..facade import ProbitVBResults
+from ..fitted import ProbitVBResults
 from ..fitting import make_problem
-from ..formula.data.columns import NUMERIC, Column
-from ..formula.data.table import Table
 from ..formula.learn import Kept
-from ..frozen import FrozenDict
+from ..inference.methods import POSTERIORS, SOLVERS
+from ..inference.solver import Evidence, Solution
+from ..linalg.core import GaussianPrior
 from ..model import model_of
-from ..notes import Note, collecting
-from ..phrases import listing
-from ..posterior.core import GaussianPrior
 from ..priors import GroupPrior, Normal, SpikeSlab
 from ..results.fit import Fit
-from ..solvers.base import Evidence, Solution
-from ..solvers.choice import SOLVERS
-from ..solvers.kinds import POSTERIORS
-from ..solvers.pipeline import Finished
-from . import archive, migration
+from ..utils.notes import Note, collecting
+from ..utils.phrases import listing
+from ..utils.types import Context, FilePath, Selection
+from . import archive
+from .legacy import format1, format2
 from .saving import fingerprint
 
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (Normal, SpikeSlab, *SOLVERS)}
@@ -65,7 +64,9 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
     version, saved = archive.read(path)
     try:
         if version == 1:
-            saved = migration.with_new_keys(saved)
+            saved = format1.with_new_keys(saved)
+        if version <= 2:
+            saved = format2.with_codes(saved)
         absent = [name for name in saved["needed"] if name not in (context or {})]
         if absent:
             raise FormulaError(
@@ -156,7 +157,10 @@ def _made(saved: dict[str, Any]) -> Any:
 
 
 def _notes(saved: list[list]) -> tuple[Note, ...]:
-    return tuple(Note(message, name and getattr(errors, name)) for message, name in saved)
+    return tuple(
+        Note(code, message, name and getattr(errors, name), subject)
+        for code, message, name, subject in saved
+    )
 
 
 def _changed(needed: list[str]) -> DataError:
@@ -186,9 +190,9 @@ def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitV
     if len(gaussian.mean) != p or not _same_response(training, saved["response"]):
         raise _changed(saved["needed"])
     problem = replace(make_problem(training, stated, group_prior), prior=gaussian)
-    some: Selection = migration.sampled_rows(len(training.response.y)) if version == 1 else ALL
+    some: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
     if version == 1 and training.response.trials is not None:
-        saved, some = migration.in_cells(saved, problem)
+        saved, some = format1.in_cells(saved, problem)
     kind = POSTERIORS[saved["posterior"]["kind"]]
     posterior = kind.restore(problem, saved["posterior"]["arrays"])
     if not _same_fingerprint(fingerprint(training, posterior.mean, some), saved["fingerprint"]):
@@ -200,9 +204,9 @@ def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitV
         saved["converged"],
         saved["elbo_trace"],
         evidence,
-        FrozenDict(saved["diagnostics"]),
+        saved["diagnostics"],
     )
-    finished = Finished(problem, solution, _notes(saved["notes"]))
+    finished = AuditedSolution(problem, solution, _notes(saved["notes"]))
     solver, prior = _made(saved["solver"]), _made(saved["prior"])
     fit = Fit(training, solver, stated, prior, finished, None, saved["standardized"])
     return ProbitVBResults(model_of(training, _made(saved["stated_prior"]), None, group_prior), fit)

@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._typing import Array, FilePath
+from ..data.table import Table
 from ..design.base import ALL
 from ..design.matrix import StoredVariables
 from ..design.stored import is_dask
 from ..design.training import Training
 from ..errors import NotAvailableError, ProbitVBWarning
-from ..formula.data.table import Table
-from ..notes import Note, warn
-from ..phrases import listing
 from ..priors import Prior
 from ..results.fit import Fit
+from ..utils.notes import Note, warn
+from ..utils.phrases import listing
+from ..utils.types import Array, FilePath
 from .archive import Archive, write
 from .labels import storable
 
@@ -74,7 +74,10 @@ def _prior(prior: Prior) -> dict[str, Any]:
 
 
 def _notes(notes: tuple[Note, ...]) -> list[list]:
-    return [[message, category and category.__name__] for message, category in notes]
+    return [
+        [code, message, category and category.__name__, subject]
+        for code, message, category, subject in notes
+    ]
 
 
 def _context(training: Training) -> tuple[dict[str, Any], list[str]]:
@@ -111,6 +114,7 @@ def _content(fit: Fit) -> dict[str, Any]:
     if needed:
         example = ", ".join(f"{name!r}: {name}" for name in needed)
         warn(
+            "context-not-saved",
             f"The formula uses your own {listing(needed)}, which the file cannot hold. Open it "
             f"with probitvb.load(path, context={{{example}}}).",
             ProbitVBWarning,

@@ -8,9 +8,9 @@ import pytest
 from helpers import frame
 
 from probitvb import DataError, DataWarning
+from probitvb.data.table import Header
 from probitvb.design.groups import check_groups
 from probitvb.design.spec import groupings_of, learn_spec, read_variables
-from probitvb.formula.data.table import Header
 from probitvb.formula.parse import parse
 
 DATA = frame().assign(id=np.arange(120) // 4 * 10)

@@ -12,9 +12,10 @@ import pytest
 from helpers import fit, fit_matrix, problem, same_fit
 from scipy import sparse
 
-from probitvb import DataError, Exact, Normal, ProbitVB, SpikeSlab, limits
+from probitvb import DataError, Exact, Normal, ProbitVB, SpikeSlab
 from probitvb.design import base, products
 from probitvb.design.products import Products
+from probitvb.utils import memory
 
 
 def wide_frame(n=30, d=16, seed=0):
@@ -66,7 +67,7 @@ def test_a_wide_model_is_never_materialized():
     assert len(res.params) == 80_201 and peak < 0.4 * 300 * 80_201 * 8
     for refused in res.cov_params, res.sun_params:
         with pytest.MonkeyPatch.context() as patch, pytest.raises(DataError, match="column="):
-            patch.setattr(limits, "memory", lambda: 16 * 2**30)
+            patch.setattr(memory, "memory", lambda: 16 * 2**30)
             refused()
     assert res.cov_params(["v0", "v1:v2"]).iloc[1, 1] == pytest.approx(res.bse["v1:v2"] ** 2)
 

@@ -5,7 +5,7 @@ import pytest
 from helpers import fit, frame
 
 from probitvb import DataWarning, ProbitVB
-from probitvb.notes import collecting
+from probitvb.utils.notes import collecting
 
 DATA = frame(400).assign(w=lambda d: np.cos(np.arange(400.0)), b=lambda d: 1.0 * d.b)
 SHIFTS = {"x": 7.0, "z": -13.0, "w": 3.0, "k": 4, "b": 2.0}

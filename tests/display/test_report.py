@@ -8,9 +8,9 @@ from helpers import dataset, fit
 from shown import DOSES, NUMBER, PEOPLE, model, numbers_after, undrawn_report, words, written_report
 
 from probitvb import DataWarning, OptionError
-from probitvb.design.scenarios import Scenarios
-from probitvb.notes import collecting
-from probitvb.results.side_by_side import side_by_side
+from probitvb.effects.curves import side_by_side
+from probitvb.effects.variables import Scenarios
+from probitvb.utils.notes import collecting
 
 
 def stated(page):

@@ -13,7 +13,7 @@ from shown import PEOPLE, axes, model, numbers_after, undrawn_report, words
 
 from probitvb import DataWarning, OptionError, ProbitVBResults
 from probitvb.display.shortlist import clearest_effects
-from probitvb.notes import Note
+from probitvb.utils.notes import Note
 
 
 def flat(summary):
@@ -116,7 +116,7 @@ def test_statsmodels_arguments():
 
 
 def test_a_note_with_no_category_is_no_warning():
-    res, notes = model("plain"), (Note("Just so."), Note("Mind.", DataWarning))
+    res, notes = model("plain"), (Note("so", "Just so."), Note("mind", "Mind.", DataWarning))
     noted = replace(res._fit, finished=replace(res._fit.finished, notes=notes))
     lines = str(ProbitVBResults(res.model, noted).summary()).splitlines()
     assert "Just so." in lines and "Warning: Mind." in lines

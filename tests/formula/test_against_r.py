@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from probitvb import FormulaError, ProbitVB
-from probitvb.formula.data.table import Header, read_table
+from probitvb.data.table import Header, read_table
 from probitvb.formula.learn import learn_encoder
 from probitvb.formula.parse import parse
-from probitvb.notes import collecting
+from probitvb.utils.notes import collecting
 
 FOLDER = Path(__file__).parent / "r"
 DATA = pd.read_csv(FOLDER / "data.csv").assign(y=0)

@@ -14,8 +14,8 @@ import pytest
 from helpers import fit, fit_matrix, frame, same_fit
 
 from probitvb import DataError, ProbitVB
-from probitvb.formula.data import containers
-from probitvb.formula.data.table import Header, as_frame, read_argument, read_table
+from probitvb.data import containers
+from probitvb.data.table import Header, as_frame, read_argument, read_table
 
 DATA = frame()
 ARM = ["control", "case"]  # neither sorted, nor in the order of the rows

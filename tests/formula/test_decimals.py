@@ -8,9 +8,9 @@ import pytest
 from helpers import fit, frame, same_fit
 
 from probitvb import DataError, DataWarning, ProbitVB
+from probitvb.data.low_precision import as_printed
+from probitvb.data.table import Header, as_frame, read_table
 from probitvb.design.spec import learn_spec
-from probitvb.formula.data.decimals import as_printed
-from probitvb.formula.data.table import Header, as_frame, read_table
 from probitvb.formula.parse import parse
 
 RNG = np.random.default_rng(0)

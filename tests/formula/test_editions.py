@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from probitvb import ProbitVB, load
-from probitvb.notes import collecting
+from probitvb.utils.notes import collecting
 
 FOLDER = Path(__file__).parent / "format1"
 DATA = pd.read_csv(FOLDER.parent / "r" / "data.csv")

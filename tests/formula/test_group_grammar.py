@@ -5,7 +5,7 @@ import pytest
 from helpers import frame
 
 from probitvb import FormulaError
-from probitvb.formula.data.table import Header, read_table
+from probitvb.data.table import Header, read_table
 from probitvb.formula.learn import learn_encoder
 from probitvb.formula.parse import parse
 

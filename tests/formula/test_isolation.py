@@ -14,7 +14,7 @@ from helpers import fit, fit_matrix, frame, problem, same_fit
 from scipy import sparse
 
 from probitvb import DataError, DataWarning, ProbitVB, cross_validate, load
-from probitvb.formula.data import table
+from probitvb.data import table
 
 borrows = pytest.mark.skipif(pd.__version__ < "3", reason="older pandas frames are always copied")
 

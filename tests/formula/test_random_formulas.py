@@ -9,7 +9,7 @@ from helpers import frame
 
 from probitvb import FormulaError, ProbitVB, ProbitVBError
 from probitvb.formula.expressions.functions import FUNCTIONS
-from probitvb.notes import collecting
+from probitvb.utils.notes import collecting
 
 DATA = frame(40).assign(**{"a b": lambda d: d.x * d.z})
 NAMES = ["x", "z", "k", "b", "g", "h", "x", "z", "`a b`"]

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from helpers import fit, frame
 
-from probitvb import DataError, DataWarning, FormulaError, OptionError, limits
+from probitvb import DataError, DataWarning, FormulaError, OptionError
+from probitvb.utils import memory
 
 DATA = frame()
 
@@ -219,7 +220,7 @@ def test_a_huge_model_is_refused_before_it_is_made(alzheimer, right, size):
 
 
 def test_a_model_beyond_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(limits, "memory", lambda: 10**9)
+    monkeypatch.setattr(memory, "memory", lambda: 10**9)
     n = 20_000
     data = pd.DataFrame({"y": np.arange(n) % 2, "who": [f"p{k}" for k in range(n)]})
     assert "3.2 GB" in message(DataError, "y ~ who", data)

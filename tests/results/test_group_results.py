@@ -7,8 +7,8 @@ from helpers import dataset, fit, reference
 from scipy.special import ndtr
 
 from probitvb import DataError, Exact, GroupPrior, cross_validate
-from probitvb.notes import collecting
 from probitvb.results.groups import factor_table
+from probitvb.utils.notes import collecting
 
 HERDS = "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)"
 

@@ -11,7 +11,8 @@ import statsmodels.api as sm
 from helpers import METHODS, MROZ, fit, frame
 from scipy.special import ndtr
 
-from probitvb import EP, PFM, Exact, FormulaError, Normal, ProbitVBError, SpikeSlab, progress
+from probitvb import EP, PFM, Exact, FormulaError, Normal, ProbitVBError, SpikeSlab
+from probitvb.utils import progress
 
 DATA = frame(60)
 WIDE = "y ~ (x + poly(z, 3) + g + h + C(k) + b)^3"

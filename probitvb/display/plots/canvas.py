@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...design.training import Training
-from ...extras import optional
+from ...utils.extras import optional
 from ..escaping import for_plot, plain
 from ..wording import event_name, outcome_name
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._typing import ColumnOrValues, Seed
-from ...results.calibration import calibration
-from ...results.checks import binned_residuals, predictive_check
-from ...results.facts import elbo_trace
+from ...diagnostics.predictive.calibration import calibration
+from ...diagnostics.predictive.ranking import is_flexible
+from ...diagnostics.predictive.residuals import binned_residuals, predictive_check
+from ...results.attributes import elbo_trace
 from ...results.fit import Fit
-from ...results.ties import is_flexible
+from ...utils.types import ColumnOrValues, Seed
 from ..wording import counted, event_name, outcome_name, percent
 from . import canvas
 from .canvas import GUIDE, MOST_LABELS, key

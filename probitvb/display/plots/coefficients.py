@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._typing import Array, Columns, Combination
-from ...arguments import require_choice, require_count
-from ...design.combinations import Combinations
+from ...design.base import Combinations
 from ...errors import NotAvailableError
 from ...results.coefficients import interval_table, marginal
 from ...results.fit import Fit
 from ...results.groups import effect_table
 from ...results.selection import positions
+from ...utils.arguments import require_choice, require_count
+from ...utils.types import Array, Columns, Combination
 from ..escaping import for_plot
 from ..shortlist import Shortlist, shortlist
 from ..wording import percent, units

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
-from ...design.scenarios import Scenarios, Variable
+from ...data.columns import Column
 from ...design.training import Training
+from ...effects.curves import are_anonymous, observed_shares, pooled, probability_curve
+from ...effects.variables import Scenarios, Variable
 from ...errors import OptionError
-from ...extras import optional
-from ...formula.data.columns import Column
 from ...formula.expressions import weighted
-from ...results.curves import are_anonymous, observed_shares, pooled, probability_curve
 from ...results.fit import Fit
 from ...results.units import cell_counts, weighted_bins
+from ...utils.extras import optional
+from ...utils.types import Array
 from ..wording import outcome_name, percent
 from . import canvas
 from .canvas import Colour, key, level_text

@@ -8,23 +8,25 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
 
-from ..._typing import Array
+from ...data.columns import row_label
+from ...data.table import Header, Table
 from ...errors import DataError, DataWarning, FormulaError
-from ...notes import collecting, warn
-from ..data.columns import row_label
-from ..data.table import Header, Table
+from ...utils.notes import collecting, warn
+from ...utils.types import Array
+from .categories import LEVELS, Categories
 from .editions import EDITIONS
 from .functions import LIBRARIES
 from .names import Program, shortened
 from .operators import Chains
-from .transforms import LEVELS
-from .values import differing, rows_of, snapshot
 
 # A change that moves one row in a hundred shows in this many all but 4 times in 100,000.
 _WITNESS_ROWS = 1_000
@@ -101,6 +103,7 @@ class Expression:
         if getattr(function, "__is_stateful_transform__", False):
             if counts is not None and key not in self._state:
                 warn(
+                    "unweighted-transform",
                     f"{shortened(self.label)} has a transform of your own, which learns from each "
                     "row once, whatever its count or weight. Compute the column before the fit.",
                     DataWarning,
@@ -118,6 +121,7 @@ class Expression:
                 other = self._run(table, Chains(operators, contrary=True))
             if len(rows := differing(snapshot(result), snapshot(other))):
                 warn(
+                    "nan-comparison",
                     f"{shortened(self.label)} compares a value that is not a number (NaN) in "
                     f"{len(rows):,} of {len(table):,} rows, first in row "
                     f"{row_label(table.index, min(rows[0], len(table) - 1))}. It counts as "
@@ -199,3 +203,41 @@ def _is_fixed(value: Any) -> bool:
     if isinstance(value, ModuleType):
         return value.__name__.split(".")[0] in (*LIBRARIES, "pandas")
     return isinstance(value, (*_CONSTANTS, np.ufunc))
+
+
+def rows_of(value: Any, rows: Array, length: int) -> Any:
+    """Some of a value's `length` rows. A value of another length is left to be refused."""
+    if metadata := getattr(value, "__formulaic_metadata__", None):
+        return FactorValues(rows_of(value.__wrapped__, rows, length), metadata=metadata)
+    if isinstance(value, Categories):
+        return replace(value, values=rows_of(value.values, rows, length))
+    if isinstance(value, dict):
+        return {key: rows_of(column, rows, length) for key, column in value.items()}
+    if np.shape(value)[:1] != (length,):
+        return value
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.iloc[rows].reset_index(drop=True)
+    return [value[row] for row in rows] if isinstance(value, list | tuple) else value[rows]
+
+
+def snapshot(value: Any) -> Array:
+    """A value as one plain array of its own, with a row for each row."""
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, Categories):
+        return snapshot(value.values)
+    if isinstance(value, dict):
+        value = np.column_stack([value[key] for key in value if not str(key).startswith("__")])
+    array = np.array(value, ndmin=1)
+    return array.astype(float if array.dtype.kind in "fiub" else str)
+
+
+def differing(first: Array, second: Array) -> Array:
+    """The rows in which two snapshots differ by more than rounding."""
+    if first.shape != second.shape or first.dtype.kind != second.dtype.kind:
+        return np.arange(len(first))
+    if first.dtype.kind == "f":
+        slack = 1e-12 * np.abs(first[np.isfinite(first)]).max(initial=0)
+        same = np.isclose(first, second, 1e-9, slack, equal_nan=True)
+    else:
+        same = first == second
+    return np.flatnonzero(~same.all(axis=tuple(range(1, same.ndim))))

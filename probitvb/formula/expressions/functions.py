@@ -13,10 +13,10 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from scipy import special
 
-from ..._typing import Array
-from . import splines, stateful, transforms
+from ...utils.types import Array
+from . import categories, splines, stateful
+from .categories import Categories
 from .operators import LONGEST_SEQUENCE, RVector, as_number, as_truth, plain, sequence
-from .transforms import Categories
 
 
 def _elementwise(function: Callable) -> Callable:
@@ -129,13 +129,13 @@ _PREFERRED: dict[str, Any] = {
     **{name: _elementwise(getattr(np, name)) for name in ("sqrt", "exp", "exp2", "log1p")},
     **{name: _elementwise(getattr(np, name)) for name in ("log2", "log10")},
     **{name: splines.cubic(name) for name in ("cr", "cs", "cc")},
-    "C": transforms.categories,
-    "contr": transforms.CONTRASTS,
-    "factor": transforms.factor,
-    "as_factor": transforms.factor,
-    "relevel": transforms.relevel,
-    "hashed": transforms.hashed,
-    "cut": transforms.cut,
+    "C": categories.categories,
+    "contr": categories.CONTRASTS,
+    "factor": categories.factor,
+    "as_factor": categories.factor,
+    "relevel": categories.relevel,
+    "hashed": categories.hashed,
+    "cut": categories.cut,
     "scale": stateful.scale,
     "center": stateful.center,
     "standardize": stateful.standardize,
@@ -180,8 +180,8 @@ _FILLING: dict[str, Any] = {
     "xor": lambda a, b: as_truth(a) ^ as_truth(b),
     "seq": seq,
     "as_integer": lambda x: np.trunc(as_numeric(x)) + 0.0,
-    "ordered": transforms.factor,
-    "interaction": transforms.interaction,
+    "ordered": categories.factor,
+    "interaction": categories.interaction,
     "mean": stateful.mean,
     "median": stateful.median,
     "quantile": stateful.quantile,

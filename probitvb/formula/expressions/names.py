@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...data.table import Header
 from ...errors import DataWarning, FormulaError
-from ...notes import warn
-from ...phrases import suggestion
-from ..data.table import Header
+from ...utils.notes import warn
+from ...utils.phrases import suggestion
 from .editions import Edition
 from .functions import FUNCTIONS, gives_way, python_name
 from .translation import STRING, tidied, translate
@@ -174,6 +174,7 @@ def _check_habits(text: str) -> None:
         )
     if _R_CODES.search(code):
         warn(
+            "cut-numbering",
             "cut(..., labels=FALSE) numbers the intervals from 0, as pandas does, where R starts "
             "from 1. Write labels=False to keep that, or I(cut(..., labels=False) + 1) for R's.",
             DataWarning,

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._typing import Array
-from ..data.columns import match_levels
-from .transforms import Categories
+from ...data.columns import match_levels
+from ...utils.types import Array
+from .categories import Categories
 
 LONGEST_SEQUENCE = 1_000_000  # of a:b or seq(); far beyond any list of knots, breaks or levels
 

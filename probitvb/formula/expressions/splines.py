@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from ..._typing import Array
 from ...errors import DataWarning
-from ...notes import warn
+from ...utils.notes import warn
+from ...utils.types import Array
 from . import weighted
 from .stateful import HIGHEST_DEGREE, MOST_COLUMNS, learns, whole
 
@@ -44,6 +44,7 @@ def _quantile_knots(x: Array, counts: Array | None, low: float, high: float, num
 def warn_if_beyond(x: Array, low: float, high: float) -> None:
     if len(outside := x[(x < low) | (x > high)]):
         warn(
+            "spline-extrapolation",
             f"bs() was fitted on values from {low:g} to {high:g}, and is extended as a polynomial "
             f"to {outside[0]:g}, where it is unreliable. ns() extends as a straight line.",
             DataWarning,
@@ -80,6 +81,7 @@ def bs(
         knots = _inner(knots)
         if len(idle := knots[(knots < low) | (knots > high)]):
             warn(
+                "knot-outside-range",
                 f"The knot {idle[0]:g} of bs() lies outside its range, from {low:g} to {high:g}, "
                 "so it adds a column that repeats the others. Remove it.",
                 DataWarning,

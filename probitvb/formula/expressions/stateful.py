@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from ..._typing import Array
+from ...utils.types import Array
 from . import weighted
 
 HIGHEST_DEGREE = 100  # of a polynomial or a spline; double precision gives out well before

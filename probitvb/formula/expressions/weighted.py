@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._typing import Array
+from ...utils.types import Array
 
 
 def total(x: Array, counts: Array | None) -> float:

@@ -1,0 +1,1 @@
+"""From frames to clean columns, with every check of labels and codes."""

@@ -1,0 +1,50 @@
+"""Whether the default prior predicts worse than no predictor at all."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr
+
+from ...inference.likelihoods import Likelihood, Ordered
+from ...inference.problem import Problem
+from ...inference.solver import Evidence
+from ...priors import WIDE
+
+# With fewer coefficients, or more rows for each, a prior this wide costs little whatever the data.
+_MANY, _FEW_ROWS = 10, 10
+_MARGIN = 1.0  # in the elpd, which is about the error of its estimate against real refits
+
+
+def worth_comparing(problem: Problem) -> bool:
+    """Whether the prior is the default one, on enough coefficients for a learnt one to differ."""
+    p = problem.design.shape[1]
+    crowded = p >= _MANY and problem.likelihood.size <= _FEW_ROWS * p
+    default = problem.slab is None and not problem.stated.any()
+    return crowded and default and bool(np.all(problem.prior.variance == WIDE**2))
+
+
+def base_score(likelihood: Likelihood) -> float:
+    """The log score of predicting each outcome by its share among the other observations."""
+    outcomes, levels = likelihood.categories, len(likelihood.cuts) + 1
+    # Half an observation is added to each outcome, as Jeffreys' prior does.
+    others = np.maximum(np.bincount(outcomes, likelihood.counts)[outcomes] - 1, 0) + 0.5
+    return float(likelihood.total(np.log(others / (likelihood.size - 1 + levels / 2))))
+
+
+def shortfall(problem: Problem, evidence: Evidence) -> tuple[str, ...]:
+    """A remark, if leave-one-out predictions lose to the base rate."""
+    likelihood, scores = problem.likelihood, evidence.loo_scores
+    if isinstance(likelihood, Ordered):
+        above = np.pad(ndtr(scores), ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
+        chances = -np.diff(above)[np.arange(len(scores)), likelihood.categories]
+        own = np.log(np.maximum(chances, 1e-300))
+    else:
+        own = likelihood.log_mass(scores)
+    base = base_score(likelihood)
+    if (elpd := likelihood.total(own)) > base - _MARGIN:
+        return ()
+    return (
+        f"Under the default prior this model predicts worse than the base rate alone: its "
+        f"leave-one-out elpd is {elpd:,.1f}, against {base:,.1f}. That prior is too wide for "
+        f'{problem.design.shape[1]:,} coefficients. Try prior=Normal("auto").',
+    )

@@ -1,0 +1,1 @@
+"""Average predictions, comparisons and marginal effects."""

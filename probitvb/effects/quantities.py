@@ -1,0 +1,163 @@
+"""The posteriors of some numbers, from their values at draws of the unknowns.
+
+A bound that is read off S draws is uncertain by 2.7/√S sds. But nearly every effect is close to an
+increasing function of one linear functional, its *guide*, whose exact distribution the posterior
+knows. The draws need then only trace that function, by the sorted values against the sorted
+guides, and it carries the guide's exact quantiles over.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ..inference.posterior import Posterior, normal_batches
+from ..results.categories import log_categories
+from ..utils.memory import LARGE_BLOCK, spans
+from ..utils.types import Array
+from .parameters import WhiteBasis
+
+# Sorted draws are averaged in bins this wide in their normal scores. With straight lines between
+# the bins, a quantile function of curvature c is then off by at most 0.007 c.
+_BIN = 0.2
+_LEAST_IN_BIN = 4  # draws in the outermost bins
+# The least correlation with a guide at which it surely takes out more noise than it adds.
+_CLOSE = 0.9
+# Times 1/√S, the Kolmogorov distance that 2% of samples exceed. A guide whose stated distribution
+# is further from its own draws is only an approximation, and is not used.
+_DISTANCE = 1.5
+_LARGEST_LOG = 300.0  # of a ratio, so that its square is finite
+# The sd of a log ratio. One event on each side gives 1.8, and none on one side 5 or more.
+_VAGUE = 2.5
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """k posteriors. Each quantile function is a line through knots, and straight on past them."""
+
+    mean: Array
+    sd: Array
+    knots: Array  # (k, m) increasing values
+    scores: Array  # (k, m) Φ⁻¹ of the probability below each
+    size: int  # of the draws
+
+    def quantiles(self, q: Array) -> Array:
+        """(k, len(q))."""
+        z = np.broadcast_to(ndtri(q), (len(self.mean), len(q)))
+        return np.column_stack([_along(self.scores, self.knots, at, "left") for at in z.T])
+
+    def tail_areas(self) -> Array:
+        """Twice the smaller of P(≤ 0) and P(≥ 0)."""
+        zero = np.zeros(len(self.mean))
+        below, above = (_along(self.knots, self.scores, zero, side) for side in ("right", "left"))
+        return np.minimum(2 * ndtr(np.minimum(below, -above)), 1.0)
+
+
+def _along(x: Array, y: Array, at: Array, side: str) -> Array:
+    """Each row's line through (x, y) at one point; where it is vertical, its end on that side."""
+    m, rows = x.shape[1], np.arange(len(x))
+    passed = np.sum(x < at[:, None] if side == "left" else x <= at[:, None], axis=1)
+    # Past the last knot, the slope is that of the outer quarter: the last few are too noisy.
+    first = np.where(passed == m, m - 1 - m // 4, np.maximum(passed - 1, 0))
+    second = np.where(passed == 0, m // 4, np.minimum(passed, m - 1))
+    run, rise = x[rows, second] - x[rows, first], y[rows, second] - y[rows, first]
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        line = y[rows, first] + (at - x[rows, first]) / run * rise
+    return np.where(run == 0, np.where(passed == 0, -np.inf, np.inf), line)
+
+
+def _bin_starts(scores: Array) -> Array:
+    inner = np.searchsorted(scores, np.arange(-5, 5, _BIN))
+    inner = inner[(inner >= _LEAST_IN_BIN) & (inner <= len(scores) - _LEAST_IN_BIN)]
+    return np.unique(np.r_[0, inner])
+
+
+def _bin_means(values: Array, starts: Array) -> Array:
+    return np.add.reduceat(values, starts, axis=-1) / np.diff(np.r_[starts, values.shape[-1]])
+
+
+def _guided_scores(
+    posterior: Posterior, basis: WhiteBasis, values: Array, normal: Array, starts: Array
+) -> Array:
+    """The scores of the sorted values' bins: those of the guide's bins, where there is a guide."""
+    size, plain = len(normal), _bin_means(normal, starts)
+    ranked, scores = np.empty_like(values), np.tile(plain, (len(values), 1))
+    np.put_along_axis(ranked, np.argsort(values, axis=1), normal, axis=1)
+    directions = ranked @ basis.coordinates.T / size
+    close = np.flatnonzero(np.linalg.norm(directions, axis=1) > _CLOSE)
+    if not len(close):
+        return scores
+    guides = _bin_means(np.sort(directions[close] @ basis.coordinates, axis=1), starts)
+    functionals, offsets = basis.functionals(directions[close])
+    means = functionals.matvec(posterior.mean) + offsets
+    exact = np.empty_like(guides)
+    if posterior.is_gaussian:
+        batches = normal_batches(np.arange(len(means)), means, posterior.variance(functionals))
+    else:
+        batches = posterior.marginals(functionals, means, 0.0)
+    for k, marginals in batches:
+        below, above = marginals.log_tails(guides[k])
+        exact[k] = np.where(below < above, 1, -1) * ndtri(np.exp(np.minimum(below, above)))
+    agrees = np.abs(ndtr(exact) - ndtr(plain)).max(axis=1) < _DISTANCE / np.sqrt(size)
+    agrees &= np.isfinite(exact).all(axis=1)
+    scores[close[agrees]] = exact[agrees]
+    return scores
+
+
+def summarized(values: Array, posterior: Posterior, basis: WhiteBasis | None) -> Quantities:
+    """From the values (k, S) at draws, which are those of `basis` if there is one."""
+    k, size = values.shape
+    normal = ndtri((np.arange(size) + 0.5) / size)
+    smooth = posterior.inclusion is None  # bins would blur the edges of a point mass
+    starts = _bin_starts(normal) if smooth else np.arange(size)
+    mean, sd, knots = np.empty(k), np.empty(k), np.empty((k, len(starts)))
+    scores = np.broadcast_to(_bin_means(normal, starts), knots.shape)
+    if basis is not None and smooth:
+        scores = scores.copy()
+    for span in spans(k, LARGE_BLOCK // size):
+        part = values[span]
+        mean[span], sd[span] = part.mean(axis=1), part.std(axis=1)
+        knots[span] = _bin_means(np.sort(part, axis=1), starts)
+        if basis is not None and smooth:
+            scores[span] = _guided_scores(posterior, basis, part, normal, starts)
+    return Quantities(mean, sd, knots, scores, size)
+
+
+def ratio_sds(logs: Array) -> Array:
+    """From (k, S) draws of the ratios' logarithms; NaN where the few largest draws make the sd."""
+    ratios = np.exp(np.minimum(logs, _LARGEST_LOG))
+    sds, (low, high) = ratios.std(axis=1), np.quantile(ratios, [0.01, 0.99], axis=1)
+    return np.where(sds > high - low + 1e-12, np.nan, sds)
+
+
+def are_vague(logs: Quantities) -> Array:
+    """Whether the data hardly bound each of these log ratios."""
+    return logs.sd > _VAGUE
+
+
+def ratio_table(logs: Quantities, sds: Array, q: Array) -> Array:
+    """The ratios' medians, their sds, and their quantiles at `q`."""
+    ratios = np.exp(np.minimum(logs.quantiles(np.r_[0.5, q]), _LARGEST_LOG))
+    return np.column_stack([ratios[:, 0], sds, ratios[:, 1:]])
+
+
+_SMALLEST = 1e-300  # stands for a probability that has underflowed
+
+
+def of_outcomes(above: Array, total: float) -> Array:
+    """From P(y above each cutpoint), (..., cutpoints, S), whose `total` is 1; or changes, 0."""
+    if above.shape[-2] == 1:
+        return above
+    return -np.diff(above, axis=-2, prepend=total, append=0.0)
+
+
+def log_risks(averages: Array, odds: bool) -> Array:
+    """Log probabilities or log odds, from P(y above each cutpoint) and then P(y below each)."""
+    above, below = np.split(np.log(np.maximum(averages, _SMALLEST)).swapaxes(-1, -2), 2, axis=-1)
+    logs = log_categories(below, above)
+    if odds:  # the rest is summed from its two tails, where it keeps its digits
+        none = np.full_like(above[..., :1], -np.inf)
+        logs -= np.logaddexp(np.concatenate([none, below], -1), np.concatenate([above, none], -1))
+    return (logs[..., 1:] if logs.shape[-1] == 2 else logs).swapaxes(-1, -2)

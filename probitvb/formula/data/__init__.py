@@ -1,1 +1,0 @@
-"""Frames and columns of any kind, read into plain tables."""

@@ -1,0 +1,1 @@
+"""The likelihoods, and each method of fitting with its own posterior."""

@@ -1,0 +1,1 @@
+"""EP integrated over group covariances, cutpoints and learnt prior scales."""

@@ -1,0 +1,198 @@
+"""The sweeps of expectation propagation: parallel and damped updates of the sites.
+
+Each observation's term, a function of f = X(β − m), is stood in for by a site
+exp(−τᵢfᵢ²/2 + νᵢfᵢ). The observations of a row of counts share one site, so the approximation is
+the core at W = counts · τ. As the terms are log-concave, every τᵢ is between 0 and 1, and the core
+is positive definite whatever the data.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...linalg.core import Core, Space
+from ...utils.progress import track
+from ...utils.types import Array
+from .. import newton
+from ..solver import Evidence
+from .acceleration import Anderson
+
+# The adaptive damping. Its limits only guard the extrapolation in `Damping`: they change how soon
+# the sweeps arrive, never where.
+_PROGRESS = 0.8  # a squared movement this far below the least so far counts as progress
+_PATIENCE = 12  # sweeps without progress, after which the updates are taken to be circling
+_RETREAT = 0.6  # the largest share allowed is then multiplied by this,
+_LEAST_CEILING = 0.1  # but stays above this
+_LEAST_SHARE = 0.05
+_MOST_GROWTH = 1 / 0.7  # of the share, from one sweep to the next
+_ACCELERATED = range(10, 100)  # most fits end before these sweeps; after them, damping is safer
+_ROUGH_MODE = 0.1  # in the log posterior: a start needs no more
+
+
+class Sites(NamedTuple):
+    precision: Array
+    natural: Array
+
+    def toward(self, other: Sites, share: float) -> Sites:
+        return Sites(*(old + share * (new - old) for old, new in zip(self, other, strict=True)))
+
+    def moved(self, old: Space, new: Space) -> Sites:
+        """The same sites for another space. They are written about its prior mean."""
+        return Sites(self.precision, self.natural + self.precision * (old.base - new.base))
+
+
+class Sweep:
+    """The approximation at some sites, and the sites that its cavities call for."""
+
+    def __init__(self, space: Space, sites: Sites, core: Core | None = None) -> None:
+        """`core` is that of these sites, if it is at hand."""
+        self.space, self.sites = space, sites
+        likelihood = space.likelihood
+        self.core = core = core or space.core(likelihood.weighted(sites.precision))
+        self.reaction = core.respond(likelihood.weighted(sites.natural))
+        # A cavity lacks one observation, or the whole row where its count is below 1.
+        self._copies = 1.0 if likelihood.counts is None else np.maximum(likelihood.counts, 1.0)
+        self.cavity_variance = variance = np.maximum(core.leverage, 0.0) / core.retained_by_one
+        mean = self.reaction.predictor - variance * (self.reaction.residual / self._copies)
+        self.cavity_mean, self.spread = space.base + mean, np.sqrt(1 + variance)
+        tilted = likelihood.moments(self.cavity_mean, self.spread)
+        pull = tilted.ratio / self.spread
+        precision = tilted.shrink / (1 + variance * tilted.variance)
+        self.proposal = Sites(precision, pull + precision * (mean + variance * pull))
+
+    @cached_property
+    def movement(self) -> Array:
+        """How far the proposal would move each fᵢ, in sds, to first order."""
+        precision = self.proposal.precision - self.sites.precision
+        natural = self.proposal.natural - self.sites.natural
+        push = self.space.likelihood.weighted(natural - precision * self.reaction.predictor)
+        moved = self.space.predictor(self.core.solve(push))
+        return moved / np.sqrt(np.maximum(self.core.leverage, 1e-300))
+
+    @cached_property
+    def change(self) -> float:
+        """The largest `movement`, or relative change in a variance."""
+        shares = np.abs(self.proposal.precision - self.sites.precision) * self.core.leverage
+        shares = self.space.likelihood.weighted(shares)
+        # By observation, so that counts take the very sweeps of their repeated rows.
+        rank = self.space.likelihood.size if self.space.wide else self.space.rank
+        most = (shares / self._copies).max()
+        return float(max(np.abs(self.movement).max(), most, shares.sum() / rank))
+
+    @cached_property
+    def log_evidence(self) -> float:
+        """log Z = Σ log P(cavity) − ½ log det(I + KW) + ½ Σ (vα² − fα − log(1 − τΣᵢᵢ))."""
+        likelihood, (_, predictor, alpha) = self.space.likelihood, self.reaction
+        sites = (self.cavity_variance * (alpha / self._copies) - predictor) @ alpha
+        sites -= (self._copies * np.log(self.core.retained_by_one)).sum()
+        fit = likelihood.total(likelihood.log_mass(self.cavity_mean, self.spread))
+        return float(fit + (sites - self.core.log_det) / 2)
+
+    def without_rows(self, owners: Array | None) -> Array:
+        """The mean and variance of each linear predictor without any observation of its owner.
+
+        Rows with one owner, the successes and the failures of a row of counts, share a predictor.
+        """
+        core, (_, predictor, alpha) = self.core, self.reaction
+        kept = core.retained
+        if owners is not None:
+            kept = np.maximum(1 - np.bincount(owners, 1 - kept)[owners], 1e-15)
+            alpha = np.bincount(owners, alpha)[owners]
+        variance = np.maximum(core.leverage, 0.0) / kept
+        return np.array([self.space.base + predictor - variance * alpha, variance])
+
+    def evidence(self, owners: Array | None = None) -> Evidence:
+        counted = owners is not None or self.space.likelihood.counts is not None
+        rows = self.without_rows(owners) if counted else None
+        return Evidence(self.log_evidence, self.cavity_mean / self.spread, rows)
+
+
+class Damping:
+    """The share of each update to take: less while updates swing back and forth, more while not.
+
+    If successive movements have the ratio λ along their direction, the share s/(1 − λ) would
+    have landed on the fixed point. Updates can also circle it, so the largest share allowed falls
+    whenever a dozen of them bring no progress.
+    """
+
+    def __init__(self, fixed: float | None, most: float = 1.0) -> None:
+        self._fixed, self._most = fixed, most
+        self._share = most
+        self._last: Array | None = None
+        self._least_size, self._stalled = np.inf, 0
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the updates have gone on circling until the largest share is at its least."""
+        return self._fixed is None and self._most <= _LEAST_CEILING
+
+    def after(self, movement: Array) -> float:
+        if self._fixed is not None:
+            return self._fixed
+        size = float(movement @ movement)
+        self._stalled = 0 if size < _PROGRESS * self._least_size else self._stalled + 1
+        if self._stalled == _PATIENCE:
+            self._most, self._stalled = max(_RETREAT * self._most, _LEAST_CEILING), 0
+        if self._stalled == 0:
+            self._least_size = size
+        if self._last is not None:
+            ratio = (movement @ self._last) / max(self._last @ self._last, 1e-300)
+            self._share = float(
+                np.clip(self._share / max(1 - ratio, 1 / _MOST_GROWTH), _LEAST_SHARE, self._most)
+            )
+        self._last = movement
+        return self._share
+
+
+def first_sites(space: Space) -> Sites:
+    """None at all when p ≥ n. Else those of the mode, since many sites at once overshoot."""
+    n = len(space.likelihood)
+    if space.wide:
+        return Sites(np.zeros(n), np.zeros(n))
+    state = newton.pilot(space)
+    if state is None:
+        state = newton.find_mode(space, None, _ROUGH_MODE, 50).point.state
+    return Sites(*newton.sites_at(space, space.predictor(state)))
+
+
+class Settings(NamedTuple):
+    """The arguments of `iterate` that follow the sites."""
+
+    tol: float = 1e-5
+    max_iter: int = 500
+    damping: float | None = None
+
+
+class Run(NamedTuple):
+    sweep: Sweep  # the last one
+    n_iter: int
+    converged: bool
+
+
+def iterate(
+    space: Space,
+    sites: Sites | None = None,
+    tol: float = 1e-5,
+    max_iter: int = 500,
+    damping: float | None = None,
+    core: Core | None = None,
+) -> Run:
+    """Sweep from these sites, by default the `first_sites`, until none would move by `tol` sds.
+
+    `core` is that of `sites`, if it is at hand.
+    """
+    sites, shares = sites or first_sites(space), Damping(damping)
+    counts, anderson = space.likelihood.each_count(), Anderson()
+    for count in track(range(1, max_iter + 1), "EP sweeps"):
+        sweep = Sweep(space, sites, core if count == 1 else None)
+        if sweep.change < tol:
+            return Run(sweep, count, True)
+        if damping is None and count in _ACCELERATED:
+            here, there = np.array(sites), np.array(sweep.proposal)
+            sites = Sites(*anderson.step(here, there, counts, sweep.core.leverage))
+        else:
+            sites = sites.toward(sweep.proposal, shares.after(sweep.movement * np.sqrt(counts)))
+    return Run(sweep, max_iter, False)

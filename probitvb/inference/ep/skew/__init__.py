@@ -1,0 +1,1 @@
+"""Corrections for the skewness that EP's Gaussian leaves out."""

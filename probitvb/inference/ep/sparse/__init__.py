@@ -1,0 +1,1 @@
+"""Expectation propagation under a spike-and-slab prior."""

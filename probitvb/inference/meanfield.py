@@ -1,0 +1,66 @@
+"""Mean-field variational Bayes (Algorithm 1 of the paper)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..diagnostics.audits import VariationalAudit
+from ..linalg.dense import DenseSpace
+from . import newton
+from .newton import Variational, coordinate
+from .posterior import GaussianPosterior
+from .solver import Solution, out_of_iterations
+
+
+@dataclass(frozen=True)
+class MeanField(Variational):
+    """Mean-field variational Bayes: a Gaussian at the posterior mode, with covariance V.
+
+    It is here for comparison. Its intervals are too narrow, and when p > n its predictions
+    collapse toward one half.
+
+    Parameters
+    ----------
+    algorithm : {"newton", "cavi"}
+        Newton's method, or Algorithm 1 of the paper as printed.
+    tol : float
+        Stop when an iteration gains less than this in the ELBO.
+    max_iter : int, optional
+        By default 200 Newton steps or 10,000 sweeps.
+    """
+
+    name = "mf"
+    title = "Mean-field VB"
+
+    def solve(self, space: DenseSpace) -> Solution:
+        if self.algorithm == "newton":
+            ascent = newton.find_mode(space, newton.pilot(space), self.tol, self._limit)
+        else:
+            ascent = coordinate(_sweeps(space), self.tol, self._limit)
+        point, count = ascent.point, len(ascent.trace)
+        posterior = GaussianPosterior(space.unit, point.state)
+        response = point.curvature or space.core(
+            space.likelihood.weighted(newton.sites_at(space, point.predictor)[0])
+        )
+        pull = space.likelihood.slope(space.base + point.predictor)
+        return Solution(
+            posterior,
+            count,
+            ascent.converged,
+            # Every other term of the ELBO cancels: tr(XVXᵀ) + tr(S⁻¹V) = p.
+            elbo_trace=ascent.trace - space.unit.log_det / 2,
+            audit=VariationalAudit("MF", posterior, response, pull, collapses=True),
+            trouble=out_of_iterations(self, count),
+        )
+
+
+def _sweeps(space: DenseSpace) -> Iterator[newton.Mode]:
+    """β̄ = V Xᵀ z̄, then z̄ᵢ = the mean of N(xᵢᵀβ̄, 1) truncated by yᵢ; from z̄ = 0."""
+    latent = np.zeros(len(space.likelihood))
+    while True:
+        state, predictor, _ = space.unit.respond(space.likelihood.weighted(latent - space.base))
+        latent = space.likelihood.moments(space.base + predictor).mean
+        yield newton.at(space, state, predictor)

@@ -1,0 +1,1 @@
+"""Partially-factorized variational Bayes."""

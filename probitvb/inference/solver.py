@@ -1,0 +1,109 @@
+"""What every solver takes and gives."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, TypedDict
+
+from ..linalg.dense import DenseSpace
+from ..utils.notes import Note
+from ..utils.types import Array
+from .posterior import Posterior
+from .problem import Feature, Problem
+
+
+class Evidence(NamedTuple):
+    """What EP knows about prediction."""
+
+    log_evidence: float
+    # Φ of these is P(yᵢ = 1), with one observation of row i left out. For an ordered outcome they
+    # are (n, categories − 1), and give P(yᵢ is above each cutpoint).
+    loo_scores: Array
+    # Where rows have counts: the mean and variance, (2, n), of each linear predictor with the
+    # whole row of the user's frame left out.
+    without_rows: Array | None = None
+
+
+class Diagnostics(TypedDict, total=False):
+    """What a method reports of its own accuracy. `ProbitVBResults.diagnostics` explains each."""
+
+    # The audit of an approximation, and the terms where it is worst.
+    bound_error: float
+    bound_error_term: str
+    sd_ratio: float
+    sd_ratio_term: str
+    skewness: float
+    skewness_term: str
+    skew_corrected: bool
+    # Integration over hyperparameters.
+    nodes: int
+    scales_at_bound: list[int]
+    # Markov chains.
+    sampler: str
+    chains: int
+    draws: int
+    rhat: float
+    ess: float
+    inclusion_rhat: float
+    inclusion_ess: float
+    # The sandwich.
+    clusters: int
+    strata: int
+    least_df: float
+    # Counts.
+    dispersion: float
+
+
+class Findings(NamedTuple):
+    """What a check adds to a fit."""
+
+    diagnostics: Diagnostics = Diagnostics()
+    notes: tuple[Note, ...] = ()
+
+
+class Audit(ABC):
+    """A solver's check of its own answer. It may hold working arrays: it is dropped once run."""
+
+    @abstractmethod
+    def __call__(self, problem: Problem) -> Findings: ...
+
+    def stand_in(self) -> Posterior | None:
+        """A posterior with sounder means and variances than the solver's, if the audit has one."""
+        return None
+
+
+@dataclass(frozen=True)
+class Solution:
+    posterior: Posterior
+    n_iter: int
+    converged: bool
+    elbo_trace: Array | None = None
+    evidence: Evidence | None = None  # if it came with the solution
+    diagnostics: Diagnostics = field(default_factory=lambda: Diagnostics())
+    trouble: str = ""  # if not converged: what went wrong, and the way out
+    audit: Audit | None = None
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """A configured algorithm: `PFM`, `MeanField`, `EP` or `Exact`."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    supports: ClassVar[frozenset[Feature]] = frozenset()
+
+    @abstractmethod
+    def solve(self, space: DenseSpace) -> Solution:
+        """The posterior under a known Gaussian prior."""
+
+    def run(self, problem: Problem) -> Solution:
+        """The posterior of a problem. A solver that supports a feature extends this."""
+        return self.solve(problem.space())
+
+
+def out_of_iterations(solver: Solver, count: int) -> str:
+    return (
+        f"{solver.title} did not converge in {count:,} iterations, so its numbers are not final. "
+        f"Allow more with method={type(solver).__name__}(max_iter=...), or use a narrower prior."
+    )

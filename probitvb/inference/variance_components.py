@@ -1,0 +1,325 @@
+"""The hyperparameters of group terms and of ordered outcomes.
+
+θ holds each group term's parameters (see `covariances`), and then the logs of the gaps between
+cutpoints. The first cutpoint is minus the intercept, which is the design's first column.
+
+In the space of one θ, each level's effects are u = R v for its term's root R, and the unknown is
+the standard normal v. So a variance of zero is no special case.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.special import gammaln, ndtri
+
+from ..design.base import Combinations, Design
+from ..design.unknowns import Joined, Unknowns, split
+from ..errors import DataError
+from ..linalg.block import Elimination, GroupedSpace, LevelRun, Packed, with_unit_effects
+from ..linalg.choice import is_wide, make_space
+from ..linalg.core import GaussianPrior, Space
+from ..linalg.dual import ObservationSpace
+from ..priors import GroupPrior
+from ..utils.phrases import listing
+from ..utils.types import Array
+from . import covariances
+from .hyperparameters import FixedPoint, Hyperparameters
+from .likelihoods import Likelihood, Ordered
+
+# Outside the largest factor. A sweep then takes some seconds, and each node keeps 0.4 GB.
+MOST_OTHER_EFFECTS = 5000
+_TYPICAL_SD = 0.6  # where the search for a group sd starts; it bears on time alone
+_TYPICAL_WEIGHT = 0.5  # the information in one observation, which is 2/π at most
+_STEP = 1e-5  # of central differences, in θ
+
+
+class GroupEffects(NamedTuple):
+    """One group term, on the training rows."""
+
+    factor: str  # terms with one name share their codes
+    levels: int
+    codes: Array  # (n,)
+    inputs: Array  # (n, q)
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceComponents(Hyperparameters):
+    design: Design  # of the population coefficients
+    likelihood: Likelihood
+    offset: Array
+    prior: GaussianPrior  # for an ordered outcome, the intercept's variance is each cutpoint's
+    groups: tuple[GroupEffects, ...]
+    group_prior: GroupPrior
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        shapes = tuple((term.levels, term.inputs.shape[1]) for term in self.groups)
+        return Unknowns(self.design.shape[1], shapes, len(self.likelihood.cuts))
+
+    def _parts(self, theta: Array) -> tuple[list[tuple[Array, int]], Array]:
+        """Each term's parameters with its q, and the logs of the gaps; all as (some, draws)."""
+        sizes = [q for _, q in self.unknowns.groups]
+        ends = np.cumsum([covariances.count(q) for q in sizes], dtype=int)
+        *terms, gaps = np.split(theta.reshape(len(theta), -1), ends)
+        return list(zip(terms, sizes, strict=True)), gaps
+
+    def roots(self, theta: Array) -> list[Array]:
+        """Each term's R, as (draws, q, q). θ is (d, draws), or (d,) for one draw."""
+        return [covariances.roots(*term) for term in self._parts(theta)[0]]
+
+    def cuts(self, theta: Array) -> Array:
+        """How far each cutpoint lies above the first, as (cutpoints, draws)."""
+        return np.pad(np.cumsum(np.exp(self._parts(theta)[1]), axis=0), ((1, 0), (0, 0)))
+
+    def tail(self, theta: Array) -> Array:
+        """The unknowns from `Unknowns.gaussian` on, as (some, draws)."""
+        roots = (root.reshape(len(root), -1).T for root in self.roots(theta))
+        return np.vstack([self.cuts(theta)[1:], *roots])
+
+    @property
+    def _cut_variance(self) -> float:
+        return float(self.prior.variance.flat[0])
+
+    def log_prior(self, theta: Array) -> Array:
+        """For ordered normal cutpoints, the intercept is integrated out: see `population_prior`."""
+        (terms, gaps), cuts = self._parts(theta), self.cuts(theta)
+        count, variance = len(cuts), self._cut_variance
+        total = sum(covariances.log_prior(*term, self.group_prior) for term in terms)
+        if count > 1:
+            constant = np.log(count) + (count - 1) * np.log(2 * np.pi * variance)
+            total = total + gaps.sum(axis=0) + gammaln(count + 1)
+            total = total - (count * cuts.var(axis=0) / variance + constant) / 2
+        return np.reshape(total, theta.shape[1:])
+
+    def population_prior(self, theta: Array, prior: GaussianPrior | None = None) -> GaussianPrior:
+        """The prior given θ. The cutpoints' mean, cuts.mean() − intercept, is normal about zero."""
+        prior, cuts = prior or self.prior, self.cuts(theta)
+        if len(cuts) == 1:
+            return prior
+        mean, variance = prior.mean.copy(), prior.variance.copy()
+        mean[0], variance.flat[0] = cuts.mean(), self._cut_variance / len(cuts)
+        return GaussianPrior(mean, variance)
+
+    def likelihood_at(self, theta: Array) -> Likelihood:
+        given = self.likelihood
+        if not isinstance(given, Ordered):
+            return given
+        return Ordered(given.categories, self.cuts(theta)[:, 0], given.counts)
+
+    @cached_property
+    def factors(self) -> dict[str, list[int]]:
+        """The terms of each grouping factor."""
+        found: dict[str, list[int]] = {}
+        for k, term in enumerate(self.groups):
+            found.setdefault(term.factor, []).append(k)
+        return found
+
+    @cached_property
+    def eliminated(self) -> list[int]:
+        """The terms of the factor that has the most effects."""
+        sizes = [levels * q for levels, q in self.unknowns.groups]
+        return max(self.factors.values(), key=lambda ks: sum(sizes[k] for k in ks), default=[])
+
+    @cached_property
+    def _orders(self) -> dict[str, Array]:
+        return {term.factor: np.argsort(term.codes, kind="stable") for term in self.groups}
+
+    def level_order(self, factor: str) -> Array:
+        """The rows, sorted by their level of a factor."""
+        return self._orders[factor]
+
+    def slots(self, terms: list[int]) -> Array:
+        """Where these terms stand among a row's effects, of which the eliminated come first."""
+        owners = np.repeat(np.arange(len(self.groups)), [q for _, q in self.unknowns.groups])
+        owners = owners[np.argsort(~np.isin(owners, self.eliminated), kind="stable")]
+        return np.flatnonzero(np.isin(owners, terms))
+
+    @cached_property
+    def is_correlation(self) -> Array:
+        """A mask over θ."""
+        terms = [np.arange(covariances.count(q)) >= q for _, q in self.unknowns.groups]
+        return np.concatenate([*terms, np.zeros(self.unknowns.cutpoints - 1, dtype=bool)])
+
+    def positions(self, term: int) -> Array:
+        """Of a term's effects among the unknowns, as (levels + 1, q)."""
+        part = self.unknowns.effects(term)
+        return np.arange(part.start, part.stop).reshape(-1, self.unknowns.groups[term][1])
+
+    @cached_property
+    def plan(self) -> Elimination:
+        inner = np.hstack([self.positions(term) for term in self.eliminated])
+        return Elimination(inner, self.unknowns.p, self.unknowns.gaussian)
+
+    @property
+    def wide(self) -> bool:
+        """Whether the rows are fewer than the unknowns that would be left after elimination."""
+        left = len(self.plan.outer) if self.groups else self.unknowns.p
+        return is_wide(left, self.likelihood, self.prior)
+
+    def require_size(self) -> None:
+        """Refuse, before any work, effects that would need too large a dense matrix."""
+        if self.groups and min(self.plan.others, len(self.likelihood)) > MOST_OTHER_EFFECTS:
+            largest = self.groups[self.eliminated[0]].factor
+            others = [factor for factor in self.factors if factor != largest]
+            raise DataError(
+                f"The group terms are too large: besides those of {largest}, which has the most, "
+                f"there are {self.plan.others:,} effects (levels × terms of {listing(others)}), "
+                f"and the limit is {MOST_OTHER_EFFECTS:,}. Drop a slope or a factor."
+            )
+
+    @cached_property
+    def _effects(self) -> sparse.csr_matrix:
+        """The training rows' weights on the effects u."""
+        members = [(term.codes, term.inputs) for term in self.groups]
+        weights = split(self.unknowns.linear(self.design, members), self.unknowns.p)[1]
+        parts = weights.data, weights.indices, weights.indptr
+        return sparse.csr_matrix(
+            parts, (weights.shape[0], self.unknowns.gaussian - self.unknowns.p)
+        )
+
+    @cached_property
+    def _rows(self) -> tuple[Packed, list[LevelRun]]:
+        packed = self.plan.pack(self._effects)
+        assert packed is not None
+        return packed, list(self.plan.runs(self.design, packed.codes))
+
+    @cached_property
+    def _gram(self) -> Array:
+        """The population's part of K, which is the same for every θ."""
+        return self.design.gram(self.population_prior(self.start).variance)
+
+    def space(self, theta: Array, prior: GaussianPrior | None = None) -> Space:
+        """The space of one θ; `prior` takes the place of the population's own."""
+        likelihood, given = self.likelihood_at(theta), self.population_prior(theta, prior)
+        if not self.groups:
+            space = make_space(self.design, likelihood, self.offset, given)
+            if isinstance(space, ObservationSpace) and prior is None:
+                return space.with_gram(self._gram)
+            return space
+        roots, plain = [root[0] for root in self.roots(theta)], self._effects
+        values = plain.data.reshape(plain.shape[0], -1) @ block_diag(*roots)
+        effects = sparse.csr_matrix((values.ravel(), plain.indices, plain.indptr), plain.shape)
+        design = Joined(self.design, effects)
+        if self.wide:
+            given = with_unit_effects(given, design.shape[1])
+            space = ObservationSpace(design, likelihood, self.offset, given)
+            if prior is None:
+                return space.with_gram(self._gram + (effects @ effects.T).toarray())
+            return space
+        packed, runs = self._rows
+        inner = np.repeat([k in self.eliminated for k in range(len(roots))], [*map(len, roots)])
+        packed = packed._replace(inner=values[:, inner], values=values[:, ~inner])
+        return GroupedSpace(design, likelihood, self.offset, given, self.plan, packed, runs)
+
+    def scaled(self, theta: Array, shifts: Array) -> Array:
+        """The Gaussian unknowns with each v turned into its u; `shifts` has them on axis 0."""
+        result = shifts.copy()
+        for term, root in enumerate(self.roots(theta)):
+            where = self.positions(term)
+            result[where] = np.einsum("ab,jb...->ja...", root[0], shifts[where])
+        return result
+
+    def in_space(self, theta: Array, population: Design, effects: sparse.csr_matrix) -> Design:
+        """Functionals of the coefficients and the effects u, as functionals in `space(θ)`."""
+        if not self.groups:
+            return population
+        if effects.nnz:
+            pairs = zip(self.unknowns.groups, self.roots(theta), strict=True)
+            blocks = [sparse.kron(sparse.eye(levels + 1), root[0]) for (levels, _), root in pairs]
+            effects = effects @ sparse.block_diag(blocks, format="csr")
+        if isinstance(population, Combinations):
+            return Combinations(sparse.hstack([population.matrix, effects], format="csr"))
+        return Joined(population, effects)
+
+    @cached_property
+    def _pair_sums(self) -> list[Combinations]:
+        """For each term, vₐ + v_b of each level, for each a ≥ b in turn."""
+        found = []
+        for term, (_, q) in enumerate(self.unknowns.groups):
+            columns = self.positions(term)[:, np.transpose(np.tril_indices(q))].ravel()
+            parts = np.ones(len(columns)), columns, np.arange(0, len(columns) + 1, 2)
+            shape = len(columns) // 2, self.unknowns.gaussian
+            found.append(Combinations(sparse.csr_matrix(parts, shape)))
+        return found
+
+    def slopes(self, theta: Array, fit: FixedPoint) -> Array:
+        """∂ log Z/∂R = R⁻ᵀ Σ (E vvᵀ − I) over the levels; cutpoints act through the cavities."""
+        space, by_tail = fit.core.space, []
+        if isinstance(space.likelihood, Ordered):
+            direct = space.likelihood.cut_slopes(fit.cavity_mean, fit.spread)
+            by_tail.append(direct[1:] + fit.reaction.residual.sum() / len(direct))
+        shift = space.shift(fit.reaction.state) if self.groups else np.empty(0)
+        for term, root in enumerate(self.roots(theta)):
+            means = shift[self.positions(term)]
+            levels, q = means.shape
+            sums = np.zeros((q, q))
+            variances = fit.core.variance(self._pair_sums[term]).reshape(levels, -1)
+            sums[np.tril_indices(q)] = variances.sum(axis=0)
+            own = np.diag(sums) / 4
+            covariance = (sums + np.tril(sums, -1).T - own - own[:, None]) / 2
+            surprise = means.T @ means + covariance - levels * np.eye(q)
+            by_tail.append(np.linalg.solve(root[0].T, surprise).ravel())
+        return jacobian(self.tail, theta) @ np.concatenate(by_tail)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The observations in each category."""
+        size = len(self.likelihood.cuts) + 1
+        counts = np.bincount(self.likelihood.categories, self.likelihood.counts, size)
+        return np.maximum(counts, 0.5)  # a fold of cross-validation can lack a category
+
+    @cached_property
+    def _faint(self) -> list[Array]:
+        """For each effect, the variance that one level's data can just tell from none."""
+        squares = (self.likelihood.total(term.inputs**2) / term.levels for term in self.groups)
+        return [1 / np.maximum(_TYPICAL_WEIGHT * values, 0.1) for values in squares]
+
+    @cached_property
+    def start(self) -> Array:
+        """A first guess at θ: the gaps are those of a model with no predictor."""
+        parts = [np.empty(0)]
+        for _, q in self.unknowns.groups:
+            parts += [np.full(q, np.log(_TYPICAL_SD)), np.zeros(covariances.count(q) - q)]
+        if self.unknowns.cutpoints > 1:
+            parts.append(np.log(np.diff(ndtri(np.cumsum(self._sizes[:-1]) / self._sizes.sum()))))
+        return np.concatenate(parts)
+
+    def curvature(self, theta: Array) -> Array:
+        """A rough guess at the information on each part of θ, for a search to start from."""
+        parts = []
+        for term, faint, root in zip(self.groups, self._faint, self.roots(theta), strict=True):
+            variance = (root[0] ** 2).sum(axis=1)
+            seen = variance / (variance + faint)
+            pairs = np.outer(seen, seen)[np.tril_indices(len(seen), -1)]
+            parts += [
+                1 + 2 * term.levels * seen**2,
+                1 + 2 * self.group_prior.lkj + term.levels * pairs,
+            ]
+        return np.concatenate([*parts, 1 + self._sizes[1:-1]])
+
+    def smooth(self, theta: Array) -> Array:
+        """Coordinates in which the log evidence is nearly quadratic, as (d, draws).
+
+        In log sds it has a plateau toward zero, which adding the faint variances takes away. A
+        gap's likelihood is like a gamma density, and so nearly normal in its cube root.
+        """
+        parts = []
+        for root, faint in zip(self.roots(theta), self._faint, strict=True):
+            padded = root @ root.swapaxes(1, 2) + np.diag(faint)
+            lower = np.sqrt(padded) if len(faint) == 1 else np.linalg.cholesky(padded)
+            parts.append(covariances.parameters_of(lower))
+        return np.vstack([*parts, 3 * np.exp(self._parts(theta)[1] / 3)])
+
+
+def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:
+    """The derivatives, (d, outputs), of a smooth function from (d, draws) to (outputs, draws)."""
+    steps = _STEP * np.eye(len(theta))
+    up, down = np.split(function(theta[:, None] + np.hstack([steps, -steps])), 2, axis=-1)
+    return (up - down).T / (2 * _STEP)

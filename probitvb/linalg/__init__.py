@@ -1,0 +1,1 @@
+"""The Gaussian algebra that all methods share, in primal, dual and block forms."""

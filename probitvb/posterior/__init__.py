@@ -1,1 +1,0 @@
-"""Distributions of the coefficients and of linear functionals of them."""

@@ -1,1 +1,0 @@
-"""The posterior with group covariances and cutpoints integrated out."""

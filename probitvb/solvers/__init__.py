@@ -1,1 +1,0 @@
-"""Algorithms that turn a design, a response and a prior into a posterior."""

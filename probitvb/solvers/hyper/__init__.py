@@ -1,1 +1,0 @@
-"""EP over hyperparameters: learning scales, and integrating over covariances and cutpoints."""
