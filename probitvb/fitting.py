@@ -13,6 +13,7 @@ from .errors import OptionError
 from .inference.likelihoods import Binary, Likelihood, Ordered
 from .inference.methods import choose_solver
 from .inference.problem import Feature, Problem, Slab
+from .inference.scales import LearntScales
 from .inference.variance_components import GroupEffects
 from .linalg.core import GaussianPrior
 from .priors import GroupPrior, Normal, Prior, SpikeSlab
@@ -42,12 +43,13 @@ def make_problem(
         GroupEffects(term.factor, len(term.levels), *membership)
         for term, membership in zip(training.spec.groups, rows.groups, strict=True)
     )
+    likelihood, labels = _likelihood(training), Coefficients(training.spec)
     return Problem(
         rows.design,
-        _likelihood(training),
+        likelihood,
         rows.offset,
         gaussian,
-        Coefficients(training.spec),
+        labels,
         stated,
         slab,
         training.response.rows,
@@ -57,6 +59,7 @@ def make_problem(
         standardized=training.spec.standardization.standardize,
         edition=training.options.edition,
         sampled=training.sampled,
+        scales=LearntScales.of(rows.design, likelihood, gaussian, labels.orders),
     )
 
 

@@ -12,12 +12,13 @@ from scipy import sparse
 
 from ..design.base import Design
 from ..design.unknowns import Unknowns
-from ..linalg.choice import make_space
+from ..linalg.choice import is_wide, make_space
 from ..linalg.core import GaussianPrior
 from ..linalg.dense import DenseSpace
 from ..priors import GroupPrior
 from ..utils.types import Array
 from .likelihoods import Likelihood, Ordered
+from .scales import LearntScales
 from .variance_components import GroupEffects, VarianceComponents
 
 
@@ -68,6 +69,17 @@ class Problem:
     standardized: bool = False  # whether the prior is on standardized columns
     edition: int = 2  # 1 for a file of format 1, which keeps its numbers
     sampled: bool = False  # whether the likelihood's counts come from sampling weights
+    scales: LearntScales | None = None  # which prior variances are learnt, if any
+
+    @property
+    def wide(self) -> bool:
+        """Whether the coefficients are at least as many as the rows, as `is_wide` counts them.
+
+        The effects of every grouping factor but the largest count as coefficients.
+        """
+        if self.structure is not None:
+            return self.structure.wide
+        return is_wide(self.design.shape[1], self.likelihood, self.prior)
 
     @cached_property
     def structure(self) -> VarianceComponents | None:

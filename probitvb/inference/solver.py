@@ -83,6 +83,7 @@ class Solution:
     diagnostics: Diagnostics = field(default_factory=lambda: Diagnostics())
     trouble: str = ""  # if not converged: what went wrong, and the way out
     audit: Audit | None = None
+    log_scales: Array | None = None  # the posterior median of θ for `Problem.scales`, if integrated
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,7 @@ class Solver(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
     supports: ClassVar[frozenset[Feature]] = frozenset()
+    integrates_scales: ClassVar[bool] = False  # else learnt scales are fixed at their median first
 
     @abstractmethod
     def solve(self, space: DenseSpace) -> Solution:

@@ -7,7 +7,7 @@ from helpers import frame
 
 from probitvb import DataWarning
 from probitvb.data.table import Header, read_table
-from probitvb.formula.expressions import stateful
+from probitvb.formula.expressions import weighted
 from probitvb.formula.learn import learn_encoder
 from probitvb.formula.parse import parse
 from probitvb.utils.notes import collecting
@@ -55,9 +55,9 @@ def test_quantiles_are_those_of_the_repeated_values(seed):
     n = rng.integers(1, 12)
     x, counts, shares = rng.integers(0, 6, n) / 10, rng.integers(1, 5, n), np.linspace(0, 1, 23)
     expected = np.quantile(np.repeat(x, counts), shares)
-    np.testing.assert_allclose(stateful.quantiles(x, 1.0 * counts, shares), expected, atol=1e-14)
+    np.testing.assert_allclose(weighted.quantiles(x, 1.0 * counts, shares), expected, atol=1e-14)
     nudged = counts + rng.uniform(-1e-7, 1e-7, n)
-    np.testing.assert_allclose(stateful.quantiles(x, nudged, shares), expected, atol=1e-5)
+    np.testing.assert_allclose(weighted.quantiles(x, nudged, shares), expected, atol=1e-5)
 
 
 @stateful_transform

@@ -1,0 +1,74 @@
+"""The prior scales that `Normal("auto")` learns: one for each order of interaction.
+
+The coefficients of one order share a prior variance. It is described by τ, the standard deviation
+that they together give the linear predictor of a typical row:
+
+    τ² = variance × the mean over the observations of Σⱼ xᵢⱼ².
+
+Each τ has a half-Cauchy prior, and the hyperparameters θ are the logs of the τs. A proper prior is
+needed because wide data are separable, so that their evidence is flat toward large scales.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..design.base import Design
+from ..linalg.core import GaussianPrior
+from ..utils.types import Array
+from .likelihoods import Likelihood
+
+_CAUCHY_SCALE = 1.0  # a priori, the predictors are as likely as not to outweigh the latent's noise
+
+
+@dataclass(frozen=True, eq=False)
+class LearntScales:
+    """Which coefficients have a learnt scale, and the prior of those scales."""
+
+    design: Design
+    likelihood: Likelihood
+    orders: tuple[int, ...]  # of interaction, one for each scale
+    members: Array  # (scales, p): a mask of the coefficients that have each scale
+
+    @classmethod
+    def of(
+        cls, design: Design, likelihood: Likelihood, prior: GaussianPrior, orders: Array
+    ) -> LearntScales | None:
+        """The scales of the coefficients whose prior variance is NaN; None if there is none."""
+        learnt = np.isnan(prior.diagonal)
+        if not learnt.any():
+            return None
+        present = np.unique(orders[learnt])
+        return cls(
+            design, likelihood, tuple(present.tolist()), learnt & (orders == present[:, None])
+        )
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+    @cached_property
+    def unit_variances(self) -> Array:
+        """For each scale, the prior variance of its coefficients at τ = 1."""
+        norms = [self.design.row_norms(mask.astype(float)) for mask in self.members]
+        squares = np.array([self.likelihood.total(norm) for norm in norms]) / self.likelihood.size
+        return 1 / np.where(squares > 0, squares, self.members.sum(axis=1))  # all columns constant
+
+    def sds(self, theta: Array) -> dict[int, float]:
+        """The prior sd of a coefficient of each order, at one θ."""
+        sds = np.exp(theta) * np.sqrt(self.unit_variances)
+        return dict(zip(self.orders, sds.tolist(), strict=True))
+
+    def prior(self, theta: Array, fixed: GaussianPrior) -> GaussianPrior:
+        """The prior `fixed`, with the learnt variances set to those of one θ."""
+        variance = fixed.variance.copy()
+        for mask, value in zip(self.members, np.exp(2 * theta) * self.unit_variances, strict=True):
+            variance[mask] = value
+        return replace(fixed, variance=variance)
+
+    def log_prior(self, theta: Array) -> Array:
+        """The log density of θ, which is (scales,) or (scales, draws)."""
+        scaled = theta - np.log(_CAUCHY_SCALE)
+        return (np.log(2 / np.pi) - np.logaddexp(scaled, -scaled)).sum(axis=0)
