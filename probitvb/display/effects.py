@@ -47,7 +47,7 @@ _OTHER_PLACES = {
 def _row_names(fit: Fit, index: pd.Index) -> list[str]:
     """Such as "sex = male, yes - no": each level of the index with its name, but a contrast."""
     bare = [name in (None, "contrast") for name in index.names]
-    bare[0] |= fit.training.response.ordered and index.names[0] == "variable"
+    bare[0] |= bool(fit.outcome.axis) and index.names[0] == "variable"
     return [
         ", ".join(
             shown(value) if plain else f"{name} = {shown(value)}"

@@ -24,7 +24,6 @@ from ..utils.phrases import listing, suggestion
 from ..utils.types import Array, Level, Seed
 from .counterfactuals import Setting
 from .estimation import estimate
-from .marginal_effects import categories_of
 from .parameters import Parameters
 from .populations import Population
 from .quantities import (
@@ -245,7 +244,7 @@ def _averaged(
             "and at= gives each value to all the rows. Choose one."
         )
     _require_few(len(subgroups.keys) * len(grid.keys))
-    categories, ratio = categories_of(fit), comparison not in (None, "difference")
+    categories, ratio = fit.outcome.axis, comparison not in (None, "difference")
     value = _probability if comparison is None else partial(_compared, comparison)
     jobs = _jobs(scenarios, axes, value, len(categories) or 1, ratio)
     with collecting(DataWarning) as heard:

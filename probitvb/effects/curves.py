@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.columns import Column
+from ..design.outcomes import make_outcome
 from ..design.spec import Rows
 from ..design.training import Training
 from ..results.coefficients import tail_points
@@ -29,8 +30,7 @@ _FEWEST = 10  # observations behind a share that is to give away no single one
 
 def shown_outcomes(training: Training) -> Array:
     """The positions of the outcomes that plots show: the event, or every ordered category."""
-    response = training.response
-    return np.arange(len(response.levels)) if response.ordered else np.ones(1, dtype=np.intp)
+    return make_outcome(training.response).reported
 
 
 def probability_curve(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -35,12 +35,6 @@ class Effects(NamedTuple):
     quantities: Quantities
     where: str
     notes: list[str]
-
-
-def categories_of(fit: Fit) -> Sequence[Hashable]:
-    """Those of an ordered outcome, each of which gets a row; none for a binary one."""
-    response = fit.training.response
-    return response.levels if response.ordered else ()
 
 
 def _slope(averages: Array, draws: Parameters) -> Array:
@@ -161,7 +155,7 @@ def marginal_effects(
     given = {} if atexog is None else dict(atexog.items())
     fixed = {scenarios.require_predictor(k).name: scenarios.given(k, v) for k, v in given.items()}
     rows = Population.of(scenarios) if at == "overall" else Population.typical(scenarios, at)
-    categories = categories_of(fit)
+    categories = fit.outcome.axis
     plan = _Plan(rows.holding(fixed), len(categories) or 1)
     if not plan.labels:
         raise OptionError("The model has no predictor, so there is no effect to report.")
@@ -179,9 +173,6 @@ def marginal_effects(
         )
     for note in notes:
         warn("no-slope", note, DataWarning)
-    index = pd.Index(plan.labels)
-    if categories:
-        names = ["variable", fit.training.response.name]
-        index = pd.MultiIndex.from_tuples([(k, c) for k in index for c in categories], names=names)
+    index = fit.outcome.expand(pd.Index(plan.labels, name="variable" if categories else None))
     where = ", ".join([at, *(f"{name} = {value}" for name, value in given.items())])
     return Effects(index, summarized(values, fit.posterior, basis), where, notes)

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..design.outcomes import log_categories
 from ..inference.posterior import Posterior, normal_batches
-from ..results.categories import log_categories
 from ..utils.memory import LARGE_BLOCK, spans
 from ..utils.types import Array
 from .parameters import WhiteBasis

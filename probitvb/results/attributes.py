@@ -13,7 +13,7 @@ from ..priors import Prior
 from ..utils.types import Array
 from .categories import log_categories_at, own_outcome, scores_at_mean
 from .fit import Fit
-from .units import cell_counts, design_of
+from .units import cell_counts, design_arguments, uses_sandwich
 
 
 def method(fit: Fit) -> str:
@@ -73,11 +73,11 @@ def elbo(fit: Fit) -> float:
 
 def log_evidence(fit: Fit) -> float:
     """The log marginal likelihood, by EP whatever the method of this fit."""
-    if design := design_of(fit.training):
+    if uses_sandwich(fit.training):
         raise NotAvailableError(
             f"log_evidence is the probability of the data as independent rows, which a fit with "
-            f"{design} does not claim that they are. Rank fits with probitvb.compare or "
-            "cross_validate, which allow for the design."
+            f"{design_arguments(fit.training)} does not claim that they are. Rank fits with "
+            "probitvb.compare or cross_validate, which allow for the design."
         )
     return fit.evidence.log_evidence
 

@@ -9,38 +9,40 @@ from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
+from ..design.outcomes import Outcome, log_categories
 from ..design.spec import Rows
+from ..errors import NotAvailableError
 from ..inference.distributions import Distributions
+from ..inference.likelihoods import Likelihood
 from ..utils.memory import CACHED_BLOCK, spans
 from ..utils.types import Array
 from .fit import Fit
 from .targets import cut_offsets
 
-_LEAST_SHARE = 1e-15  # of a tail, that a category keeps where its two cutpoints' tails round alike
+_PROBED_ROWS = 32  # spread over the data; another link shows in any one of them
 _LATTICE = 1597, 987  # Fibonacci numbers: that many points, spread evenly over the unit square
 _KNOTS = np.linspace(-3.3, 3.3, 7)  # the normal scores at which a marginal's quantiles are found
 
 
-def log_categories(below: Array, above: Array) -> Array:
-    """From log P(y ≤ k) and log P(y > k) along the last axis, log P(y = k) along it.
+log_categories_at = Outcome.log_probabilities
 
-    A middle category is a difference of the two smaller tails, so it stays finite far out.
+
+def require_probit(likelihood: Likelihood) -> None:
+    """Refuse a likelihood whose probabilities are not those that the results would report.
+
+    The solvers fit any log-concave likelihood. But predictions, effects and checks are computed
+    from P(y > k) = Φ(η − cₖ), and would be wrong without a sign for any other.
     """
-    if below.shape[-1] == 1:
-        return np.concatenate([below, above], axis=-1)
-    low = below[..., 1:] < above[..., :-1]
-    larger = np.where(low, below[..., 1:], above[..., :-1])
-    smaller = np.where(low, below[..., :-1], above[..., 1:])
-    middle = larger + np.log(-np.expm1(np.minimum(smaller - larger, -_LEAST_SHARE)))
-    logs = np.concatenate([below[..., :1], middle, above[..., -1:]], axis=-1)
-    return logs - logsumexp(logs, axis=-1, keepdims=True)
-
-
-def log_categories_at(scores: Array) -> Array:
-    """The same where P(y > k) = Φ(scores[..., k])."""
-    return log_categories(log_ndtr(-scores), log_ndtr(scores))
+    rows = likelihood.take(slice(None, None, 1 + len(likelihood) // _PROBED_ROWS))
+    linear = np.tile(np.linspace(-2.0, 2.0, 5), (len(rows), 1))
+    logs = Outcome.log_probabilities(linear[..., None] - likelihood.cuts)
+    if not np.allclose(rows.log_mass(linear), logs[np.arange(len(rows)), :, rows.categories]):
+        raise NotAvailableError(
+            f"The likelihood {type(likelihood).__name__} is not a probit's. Predictions, effects "
+            "and checks all take P(y > k) to be Φ(η − cₖ), so they would be wrong for it."
+        )
 
 
 def log_outcomes(fit: Fit, rows: Rows) -> Array:
@@ -84,6 +86,8 @@ def category_spreads(fit: Fit, rows: Rows, q: Array) -> Array:
     The lowest and the highest are each Φ of one functional. One between is Φ(a) − Φ(b), for the
     linear predictor less its two cutpoints.
     """
+    if fit.unknowns.cutpoints == 1:
+        return probability_spread(fit, rows, q)[..., None]
     last, width = fit.unknowns.cutpoints - 1, 1 + len(_KNOTS)
 
     def question(marginals: Distributions, cut: int) -> Array:

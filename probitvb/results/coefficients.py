@@ -18,7 +18,6 @@ from ..utils.memory import require_memory, spans
 from ..utils.types import Array, Columns, Combination, Numbers, Seed
 from .fit import Fit
 from .selection import combination, positions
-from .targets import cutpoint_names
 
 
 def tail_points(alpha: float) -> Array:
@@ -224,8 +223,7 @@ def marginal(fit: Fit, what: Combination) -> Marginal:
     --------
     >>> res.marginal("k5 - 10*age").interval(0.95)
     """
-    cutpoints = cutpoint_names(fit.training) if fit.training.response.ordered else []
-    if isinstance(what, str) and what in cutpoints:
+    if isinstance(what, str) and what in fit.outcome.cutpoint_names:
         raise FormulaError(f"{what!r} is no coefficient. See cutpoints, or to_arviz() for draws.")
     weights, constant = combination(fit.training.coefficients, what)
     row = weighted_functionals(fit, weights)

@@ -16,7 +16,7 @@ from ..utils.memory import LARGE_BLOCK, require_memory, spans
 from ..utils.types import Array, Data, Seed
 from .categories import log_categories_at
 from .fit import Fit
-from .targets import Targets, categories, cut_offsets, first_cutpoint
+from .targets import Targets, cut_offsets, first_cutpoint
 
 
 def linear_draws(
@@ -100,14 +100,14 @@ def posterior_epred(
     >>> (college / none).quantile([0.025, 0.5, 0.975])
     """
     require_choice("which", which, ("mean", "linear"))
-    targets, ordered = Targets.of(fit, exog, groups), fit.training.response.ordered
+    targets, outcome = Targets.of(fit, exog, groups), fit.outcome
     columns, parts = targets.index, []
-    each_category = ordered and which == "mean"
+    each_category = outcome.axis and which == "mean"
     _require_room(size, len(columns) * (fit.unknowns.cutpoints + 1 if each_category else 1))
     for block, linear in linear_draws(fit, targets.rows, size, generator(seed)):
         if each_category:
             linear = outcome_probabilities(linear, cut_offsets(fit, block))
-        elif ordered:
+        elif outcome.hidden_columns:
             linear += first_cutpoint(fit) @ block[: fit.unknowns.p]
         elif which == "mean":
             linear = ndtr(linear)
@@ -115,7 +115,7 @@ def posterior_epred(
     values = targets.laid_out(np.concatenate(parts, axis=1))
     if not each_category:
         return pd.DataFrame(values.T, columns=columns)
-    frames, labels = [pd.DataFrame(v, columns=columns) for v in values.T], categories(fit.training)
+    frames, labels = [pd.DataFrame(v, columns=columns) for v in values.T], outcome.categories
     return pd.concat(frames, axis=1, keys=labels)
 
 
@@ -143,9 +143,5 @@ def posterior_predict(
     for block, linear in linear_draws(fit, rows, size, rng):
         linear = targets.laid_out(linear) if exog is None else linear
         outcomes.append(drawn_outcomes(linear, cut_offsets(fit, block), rng))
-    values = rows.aligned(np.hstack(outcomes)).T
-    if fit.training.response.ordered:
-        codes = np.nan_to_num(values, nan=-1).astype(np.intp).ravel()
-        labels = categories(fit.training).to_numpy()
-        values = pd.api.extensions.take(labels, codes, allow_fill=True).reshape(values.shape)
+    values = fit.outcome.decode(rows.aligned(np.hstack(outcomes)).T)
     return pd.DataFrame(values, columns=index, dtype=values.dtype)

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..design.base import Combinations, Design
+from ..design.outcomes import Outcome, make_outcome
 from ..design.spec import Rows
 from ..design.training import Training
 from ..design.unknowns import Unknowns
@@ -31,6 +32,10 @@ class Fit:
     progress: bool | None = None
     standardized: bool = False  # whether coefficients are shown on the prior's scale
     cache: dict = field(default_factory=dict, repr=False)  # shared by the views of one fit
+
+    @property
+    def outcome(self) -> Outcome:
+        return make_outcome(self.training.response)
 
     @property
     def solution(self) -> Solution:

@@ -14,7 +14,7 @@ from ..errors import NotAvailableError
 from ..utils.types import Array
 from .coefficients import tail_points
 from .fit import Fit
-from .targets import cutpoint_names, first_cutpoint
+from .targets import first_cutpoint
 from .units import cell_counts
 
 _COLUMNS = ["mean", "sd", "ci_lower", "ci_upper"]
@@ -161,8 +161,8 @@ def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
 
 def cutpoint_functionals(fit: Fit) -> tuple[Combinations, pd.Index]:
     """The cutpoints, and their names."""
-    response, unknowns = fit.training.response, fit.unknowns
-    if not response.ordered:
+    names, unknowns = fit.outcome.cutpoint_names, fit.unknowns
+    if not names:
         raise NotAvailableError(
             "cutpoints belongs to an ordered outcome of three categories or more. A binary "
             "outcome has one cutpoint, which is minus the intercept."
@@ -172,7 +172,7 @@ def cutpoint_functionals(fit: Fit) -> tuple[Combinations, pd.Index]:
     shared = unknowns.padded(sparse.csr_matrix(first)[np.zeros(count, dtype=np.intp)]).matrix
     where = np.arange(1, count), np.arange(unknowns.cuts.start, unknowns.cuts.stop)
     offsets = sparse.csr_matrix((np.ones(count - 1), where), shared.shape)
-    return Combinations(shared + offsets), pd.Index(cutpoint_names(fit.training))
+    return Combinations(shared + offsets), pd.Index(names)
 
 
 def cutpoint_table(fit: Fit, alpha: float) -> pd.DataFrame:

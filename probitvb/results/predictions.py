@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ..design.spec import Rows
-from ..errors import OptionError
 from ..utils.arguments import require_choice, require_number
 from ..utils.progress import showing
 from ..utils.types import Array, Data
-from .categories import category_spreads, log_outcomes, own_outcome, probability_spread
+from .categories import category_spreads, log_outcomes, own_outcome
 from .coefficients import tail_points
 from .fit import Fit
-from .targets import Targets, by_outcome, categories, shown_linear
+from .targets import Targets, by_outcome, shown_linear
 
 _COLUMNS = ["predicted", "se", "ci_lower", "ci_upper"]
 
@@ -40,7 +39,7 @@ class Prediction:
             return _linear(fit, rows)
         with showing(fit.progress):
             logs = log_outcomes(fit, rows)
-        return np.exp(logs if fit.training.response.ordered else logs[:, 1])
+        return np.exp(fit.outcome.select(logs))
 
     def _spread(self, alpha: float) -> Array:
         """The sd and the bounds: (rows, 3), or (rows, 3, categories) for ordered probabilities."""
@@ -50,9 +49,7 @@ class Prediction:
                 return fit.posterior.evaluate(
                     shown_linear(fit, rows), lambda m: np.hstack([m.sd, m.ppf(q)]), rows.offset
                 )
-            if fit.training.response.ordered:
-                return category_spreads(fit, rows, q)
-            return probability_spread(fit, rows, q)
+            return fit.outcome.select(category_spreads(fit, rows, q))
 
     @property
     def predicted(self) -> Array:
@@ -73,11 +70,11 @@ class Prediction:
         parts, columns = [self._point()[:, None], self._spread(alpha)], pd.Index(_COLUMNS)
         values = self._targets.laid_out(np.concatenate(parts, axis=1))
         if values.ndim == 3:
-            columns = pd.MultiIndex.from_product([_COLUMNS, categories(self._fit.training)])
+            columns = pd.MultiIndex.from_product([_COLUMNS, self._fit.outcome.categories])
         return pd.DataFrame(values.reshape(-1, len(columns)), self._targets.index, columns)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """The credible bounds alone: (rows, 2), or (rows, categories, 2) for an ordered outcome."""
+        """The credible bounds alone: (rows, 2), or (rows, 2) for an ordered outcome."""
         return self._targets.laid_out(np.moveaxis(self._spread(alpha)[:, 1:], 1, -1))
 
 
@@ -193,12 +190,6 @@ def pred_table(fit: Fit, threshold: float = 0.5) -> Array:
     """
     require_number("threshold", threshold, -1e-12, 1 + 1e-12)
     training, logs = fit.training, log_outcomes(fit, fit.training.rows)
-    if training.response.ordered and threshold != 0.5:
-        raise OptionError(
-            "threshold= is for a binary outcome. For an ordered one, pred_table() predicts the "
-            "likeliest category; apply any other rule to predict()."
-        )
-    k = logs.shape[1]
-    guess = logs.argmax(axis=1) if training.response.ordered else np.exp(logs[:, 1]) > threshold
+    k, guess = logs.shape[1], fit.outcome.classify(logs, threshold)
     cells = k * training.response.y.astype(int) + guess
     return np.bincount(cells, training.counts, minlength=k * k).reshape(k, k).astype(float)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,8 @@ from ..data.containers import as_series
 from ..data.labels import read_labels
 from ..design.base import Design
 from ..design.groups import Membership
+from ..design.outcomes import make_outcome
+from ..design.outcomes import shown as shown
 from ..design.spec import Rows
 from ..design.training import Training
 from ..errors import DataError
@@ -55,26 +55,14 @@ class Targets:
         return pd.Series(self.laid_out(values), index=self.index)
 
 
-def shown(value: Hashable) -> str:
-    """A level or a number, in a label."""
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
-
-
 def categories(training: Training) -> pd.Index:
     """The labels of an ordered outcome's categories, from lowest to highest."""
-    return pd.Index(training.response.levels, name=training.response.name, tupleize_cols=False)
-
-
-def cutpoint_names(training: Training) -> list[str]:
-    """Such as "Low/Medium"."""
-    return [f"{shown(low)}/{shown(high)}" for low, high in pairwise(training.response.levels)]
+    return make_outcome(training.response).categories
 
 
 def by_outcome(training: Training, targets: Targets, values: Array) -> pd.Series | pd.DataFrame:
     """Values for each row and outcome: the event's, or a column for each ordered category."""
-    if not training.response.ordered:
-        return targets.series(values[:, 1])
-    return pd.DataFrame(targets.laid_out(values), targets.index, categories(training))
+    return make_outcome(training.response).labelled(targets.laid_out(values), targets.index)
 
 
 class _Shifted(Design):
@@ -97,7 +85,7 @@ def first_cutpoint(fit: Fit) -> Array:
 
 def shown_linear(fit: Fit, rows: Rows) -> Design:
     """The linear predictors as users know them: an ordered outcome's have no intercept."""
-    if not fit.training.response.ordered:
+    if not fit.outcome.hidden_columns:
         return fit.linear(rows)
     return fit.unknowns.linear(_Shifted(rows.design, first_cutpoint(fit)), rows.groups)
 

@@ -52,10 +52,18 @@ def sample_counts(training: Training) -> Array:
     return np.ones(len(training.response.y)) if counts is None else counts
 
 
-def design_of(training: Training) -> str:
-    """The arguments that make the rows other than a plain independent sample, or nothing."""
-    given = {"sampling_weights=": training.sampled, "cluster=": training.clusters is not None}
-    return " and ".join(name for name, used in given.items() if used)
+def uses_sandwich(training: Training) -> bool:
+    """Whether the rows are other than a plain independent sample, and so need a sandwich."""
+    return training.sampled or training.clusters is not None
+
+
+def design_arguments(training: Training) -> str:
+    """Name the arguments that call for a sandwich, as in "cluster=", for a message."""
+    used = {"sampling_weights=": training.sampled, "cluster=": training.clusters is not None}
+    return " and ".join(name for name in used if used[name])
+
+
+design_of = design_arguments
 
 
 def sampling_units(training: Training) -> Array | None:

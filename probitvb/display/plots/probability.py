@@ -127,7 +127,7 @@ class _Plot:
 
     def style(self, curve: int, outcome: int) -> tuple[Colour, str, str]:
         """The colour, dashes and marker. Ordered categories take the colours, and `by` the rest."""
-        if self.training.response.ordered:
+        if self.fit.outcome.axis:
             return self.colours[outcome], _DASHES[curve % 4], _MARKERS[curve % 4]
         return f"C{curve}", "-", "o"
 
@@ -197,7 +197,7 @@ class _Plot:
         ax.vlines(values[first], 0, 0.025, colours, **place)
 
     def draw_legend(self, ax: Axes, observed: bool) -> None:
-        ordered, curved = self.training.response.ordered, self.along.states is None
+        ordered, curved = bool(self.fit.outcome.axis), self.along.states is None
 
         def look(curve: int) -> dict[str, object]:
             _, dashes, marker = self.style(curve, 0)
@@ -237,7 +237,7 @@ def draw_effect(
     plot = _Plot(fit, variable, by, averaged=for_report)
     averaged, along, x = plot.averaged, plot.along, plot.x
     values = plot.values(alpha)
-    ax = canvas.axes(ax, 7.4 if fit.training.response.ordered else 6.4)
+    ax = canvas.axes(ax, 7.4 if fit.outcome.axis else 6.4)
     plot.draw_model(ax, values)
     shares = plot.draw_shares(ax, for_report) if observed else np.empty(0)
     top = shares.max(initial=values.max())
