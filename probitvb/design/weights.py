@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..data.columns import Column, row_label
 from ..data.containers import Frame, as_series
-from ..data.labels import occurring, read_labels
+from ..data.labels import combined, occurring, one_row_of_each, read_labels
 from ..data.table import Header, Table, read_argument
 from ..errors import DataError, DataWarning, OptionError
 from ..formula.learn import Kept, complete_rows
@@ -27,12 +27,26 @@ _MOST = 2.0**53  # observations, beyond which a float cannot count them
 _ReadColumn = Callable[[str, ColumnOrValues, Frame], Column]
 
 
+class Strata(NamedTuple):
+    """The strata of a survey, within each of which the sampling units were drawn.
+
+    A sampling unit is a cluster, or a row of the data if there are no clusters. `sizes` also counts
+    the units that have no cell, because their rows had a sampling weight of 0 or a missing value.
+    Such a unit was still drawn, and its total of anything is 0.
+    """
+
+    codes: Array  # (cells,) the stratum of each cell, numbered from 0
+    sizes: Array  # (strata,) the number of sampling units in each stratum
+    labels: tuple[Hashable, ...]  # (strata,)
+
+
 class Weighting(NamedTuple):
     """The caller's arguments, each None, a column's name, or a value for each row."""
 
     freq_weights: ColumnOrValues = None
     sampling_weights: ColumnOrValues = None
     cluster: ColumnOrValues = None
+    strata: ColumnOrValues = None
 
     def read(
         self, frame: Frame, header: Header, options: DataOptions
@@ -45,10 +59,19 @@ class Weighting(NamedTuple):
                 "data.loc[data.index.repeat(data['n'])], and give each person's sampling weight. "
                 "A row of cbind counts is not the same: it is taken to be one sampled unit."
             )
+        if self.strata is not None and self.freq_weights is not None and self.cluster is None:
+            raise OptionError(
+                "strata= with freq_weights= needs cluster=, to say which units were sampled. If "
+                "the observations were sampled one by one, give each a row, as with "
+                "data.loc[data.index.repeat(data['n'])]. For survey weights use sampling_weights=."
+            )
         columns, sampled = {}, self.sampling_weights is not None
         if self.cluster is not None:
             name, columns[name] = _named("cluster", self.cluster, _labels, frame, header)
             options = replace(options, cluster=name)
+        if self.strata is not None:
+            name, columns[name] = _named("strata", self.strata, _labels, frame, header)
+            options = replace(options, strata=name)
         argument = "sampling_weights" if sampled else "freq_weights"
         if (given := getattr(self, argument)) is not None:
             name, weights = _named(argument, given, read_argument, frame, header)
@@ -77,11 +100,14 @@ def _labels(argument: str, given: ColumnOrValues, frame: Frame) -> Column:
 
 def _several_columns(argument: str, names: Sequence[str]) -> DataError:
     joined = " + ':' + ".join(f"data[{name!r}].astype(str)" for name in names)
+    nesting = (
+        " If sampling units are numbered within strata, name the strata with strata=. If clusters "
+        "lie within larger ones, as classes do in schools, name the outer one. Crossed ones need "
+        "group terms."
+    )
     return DataError(
-        f"{argument} takes one column's name, not {listing(names)} together. If each combination "
-        f"is a cluster, as with sampling units numbered within strata, pass {argument}={joined}. "
-        "If clusters lie within larger ones, as classes do in schools, name the outer one. "
-        "Crossed ones need group terms."
+        f"{argument} takes one column's name, not {listing(names)} together. To make one of each "
+        f"combination, pass {argument}={joined}.{nesting * (argument == 'cluster')}"
     )
 
 
@@ -123,7 +149,32 @@ def _checked(argument: str, weights: Column, frame: Frame) -> Column:
 def usable_rows(
     table: Table, options: DataOptions, missing: str
 ) -> tuple[Table, Kept, DataOptions]:
-    """The rows that have some weight, and no gap."""
+    """The rows with some weight and no missing value, and options that count the others."""
+    used, kept, options = _weighted_rows(table, options, missing)
+    if options.strata is not None:
+        options = replace(options, stratum_sizes=_stratum_sizes(table, kept.mask, options))
+    return used, kept, options
+
+
+def _stratum_sizes(table: Table, used: Array, options: DataOptions) -> tuple[int, ...]:
+    """How many sampling units were drawn in each stratum that has a `used` row.
+
+    As in R's survey package, a subpopulation keeps the count of the whole sample. A row is outside
+    the sample only if its place in the design is unknown, or its frequency is 0.
+    """
+    drawn = ~np.any([table.column(name).gaps() for name in options.columns], axis=0)
+    if options.weights is not None and not options.sampled:
+        drawn &= table.column(options.weights).values > 0
+    sample = table.only(options.columns).take(drawn)
+    strata = occurring(sample.column(str(options.strata))).values
+    clusters = _cluster_codes(sample, options)
+    sizes = np.bincount(strata if clusters is None else strata[one_row_of_each(clusters)])
+    return tuple(sizes[np.unique(strata[used[drawn]])].tolist())
+
+
+def _weighted_rows(
+    table: Table, options: DataOptions, missing: str
+) -> tuple[Table, Kept, DataOptions]:
     if options.weights is None:
         return *complete_rows(table, missing), options
     mask = table.column(options.weights).values != 0
@@ -167,13 +218,33 @@ def cell_weights(cells: Table, trials: Array | None, options: DataOptions) -> Ar
 
 
 def cell_clusters(cells: Table, options: DataOptions) -> Array | None:
-    """Each cell's cluster, numbered from 0."""
-    if options.cluster is None:
-        return None
-    labels = occurring(cells.column(options.cluster))
-    if len(labels.levels) == 1:
+    """Each cell's cluster, numbered from 0. One label in two strata is two clusters."""
+    codes = _cluster_codes(cells, options)
+    if codes is not None and not codes.any():
+        label = occurring(cells.column(str(options.cluster))).levels[0]
         raise DataError(
-            f"All the rows used are in one cluster, {labels.levels[0]!r} of {options.cluster!r}. "
+            f"All the rows used are in one cluster, {label!r} of {options.cluster!r}. "
             "Clustered intervals come from the differences between clusters, so they need many."
         )
-    return labels.values
+    return codes
+
+
+def _cluster_codes(table: Table, options: DataOptions) -> Array | None:
+    if options.cluster is None:
+        return None
+    names = [name for name in (options.strata, options.cluster) if name is not None]
+    return combined([occurring(table.column(name)).values for name in names], sort=True)
+
+
+def cell_strata(table: Table, rows: Array | None, options: DataOptions) -> Strata | None:
+    """The strata of the cells, which are these `rows` of the table, or all of them if None."""
+    if options.strata is None:
+        return None
+    strata = occurring(table.column(options.strata))
+    sizes = np.array(options.stratum_sizes, dtype=np.intp)
+    if len(sizes) != len(strata.levels):
+        raise ValueError("its stratum sizes do not fit its strata")
+    # A row of cbind counts with no trial has no cell, so a whole stratum may have none.
+    cells = strata if rows is None else strata.take(rows)
+    occupied, codes = np.unique(cells.values, return_inverse=True)
+    return Strata(codes, sizes[occupied], tuple(strata.levels[k] for k in occupied))

@@ -174,6 +174,39 @@ def test_two_columns_as_the_cluster_get_code_that_combines_them(cluster):
     assert training(cluster=eval(code, {"data": DATA})).clusters.max() + 1 == 9
 
 
-def test_strata_are_said_to_be_unused():
-    with pytest.raises(OptionError, match=r"Strata .* are not used.*no other stratum"):
-        training(cluster="id", strata="g")
+SURVEY = DATA.assign(s=np.repeat(["n", "e", "w"], [60, 36, 24]), psu=np.arange(120) // 12 % 5)
+
+
+def test_clusters_count_within_their_strata():
+    for strata in "s", SURVEY.s[::-1], SURVEY.s.tolist():
+        found = training(data=SURVEY, cluster="psu", strata=strata)
+        assert found.clusters.tolist() == np.repeat([3, 4, 5, 6, 7, 0, 1, 2, 8, 9], 12).tolist()
+        assert found.strata.labels == ("e", "n", "w")
+        assert found.strata.codes.tolist() == np.repeat([1, 0, 2], [60, 36, 24]).tolist()
+        assert found.strata.sizes.tolist() == [3, 5, 2]
+    assert training("y ~ .", SURVEY[["y", "x", "s"]], strata="s").coefficients.names[1:] == ["x"]
+
+
+@pytest.mark.parametrize("cluster, sizes", [("psu", [3, 5]), (None, [36, 60])])
+def test_a_subpopulation_keeps_the_units_that_it_lacks(cluster, sizes, tmp_path):
+    data = SURVEY.assign(k=SURVEY.k * (SURVEY.psu > 0) * (SURVEY.s != "w"))
+    data["x"] = data.x.mask(data.psu == 4)
+    res = fit("y ~ x", data, "ep", sampling_weights="k", cluster=cluster, strata="s")
+    res.save(tmp_path / "fit.pvb")
+    for results in res, load(tmp_path / "fit.pvb"):
+        strata = results.model._training.strata
+        assert (strata.labels, strata.sizes.tolist()) == (("e", "n"), sizes)
+        assert np.bincount(strata.codes).tolist() == [24, 36]
+
+
+def test_a_frequency_of_zero_was_never_sampled():
+    options = {"data": SURVEY, "freq_weights": 1 * (SURVEY.psu > 0), "strata": "s"}
+    assert training(cluster="psu", **options).strata.sizes.tolist() == [2, 4, 2]
+    with pytest.raises(OptionError, match="needs cluster="):
+        training(**options)
+
+
+def test_a_row_of_counts_is_one_sampling_unit():
+    strata = training("cbind(k, 2) ~ x", SURVEY, strata="s").strata
+    assert strata.sizes.tolist() == [36, 60, 24]
+    assert np.bincount(strata.codes).tolist() == [72, 120, 48]
