@@ -7,6 +7,7 @@ that they together give the linear predictor of a typical row:
 
 Each τ has a half-Cauchy prior, and the hyperparameters θ are the logs of the τs. A proper prior is
 needed because wide data are separable, so that their evidence is flat toward large scales.
+For the same reason the prior is tapered off far out: else the coefficients would have no mean.
 """
 
 from __future__ import annotations
@@ -22,6 +23,8 @@ from ..utils.types import Array
 from .likelihoods import Likelihood
 
 _CAUCHY_SCALE = 1.0  # a priori, the predictors are as likely as not to outweigh the latent's noise
+_LARGEST = 60.0  # the taper is exp(−(τ/this)⁴). Here the latent's noise has long ceased to matter
+_TAPERED_MASS = 0.98702  # of the half-Cauchy density times that taper
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,4 +74,5 @@ class LearntScales:
     def log_prior(self, theta: Array) -> Array:
         """The log density of θ, which is (scales,) or (scales, draws)."""
         scaled = theta - np.log(_CAUCHY_SCALE)
-        return (np.log(2 / np.pi) - np.logaddexp(scaled, -scaled)).sum(axis=0)
+        cauchy = np.log(2 / np.pi / _TAPERED_MASS) - np.logaddexp(scaled, -scaled)
+        return (cauchy - np.exp(4 * (theta - np.log(_LARGEST)))).sum(axis=0)
