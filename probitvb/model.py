@@ -113,6 +113,7 @@ class ProbitVB:
         freq_weights: ColumnOrValues = None,
         sampling_weights: ColumnOrValues = None,
         cluster: ColumnOrValues = None,
+        strata: ColumnOrValues = None,
         ordered: bool | Sequence[Level] = False,
         group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
         **unknown: object,
@@ -132,7 +133,7 @@ class ProbitVB:
         refuse_unknown(cls.from_formula, unknown)
         check_options(prior, standardize, missing, progress, group_prior)
         options = DataOptions(standardize, event, read_order(ordered))
-        weighting = Weighting(freq_weights, sampling_weights, cluster)
+        weighting = Weighting(freq_weights, sampling_weights, cluster, strata)
         training = from_formula(
             formula, data, formula_context(context), options, missing, weighting
         )
@@ -233,6 +234,7 @@ def probit_vb(
     freq_weights: ColumnOrValues = None,
     sampling_weights: ColumnOrValues = None,
     cluster: ColumnOrValues = None,
+    strata: ColumnOrValues = None,
     ordered: bool | Sequence[Level] = False,
     group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
     **unknown: object,
@@ -271,6 +273,9 @@ def probit_vb(
         from a sandwich covariance.
     cluster : str or array-like, optional
         A label for each row. Intervals then allow for any dependence within a cluster.
+    strata : str or array-like, optional
+        The stratum of each row of a survey. Cluster labels then count within each stratum. For a
+        subpopulation, keep all the rows and give the others a sampling weight of 0.
     ordered : bool or sequence
         For a response of grades: their levels from lowest to highest, or True for an ordered
         categorical or whole numbers. Cutpoints take the place of the intercept.
@@ -308,6 +313,7 @@ def probit_vb(
         freq_weights=freq_weights,
         sampling_weights=sampling_weights,
         cluster=cluster,
+        strata=strata,
         ordered=ordered,
         group_prior=group_prior,
     )

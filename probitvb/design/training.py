@@ -24,7 +24,7 @@ from ..utils.types import Array, Selection
 from .groups import check_groups
 from .options import DataOptions
 from .spec import Coefficients, Rows, Spec, groupings_of, learn_spec, read_variables
-from .weights import Weighting, cell_clusters, cell_weights, usable_rows
+from .weights import Strata, Weighting, cell_clusters, cell_strata, cell_weights, usable_rows
 
 _UNWEIGHTED = Weighting()
 _P = ParamSpec("_P")
@@ -55,6 +55,7 @@ class Training:
     context: dict[str, Any] = field(default_factory=dict)  # the caller's objects in the formula
     expressions: tuple[Expression, ...] = ()  # all of the formula's, the response's included
     notes: tuple[Note, ...] = ()  # the warnings given while the caller's data were read
+    strata: Strata | None = None  # None too for a part of the rows, which gets no intervals
 
     @property
     def dropped(self) -> int:
@@ -208,6 +209,7 @@ def _learnt(
         header,
         parsed.context,
         tuple(parsed.expressions),
+        strata=None if whole else cell_strata(table, response.rows, options),
     )
 
 

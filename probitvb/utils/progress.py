@@ -42,7 +42,7 @@ def track(
     """
     setting = _setting.get()
     remaining = iter(items)
-    if setting is False or (setting is None and not _watched()):
+    if not (_watched() if setting is None else setting):
         yield from remaining
         return
     done, deadline = 0, time.monotonic() + DELAY
