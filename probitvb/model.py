@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from scipy import sparse
@@ -69,6 +69,9 @@ class ProbitVB:
         The predictors. A column of ones is the intercept; none is added.
     prior, standardize, event, missing, progress, freq_weights
         As in `probit_vb`.
+    names : sequence of str, optional
+        A name for each column of `exog`, such as a gene or a word. By default they are a frame's
+        own names, and otherwise `const`, `x1`, `x2` and so on.
 
     Examples
     --------
@@ -88,13 +91,14 @@ class ProbitVB:
         missing: str = "drop",
         progress: bool | None = None,
         freq_weights: Vector = None,
+        names: Iterable[Hashable] | None = None,
         **unknown: object,
     ) -> None:
         refuse_unknown(ProbitVB.__init__, unknown)
         check_options(prior, standardize, missing, progress)
         with showing(progress):
             self._training = from_matrix(
-                endog, exog, standardize, event, missing, weights=freq_weights
+                endog, exog, standardize, event, missing, weights=freq_weights, names=names
             )
         self.prior, self.group_prior, self._progress = prior, DEFAULT_GROUP_PRIOR, progress
 

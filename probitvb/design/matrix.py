@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -15,7 +18,7 @@ from ..data.containers import Frame, as_frame, as_series, is_frame
 from ..data.missing_codes import check_missing_codes
 from ..data.table import Header, Table, read_argument, read_table
 from ..data.text_values import refuse_disguised, value_label_advice
-from ..errors import DataError
+from ..errors import DataError, OptionError
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, Source
 from ..formula.response import binary
@@ -183,6 +186,21 @@ def _default_names(p: int, intercept: int | None) -> list[str]:
     return names
 
 
+def _checked_names(names: Any, p: int) -> list[str]:
+    """The argument `names` as text, with a different name for each of the p columns."""
+    if isinstance(names, str | bytes | Mapping | Set) or not isinstance(names, Iterable):
+        raise OptionError(
+            f"names must be a list with a name for each column of exog, not {repr(names)[:80]}."
+        )
+    texts = [unicodedata.normalize("NFC", str(name)) for name in names]
+    if len(texts) != p:
+        hint = " A column of ones needs a name too." * (len(texts) == p - 1)
+        raise DataError(f"exog has {p:,} columns, but names has {len(texts):,} entries.{hint}")
+    if repeated := [name for name, count in Counter(texts).items() if count > 1]:
+        raise DataError(f"names must all differ, but it repeats {listing(repeated)}.")
+    return texts
+
+
 def _first(mask: Any) -> int | None:
     return next((k for k, found in enumerate(mask) if found), None)
 
@@ -216,6 +234,7 @@ def from_matrix(
     missing: str,
     *,
     weights: Vector = None,
+    names: Any = None,
     edition: int = 2,
 ) -> Training:
     """`weights` are frequencies: each row counts as that many."""
@@ -223,7 +242,7 @@ def from_matrix(
         raise DataError("For a formula, call ProbitVB.from_formula(formula, data) or probit_vb.")
     options = DataOptions(standardize, event, edition=edition)
     if _stays_put(exog):
-        return _from_stored(endog, _checked(exog), options, weights)
+        return _from_stored(endog, _checked(exog), options, weights, names)
     labelled = not _is_array(exog)
     if labelled:
         frame = _frame(exog.to_frame() if isinstance(exog, pd.Series) else exog)
@@ -232,6 +251,9 @@ def from_matrix(
         if values.ndim not in (1, 2):
             raise DataError(f"exog must be a matrix, but its shape is {values.shape}.")
         frame = _own_frame(values)
+    if names is not None:
+        labelled, columns = True, pd.Index(_checked_names(names, len(frame.columns)), dtype=object)
+        frame = replace(frame, columns=columns)
     name, outcome, index = _endog(endog, frame)
     header = Header(frame)
     if not header.names:
@@ -264,8 +286,11 @@ def from_matrix(
     )
 
 
-def _from_stored(endog: Any, matrix: Any, options: DataOptions, weights: Vector) -> Training:
+def _from_stored(
+    endog: Any, matrix: Any, options: DataOptions, weights: Vector, names: Any
+) -> Training:
     n, p = matrix.shape
+    names = None if names is None else _checked_names(names, p)
     if not n or not p:
         raise DataError(f"exog is empty: its shape is {matrix.shape}.")
     frame = _own_frame(np.empty((n, 0)))
@@ -284,7 +309,7 @@ def _from_stored(endog: Any, matrix: Any, options: DataOptions, weights: Vector)
     response, counts = binary(name, outcome, options.event), cell_weights(table, None, options)
     found = _summary(matrix, counts)
     intercept = _first((found.low == 1) & (found.high == 1))
-    names = _default_names(p, intercept)
+    names = names or _default_names(p, intercept)
     spec = MatrixSpec(names, intercept, options)
     others = np.flatnonzero(np.arange(p) != (-1 if intercept is None else intercept))
     ones = replace(ColumnStatistics.of(np.ones((1, 1))), count=found.count)

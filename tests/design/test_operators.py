@@ -254,3 +254,21 @@ def test_bad_weights_of_a_matrix(kind, weights, pattern):
     y, x = problem(3, 2)
     with pytest.raises(DataError, match=pattern):
         ProbitVB(y, kind(x), freq_weights=weights)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, pd.DataFrame, sparse.csr_matrix, da.from_array])
+def test_names_label_a_ready_matrix(kind):
+    y, x = problem(40, 3)
+    res = fit_matrix(y, kind(x), names=np.array(["one", "BRCA1", "a word"]))
+    assert res.params.index.tolist() == res.model.exog_names == ["one", "BRCA1", "a word"]
+    np.testing.assert_allclose(res.params, fit_matrix(y, x).params)
+    new = {"a word": x[:2, 2], "BRCA1": x[:2, 1]}
+    np.testing.assert_allclose(res.predict(new), res.predict(x[:2]))
+    for names, pattern in [
+        ("abc", "must be a list"),
+        ({"a", "b", "c"}, "must be a list"),
+        (["a", "b"], "3 columns, but names has 2"),
+        (["a", "b", "b"], "repeats 'b'"),
+    ]:
+        with pytest.raises(ValueError, match=pattern):
+            ProbitVB(y, kind(x), names=names)
