@@ -23,6 +23,7 @@ from ..utils.notes import Note, collecting
 from ..utils.types import Array, Selection
 from .groups import check_groups
 from .options import DataOptions
+from .outcomes import Outcome, make_outcome
 from .spec import Coefficients, Rows, Spec, groupings_of, learn_spec, read_variables
 from .weights import Strata, Weighting, cell_clusters, cell_strata, cell_weights, usable_rows
 
@@ -81,8 +82,12 @@ class Training:
         return float(values.sum() if self.counts is None else self.counts @ values)
 
     @cached_property
+    def outcome(self) -> Outcome:
+        return make_outcome(self.response)
+
+    @cached_property
     def coefficients(self) -> Coefficients:
-        return Coefficients(self.spec, int(self.response.ordered))
+        return Coefficients(self.spec, self.outcome.hidden_columns)
 
     def per_trial(self, values: Array) -> Array:
         """Values for each cell, as users get them: repeated for each trial of `cbind` counts."""
