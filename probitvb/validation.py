@@ -78,6 +78,7 @@ def cross_validate(
     freq_weights: ColumnOrValues = None,
     sampling_weights: ColumnOrValues = None,
     cluster: ColumnOrValues = None,
+    strata: ColumnOrValues = None,
     ordered: bool | Sequence[Level] = False,
     group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
     unit: str = "trial",
@@ -104,6 +105,8 @@ def cross_validate(
         Labels of rows that stay in one fold, and count as one for the standard error. With a
         group term, its grouping here scores predictions for new groups. Otherwise the method must
         be one that `probit_vb` takes with clusters; for any other, give labels as `folds`.
+    strata : str or array-like, optional
+        As in `probit_vb`: cluster labels count within each stratum.
     ordered, group_prior
         As in `probit_vb`.
     unit : {"trial", "row"}
@@ -123,7 +126,7 @@ def cross_validate(
     check_options(prior, standardize, missing, progress, group_prior)
     choose_solver(method)
     options = DataOptions(standardize, event, read_order(ordered))
-    weighting = Weighting(freq_weights, sampling_weights, cluster)
+    weighting = Weighting(freq_weights, sampling_weights, cluster, strata)
     whole = from_formula(formula, data, formula_context(context), options, missing, weighting)
     if whole.clusters is not None and not whole.spec.groups:
         method = choose_solver(method, frozenset([Feature.SANDWICH]))  # that of the fit it judges

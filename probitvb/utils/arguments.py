@@ -31,7 +31,8 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 
 def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     """Refuse anything but one of `choices`."""
-    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+    plain = bool(value) if isinstance(value, np.bool_) else value
+    if not any(isinstance(plain, type(choice)) and plain == choice for choice in choices):
         options = ", ".join(repr(choice) for choice in choices)
         raise OptionError(f"{name} must be one of {options}, not {value!r}.")
 
@@ -73,11 +74,13 @@ _WAYS = {
     "cov_type cov_kwds robust": (
         "For sandwich intervals, pass cluster= or sampling_weights= with the data."
     ),
-    "strata stratum fpc": (
-        "Strata and finite-population corrections are not used, which as a rule leaves intervals "
-        "a little wide. Pass sampling_weights=, and as cluster= the primary sampling unit, under "
-        "a label that no other stratum uses: "
-        "cluster=data['stratum'].astype(str) + ':' + data['psu'].astype(str)."
+    "strata stratum nest": (
+        "Pass a survey's strata as strata=, with a formula and the data. Cluster labels then count "
+        "within each stratum, as with nest=TRUE in R."
+    ),
+    "fpc": (
+        "No finite-population correction is made: sampling units are taken to be drawn with "
+        "replacement. Leave it out."
     ),
     "id ids psu clusters": "Pass the primary sampling unit, or other cluster, as cluster=.",
     "maxiter max_iter tol": "Configure the method, as in method=PFM(max_iter=500, tol=1e-6).",
