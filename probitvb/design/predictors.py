@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,15 @@ class Predictors:
                 "those terms, or use center().",
                 DataWarning,
             )
+
+    def state(self) -> dict[str, Any]:
+        """What was learnt from the training rows, as plain values for a saved file."""
+        return self.standardization.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take over a `state`, in place of learning from rows."""
+        self.standardization = self._standardization(Identities(**state["identities"]))
+        self.standardization.restore(state)
 
     @property
     def hidden(self) -> dict[str, int]:

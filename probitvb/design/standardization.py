@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -142,6 +143,15 @@ class Standardization:
             centre = np.where(summary.constant, summary.low, summary.mean)
             self.centre[self._wanted] = centre[self._wanted]
             self.spread = summary.spread[self.source]
+
+    def state(self) -> dict[str, Any]:
+        """What it was made from and what it learnt, as plain values for a saved file."""
+        learnt = {"means": self.means, "centre": self.centre, "spread": self.spread}
+        return {"identities": vars(self._identities), **learnt}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take the centres and spreads from a `state`, in place of `learn`."""
+        self.means, self.centre, self.spread = state["means"], state["centre"], state["spread"]
 
     def off_centre(self, spreads: float) -> Array:
         """The inputs that some column uses about a zero this many spreads from their mean."""

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
-from typing import Any, ParamSpec, Protocol
+from typing import Any, ClassVar, ParamSpec, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,13 +19,14 @@ from ..formula.expressions.expression import Expression
 from ..formula.learn import Kept
 from ..formula.parse import Parsed, parse, require_text
 from ..formula.response import Response, read_response
-from ..utils.memory import require_memory
+from ..utils.memory import as_slice, require_memory, spans
 from ..utils.notes import Note, collecting
 from ..utils.types import Array, Selection
 from .groups import check_groups
 from .options import DataOptions
 from .outcomes import Outcome, make_outcome
 from .spec import Coefficients, Rows, Spec, groupings_of, learn_spec, read_variables
+from .tally import Tally, count_rows
 from .weights import Strata, Weighting, cell_clusters, cell_strata, cell_weights, usable_rows
 
 _UNWEIGHTED = Weighting()
@@ -39,8 +41,43 @@ class Variables(Protocol):
     def take(self, rows: Selection) -> Table: ...
 
 
+class RemoteVariables(ABC):
+    """Training variables that stay with Dask's workers. Each method makes a pass over them."""
+
+    outline: Table  # some of the cells, among which are every level and each number's extremes
+
+    @abstractmethod
+    def column(self, name: str) -> Column: ...
+
+    @abstractmethod
+    def take(self, rows: Selection) -> Table: ...
+
+    @abstractmethod
+    def map(self, function: Callable, cells: Array, along: tuple, step: int) -> Iterator[Any]:
+        """Do the work of `map_rows` on the workers."""
+
+
+def map_rows(
+    variables: Variables, function: Callable, cells: Array, *along: Any, step: int
+) -> Iterator[Any]:
+    """Yield `function(table, *slices)` for each run of at most `step` of these cells, in order.
+
+    `cells` must be rising, and each of `along` has a value for each of them. For rows on a cluster
+    the function is sent to the workers, so it should hold no training data and return little.
+    """
+    if isinstance(variables, RemoteVariables):
+        yield from variables.map(function, cells, along, step)
+        return
+    for span in spans(len(cells), step):
+        yield function(variables.take(as_slice(cells[span])), *(values[span] for values in along))
+
+
 @dataclass(frozen=True)
 class Training:
+    # False for a fit that was saved without its rows. Each array over the rows is then a stand-in
+    # that is not None, and that raises NotAvailableError at any use.
+    has_rows: ClassVar[bool] = True
+
     spec: Spec
     rows: Rows
     response: Response
@@ -62,6 +99,17 @@ class Training:
     def dropped(self) -> int:
         """How many rows were dropped for a gap."""
         return int(np.sum(~self.kept.mask)) - self.options.weightless
+
+    @property
+    def remote(self) -> bool:
+        """Whether the predictors stay with Dask's workers, so that each use of them is a pass."""
+        return self.has_rows and isinstance(self.variables, RemoteVariables)
+
+    @property
+    def outline(self) -> Variables:
+        """Cells at hand that have every level and each number's extremes: all, unless `remote`."""
+        variables = self.variables
+        return variables.outline if isinstance(variables, RemoteVariables) else variables
 
     @property
     def sampled(self) -> bool:
@@ -88,6 +136,10 @@ class Training:
     @cached_property
     def coefficients(self) -> Coefficients:
         return Coefficients(self.spec, self.outcome.hidden_columns)
+
+    @cached_property
+    def tally(self) -> Tally:
+        return count_rows(self)
 
     def per_trial(self, values: Array) -> Array:
         """Values for each cell, as users get them: repeated for each trial of `cbind` counts."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import DataError, FormulaError, OptionError
+from .types import Array, Selection
 
 CACHED_BLOCK = 2**18  # numbers in a block that should stay in the processor's cache
 LARGE_BLOCK = 2**22  # numbers in a block that only has to be bounded
@@ -17,6 +18,12 @@ def spans(total: int, step: int) -> Iterator[slice]:
     """Consecutive slices of at most `step` that cover `range(total)`."""
     step = max(1, step)
     return (slice(start, min(start + step, total)) for start in range(0, total, step))
+
+
+def as_slice(positions: Array) -> Selection:
+    """Turn rising positions into a slice if they have no break, since a slice copies nothing."""
+    unbroken = len(positions) and positions[-1] - positions[0] == len(positions) - 1
+    return slice(int(positions[0]), int(positions[-1]) + 1) if unbroken else positions
 
 
 MAX_COEFFICIENTS = 5_000_000
