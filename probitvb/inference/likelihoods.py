@@ -207,7 +207,7 @@ class Ordered(Likelihood):
         return edges[self.categories], edges[self.categories + 1]
 
     def _mirrored(self, mean: Array, spread: Array | float) -> tuple[Array, Array, Array]:
-        """The signs, a and b."""
+        """The signs that mirror each interval, and its ends a and b, widened if they are too close."""
         lower, upper = ((along_rows(bound, mean) - mean) / spread for bound in self._bounds)
         b = np.minimum(upper, -lower)
         a = np.clip(np.minimum(lower, -upper), -np.abs(b) - _NO_BOUND, b - _NARROWEST)
@@ -221,7 +221,12 @@ class Ordered(Likelihood):
     def log_mass(self, mean: Array, spread: Array | float = 1.0) -> Array:
         _, a, b = self._mirrored(mean, spread)
         below = log_ndtr(b)
-        return below + np.log(-np.expm1(log_ndtr(a) - below))
+        logs = below + np.log(-np.expm1(log_ndtr(a) - below))
+        if np.diff(self.cuts).min(initial=np.inf) > _NARROWEST * np.max(spread):
+            return logs
+        # The density is all but constant over so narrow an interval, so its mass is in proportion.
+        widths = along_rows(self._bounds[1] - self._bounds[0], mean) / spread
+        return logs + np.log(np.clip(widths / _NARROWEST, 1e-300, 1.0))
 
     def moments(self, mean: Array, spread: Array | float = 1.0) -> Moments:
         halves = self._halves(*self._mirrored(mean, spread))
@@ -254,6 +259,10 @@ class Ordered(Likelihood):
         """The derivatives of `log_mass` in each row's lower bound, and in its upper one."""
         signs, near, far, odds = self._halves(*self._mirrored(mean, spread))
         by_b, by_a = (1 + odds) * near.ratio / spread, -odds * far.ratio / spread
+        # Where the interval was widened, the slope in one bound is still about ±1/width.
+        widths = np.maximum(along_rows(self._bounds[1] - self._bounds[0], mean), 1e-300)
+        steeper = np.maximum(1 / widths - 1 / (_NARROWEST * spread), 0.0)
+        by_b, by_a = by_b + steeper, by_a - steeper
         return np.where(signs > 0, by_a, -by_b), np.where(signs > 0, by_b, -by_a)
 
     def cut_slopes(self, mean: Array, spread: Array | float = 1.0) -> Array:

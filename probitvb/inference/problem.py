@@ -83,12 +83,20 @@ class Problem:
 
     @cached_property
     def structure(self) -> VarianceComponents | None:
-        """The hyperparameters to integrate over, if there are group terms or cutpoints."""
+        """The group covariances and cutpoints, if the model has any."""
         if not self.groups and not isinstance(self.likelihood, Ordered):
             return None
         return VarianceComponents(
             self.design, self.likelihood, self.offset, self.prior, self.groups, self.group_prior
         )
+
+    @cached_property
+    def hyperparameters(self) -> VarianceComponents | None:
+        """`structure`, with any learnt scales added to its θ; None if the model has no θ at all."""
+        if self.scales is None:
+            return self.structure
+        model = self.design, self.likelihood, self.offset, self.prior
+        return VarianceComponents(*model, self.groups, self.group_prior, self.scales)
 
     @property
     def unknowns(self) -> Unknowns:

@@ -17,14 +17,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..design.base import Design
-from ..linalg.core import GaussianPrior
+from ..design.base import Combinations, Design
+from ..linalg.core import Core, GaussianPrior, LinearSolve
+from ..linalg.dual import ObservationCore
 from ..utils.types import Array
 from .likelihoods import Likelihood
 
 _CAUCHY_SCALE = 1.0  # a priori, the predictors are as likely as not to outweigh the latent's noise
 _LARGEST = 60.0  # the taper is exp(−(τ/this)⁴). Here the latent's noise has long ceased to matter
-_TAPERED_MASS = 0.98702  # of the half-Cauchy density times that taper
+_TAPERED_MASS = 0.9870014  # of the half-Cauchy density times that taper
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,3 +77,18 @@ class LearntScales:
         scaled = theta - np.log(_CAUCHY_SCALE)
         cauchy = np.log(2 / np.pi / _TAPERED_MASS) - np.logaddexp(scaled, -scaled)
         return (cauchy - np.exp(4 * (theta - np.log(_LARGEST)))).sum(axis=0)
+
+    @cached_property
+    def grams(self) -> list[Array]:
+        """Each scale's part of K = X S Xᵀ at τ = 1, so that no θ needs a pass over the columns."""
+        pairs = zip(self.members, self.unit_variances, strict=True)
+        return [self.design.gram(mask * variance) for mask, variance in pairs]
+
+    def slopes(self, theta: Array, core: Core, solved: LinearSolve) -> Array:
+        """The gradient of EP's log evidence: Σ (E βⱼ²/Sⱼⱼ − 1) over the coefficients of a scale."""
+        if isinstance(core, ObservationCore):
+            return 2 * np.exp(2 * theta) * core.evidence_slopes(solved, self.grams)
+        learnt = np.flatnonzero(self.members.any(axis=0))
+        chosen = Combinations.selecting(learnt, core.space.rank)
+        squares = solved.state[learnt] ** 2 + core.variance(chosen)
+        return self.members[:, learnt] @ (squares / core.space.prior.variance[learnt] - 1)

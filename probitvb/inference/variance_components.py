@@ -1,10 +1,12 @@
-"""The hyperparameters of group terms and of ordered outcomes.
+"""The hyperparameters θ of a model: group covariances, cutpoints and learnt prior scales.
 
-θ holds each group term's parameters (see `covariances`), and then the logs of the gaps between
-cutpoints. The first cutpoint is minus the intercept, which is the design's first column.
+θ holds each group term's parameters (see `covariances`), then the logs of the gaps between
+cutpoints, and last the logs of any learnt scales (see `scales`). The first cutpoint is minus the
+intercept, which is the design's first column. Given θ, the model is a probit regression with a
+Gaussian prior, which `space` builds.
 
-In the space of one θ, each level's effects are u = R v for its term's root R, and the unknown is
-the standard normal v. So a variance of zero is no special case.
+In that regression each level's effects are u = R v, for a root R of its term's covariance, and the
+unknown is the standard normal v. So a variance of zero is no special case.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -24,20 +26,40 @@ from ..design.unknowns import Joined, Unknowns, split
 from ..errors import DataError
 from ..linalg.block import Elimination, GroupedSpace, LevelRun, Packed, with_unit_effects
 from ..linalg.choice import is_wide, make_space
-from ..linalg.core import GaussianPrior, Space
+from ..linalg.core import Core, GaussianPrior, LinearSolve, Space
 from ..linalg.dual import ObservationSpace
 from ..priors import GroupPrior
 from ..utils.phrases import listing
 from ..utils.types import Array
 from . import covariances
-from .hyperparameters import FixedPoint, Hyperparameters
 from .likelihoods import Likelihood, Ordered
+from .scales import LearntScales
 
 # Outside the largest factor. A sweep then takes some seconds, and each node keeps 0.4 GB.
 MOST_OTHER_EFFECTS = 5000
 _TYPICAL_SD = 0.6  # where the search for a group sd starts; it bears on time alone
 _TYPICAL_WEIGHT = 0.5  # the information in one observation, which is 2/π at most
+# The range of θ. An sd, gap or scale is between 1e-11 and 1,100; a correlation is 2e-7 short of ±1.
+_LEAST_LOG, _MOST_LOG, _MOST_ANGLE = -25.0, 7.0, 8.0
 _STEP = 1e-5  # of central differences, in θ
+
+
+class FixedPoint(Protocol):
+    """EP's approximation of the regression at one θ."""
+
+    @property
+    def core(self) -> Core: ...
+
+    @property
+    def reaction(self) -> LinearSolve: ...
+
+    @property
+    def cavity_mean(self) -> Array:
+        """The mean of each linear predictor, without one observation of its row."""
+
+    @property
+    def spread(self) -> Array:
+        """The sd of each latent, without one observation of its row."""
 
 
 class GroupEffects(NamedTuple):
@@ -50,13 +72,16 @@ class GroupEffects(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class VarianceComponents(Hyperparameters):
+class VarianceComponents:
+    """A family of probit regressions, one for each θ, with the prior of θ."""
+
     design: Design  # of the population coefficients
     likelihood: Likelihood
     offset: Array
     prior: GaussianPrior  # for an ordered outcome, the intercept's variance is each cutpoint's
     groups: tuple[GroupEffects, ...]
     group_prior: GroupPrior
+    scales: LearntScales | None = None
 
     @cached_property
     def unknowns(self) -> Unknowns:
@@ -68,7 +93,11 @@ class VarianceComponents(Hyperparameters):
         sizes = [q for _, q in self.unknowns.groups]
         ends = np.cumsum([covariances.count(q) for q in sizes], dtype=int)
         *terms, gaps = np.split(theta.reshape(len(theta), -1), ends)
-        return list(zip(terms, sizes, strict=True)), gaps
+        return list(zip(terms, sizes, strict=True)), gaps[: self.unknowns.cutpoints - 1]
+
+    def log_scales(self, theta: Array) -> Array:
+        """The part of θ that belongs to the learnt scales."""
+        return theta[len(theta) - len(self.scales or ()) :]
 
     def roots(self, theta: Array) -> list[Array]:
         """Each term's R, as (draws, q, q). θ is (d, draws), or (d,) for one draw."""
@@ -96,11 +125,15 @@ class VarianceComponents(Hyperparameters):
             constant = np.log(count) + (count - 1) * np.log(2 * np.pi * variance)
             total = total + gaps.sum(axis=0) + gammaln(count + 1)
             total = total - (count * cuts.var(axis=0) / variance + constant) / 2
+        if self.scales is not None:
+            total = total + self.scales.log_prior(self.log_scales(theta))
         return np.reshape(total, theta.shape[1:])
 
     def population_prior(self, theta: Array, prior: GaussianPrior | None = None) -> GaussianPrior:
         """The prior given θ. The cutpoints' mean, cuts.mean() − intercept, is normal about zero."""
         prior, cuts = prior or self.prior, self.cuts(theta)
+        if self.scales is not None:
+            prior = self.scales.prior(self.log_scales(theta), prior)
         if len(cuts) == 1:
             return prior
         mean, variance = prior.mean.copy(), prior.variance.copy()
@@ -143,9 +176,15 @@ class VarianceComponents(Hyperparameters):
 
     @cached_property
     def is_correlation(self) -> Array:
-        """A mask over θ."""
+        """A mask of the entries of θ that describe correlations."""
         terms = [np.arange(covariances.count(q)) >= q for _, q in self.unknowns.groups]
-        return np.concatenate([*terms, np.zeros(self.unknowns.cutpoints - 1, dtype=bool)])
+        others = self.unknowns.cutpoints - 1 + len(self.scales or ())
+        return np.concatenate([*terms, np.zeros(others, dtype=bool)])
+
+    def bounded(self, theta: Array) -> Array:
+        """θ, moved within the range that double precision can serve; (d,) or (d, draws)."""
+        low = np.where(self.is_correlation, -_MOST_ANGLE, _LEAST_LOG)
+        return np.clip(theta.T, low, np.where(self.is_correlation, _MOST_ANGLE, _MOST_LOG)).T
 
     def positions(self, term: int) -> Array:
         """Of a term's effects among the unknowns, as (levels + 1, q)."""
@@ -191,9 +230,18 @@ class VarianceComponents(Hyperparameters):
         return packed, list(self.plan.runs(self.design, packed.codes))
 
     @cached_property
-    def _gram(self) -> Array:
-        """The population's part of K, which is the same for every θ."""
-        return self.design.gram(self.population_prior(self.start).variance)
+    def _fixed_gram(self) -> Array:
+        variance = self.population_prior(self.start).variance
+        if self.scales is not None:
+            variance = np.where(self.scales.members.any(axis=0), 0.0, variance)
+        return self.design.gram(variance)
+
+    def _gram(self, theta: Array) -> Array:
+        """The population coefficients' part of K = X S Xᵀ."""
+        if self.scales is None:
+            return self._fixed_gram
+        squares = np.exp(2 * self.log_scales(theta))
+        return self._fixed_gram + sum(map(np.multiply, squares, self.scales.grams))
 
     def space(self, theta: Array, prior: GaussianPrior | None = None) -> Space:
         """The space of one θ; `prior` takes the place of the population's own."""
@@ -201,7 +249,7 @@ class VarianceComponents(Hyperparameters):
         if not self.groups:
             space = make_space(self.design, likelihood, self.offset, given)
             if isinstance(space, ObservationSpace) and prior is None:
-                return space.with_gram(self._gram)
+                return space.with_gram(self._gram(theta))
             return space
         roots, plain = [root[0] for root in self.roots(theta)], self._effects
         values = plain.data.reshape(plain.shape[0], -1) @ block_diag(*roots)
@@ -211,7 +259,7 @@ class VarianceComponents(Hyperparameters):
             given = with_unit_effects(given, design.shape[1])
             space = ObservationSpace(design, likelihood, self.offset, given)
             if prior is None:
-                return space.with_gram(self._gram + (effects @ effects.T).toarray())
+                return space.with_gram(self._gram(theta) + (effects @ effects.T).toarray())
             return space
         packed, runs = self._rows
         inner = np.repeat([k in self.eliminated for k in range(len(roots))], [*map(len, roots)])
@@ -250,23 +298,32 @@ class VarianceComponents(Hyperparameters):
         return found
 
     def slopes(self, theta: Array, fit: FixedPoint) -> Array:
-        """∂ log Z/∂R = R⁻ᵀ Σ (E vvᵀ − I) over the levels; cutpoints act through the cavities."""
-        space, by_tail = fit.core.space, []
+        """The gradient of EP's log evidence. At a fixed point the sites' change does not enter."""
+        space, (terms, gaps), parts = fit.core.space, self._parts(theta), []
+        for term, (parameters, _) in enumerate(terms):
+            parts.append(self._covariance_slopes(term, parameters[:, 0], fit))
         if isinstance(space.likelihood, Ordered):
-            direct = space.likelihood.cut_slopes(fit.cavity_mean, fit.spread)
-            by_tail.append(direct[1:] + fit.reaction.residual.sum() / len(direct))
-        shift = space.shift(fit.reaction.state) if self.groups else np.empty(0)
-        for term, root in enumerate(self.roots(theta)):
-            means = shift[self.positions(term)]
-            levels, q = means.shape
-            sums = np.zeros((q, q))
-            variances = fit.core.variance(self._pair_sums[term]).reshape(levels, -1)
-            sums[np.tril_indices(q)] = variances.sum(axis=0)
-            own = np.diag(sums) / 4
-            covariance = (sums + np.tril(sums, -1).T - own - own[:, None]) / 2
-            surprise = means.T @ means + covariance - levels * np.eye(q)
-            by_tail.append(np.linalg.solve(root[0].T, surprise).ravel())
-        return jacobian(self.tail, theta) @ np.concatenate(by_tail)
+            # A cutpoint moves the bounds of its two categories, and the intercept's prior mean.
+            by_cut = space.likelihood.cut_slopes(fit.cavity_mean, fit.spread)
+            by_cut = by_cut[1:] + fit.reaction.residual.sum() / len(by_cut)
+            parts.append(np.exp(gaps[:, 0]) * np.cumsum(by_cut[::-1])[::-1])
+        if self.scales is not None:
+            parts.append(self.scales.slopes(self.log_scales(theta), fit.core, fit.reaction))
+        return np.concatenate(parts)
+
+    def _covariance_slopes(self, term: int, parameters: Array, fit: FixedPoint) -> Array:
+        """By the chain rule from ∂ log Z/∂R = R⁻ᵀ Σ (E vvᵀ − I), summed over the levels."""
+        means = fit.core.space.shift(fit.reaction.state)[self.positions(term)]
+        levels, q = means.shape
+        sums = np.zeros((q, q))
+        variances = fit.core.variance(self._pair_sums[term]).reshape(levels, -1)
+        sums[np.tril_indices(q)] = variances.sum(axis=0)
+        diagonal = np.diag(sums) / 4
+        covariance = (sums + np.tril(sums, -1).T - diagonal - diagonal[:, None]) / 2
+        excess = means.T @ means + covariance - levels * np.eye(q)
+        by_root = np.linalg.solve(covariances.roots(parameters[:, None], q)[0].T, excess)
+        of_root = jacobian(lambda at: covariances.roots(at, q).reshape(-1, q * q).T, parameters)
+        return of_root @ by_root.ravel()
 
     @cached_property
     def _sizes(self) -> Array:
@@ -289,7 +346,18 @@ class VarianceComponents(Hyperparameters):
             parts += [np.full(q, np.log(_TYPICAL_SD)), np.zeros(covariances.count(q) - q)]
         if self.unknowns.cutpoints > 1:
             parts.append(np.log(np.diff(ndtri(np.cumsum(self._sizes[:-1]) / self._sizes.sum()))))
-        return np.concatenate(parts)
+        return np.concatenate([*parts, np.zeros(len(self.scales or ()))])
+
+    @cached_property
+    def _scale_ranks(self) -> Array:
+        """For each learnt scale, in how many directions its coefficients can move the rows."""
+        counts = self.scales.members.sum(axis=1) if self.scales is not None else np.empty(0)
+        return np.minimum(counts, len(self.likelihood))
+
+    @property
+    def _faint_scales(self) -> Array:
+        """For each learnt scale, the τ² that the data can just tell from none."""
+        return self._scale_ranks / (_TYPICAL_WEIGHT * self.likelihood.size)
 
     def curvature(self, theta: Array) -> Array:
         """A rough guess at the information on each part of θ, for a search to start from."""
@@ -302,7 +370,12 @@ class VarianceComponents(Hyperparameters):
                 1 + 2 * term.levels * seen**2,
                 1 + 2 * self.group_prior.lkj + term.levels * pairs,
             ]
-        return np.concatenate([*parts, 1 + self._sizes[1:-1]])
+        # Once the data are separable they say no more of a scale, hence the division by 1 + τ².
+        squares = np.exp(2 * self.log_scales(theta))
+        visible = squares / (squares + self._faint_scales) / (1 + squares * self._faint_scales / 2)
+        return np.concatenate(
+            [*parts, 1 + self._sizes[1:-1], 1 + 2 * self._scale_ranks * visible**2]
+        )
 
     def smooth(self, theta: Array) -> Array:
         """Coordinates in which the log evidence is nearly quadratic, as (d, draws).
@@ -313,9 +386,17 @@ class VarianceComponents(Hyperparameters):
         parts = []
         for root, faint in zip(self.roots(theta), self._faint, strict=True):
             padded = root @ root.swapaxes(1, 2) + np.diag(faint)
+            padded *= 1 + 1e-12 * np.eye(len(faint))  # rounding can outweigh `faint`
             lower = np.sqrt(padded) if len(faint) == 1 else np.linalg.cholesky(padded)
             parts.append(covariances.parameters_of(lower))
-        return np.vstack([*parts, 3 * np.exp(self._parts(theta)[1] / 3)])
+        squares = np.exp(2 * self.log_scales(theta.reshape(len(theta), -1)))
+        scales = np.log(squares + self._faint_scales[:, None]) / 2
+        return np.vstack([*parts, 3 * np.exp(self._parts(theta)[1] / 3), scales])
+
+    def natural(self, theta: Array) -> Array:
+        """The cutpoints, the entries of the covariances' roots and the scales, as (some, draws)."""
+        scales = np.exp(self.log_scales(theta.reshape(len(theta), -1)))
+        return np.vstack([self.tail(theta), scales])
 
 
 def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:

@@ -12,7 +12,8 @@ from ....design.base import Combinations
 from ....linalg.core import Core, GaussianPrior, Space
 from ....linalg.dual import ObservationCore, ObservationSpace
 from ....utils.types import Array
-from ...hyperparameters import FixedPoint, Hyperparameters
+from ...hyperparameters import Hyperparameters
+from ...variance_components import FixedPoint
 
 MakeSpace = Callable[[GaussianPrior], Space]
 
