@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.columns import look_alikes, spelt
+from ..data.columns import Column, look_alikes, spelt
 from ..data.labels import Levels, combined, occurring, one_row_of_each
 from ..data.table import Table
 from ..errors import DataError, DataWarning
@@ -48,6 +48,12 @@ class Grouping:
             texts = (np.array([*map(str, c.levels)], dtype=object)[c.values[rows]] for c in columns)
             self.levels = tuple(map(":".join, zip(*texts, strict=True)))
 
+    def one_row_of_each_level(self) -> dict[str, Column]:
+        """Columns from which the same grouping is made again, and which say no more than it."""
+        members = self._members if len(self.by) > 1 else [np.arange(len(self.levels))]
+        parts = zip(self.by, members, self._columns, strict=True)
+        return {name: Column("category", codes, tuple(k.labels)) for name, codes, k in parts}
+
     def codes_of(self, table: Table) -> Array:
         """For any rows. One with a gap, or without the column, is in a new level of its own."""
         codes = [
@@ -64,7 +70,7 @@ class GroupTerm:
     """q effects that vary together over the levels of a factor."""
 
     def __init__(self, grouping: Grouping, predictors: Predictors) -> None:
-        self._grouping, self.predictors = grouping, predictors
+        self.grouping, self.predictors = grouping, predictors
         self.factor, self.by, self.levels = ":".join(grouping.by), grouping.by, grouping.levels
         self.names = predictors.encoder.names
         # Effects in data units = transform @ standardized effects.
@@ -72,7 +78,7 @@ class GroupTerm:
 
     def membership(self, table: Table) -> Membership:
         design = self.predictors.design(self.predictors.inputs(table))
-        return Membership(self._grouping.codes_of(table), design.dense())
+        return Membership(self.grouping.codes_of(table), design.dense())
 
 
 def learn_groups(

@@ -146,6 +146,10 @@ class Factor:
         """Write the encoded columns into the rows of `out`."""
         out[:] = values
 
+    def state(self) -> dict[str, Any]:
+        """What `restore_factor` needs, as plain values for a saved file."""
+        return {"indicator": self.indicator, "inline_statistic": self.inline_statistic}
+
     def depends_on_other_rows(self, table: Table, values: Array) -> bool:
         """Whether a row's value changes with the rows around it, as an inline statistic's does."""
         n, table = len(table), table.only(self.source.variables)
@@ -171,6 +175,9 @@ class Basis(Factor):
         super().__init__(source)
         self._fields, self._redundant = block.fields, block.redundant
         self.spans_intercept = block.redundant is not None
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "fields": self._fields, "redundant": self._redundant}
 
     def _kept(self, reduced: bool) -> list[int]:
         return [k for k, key in enumerate(self._fields) if not (reduced and key == self._redundant)]
@@ -202,6 +209,11 @@ class Categorical(Factor):
                 raise FormulaError(
                     f"Cannot code {self.label}, whose levels are {listing(levels)}: {error}"
                 ) from error
+
+    def state(self) -> dict[str, Any]:
+        coding = {"codings": self._codings, "reference": self.reference}
+        levels = {"levels": self.levels, "spans_intercept": self.spans_intercept}
+        return {**super().state(), **levels, **coding}
 
     def _code(self, given: Any) -> None:
         contrasts = given() if isinstance(given, type) else given
@@ -284,3 +296,16 @@ def learn_factor(
         value = Categories(value)
     categorical = Categorical(source, value, levels or declared_levels(source.label, value))
     return categorical, categorical.codes(value.values, table)
+
+
+def restore_factor(source: Source, state: dict[str, Any]) -> Factor:
+    """The factor that gave this `state`, made without any training row."""
+    factor = Factor(source)
+    if "fields" in state:
+        factor = Basis(source, Block(np.empty(0), state["fields"], state["redundant"]))
+    elif "levels" in state:
+        declared = Categories(None, spans_intercept=state["spans_intercept"])
+        factor = Categorical(source, declared, state["levels"])
+        factor._codings, factor.reference = state["codings"], state["reference"]  # noqa: SLF001
+    factor.indicator, factor.inline_statistic = state["indicator"], state["inline_statistic"]
+    return factor

@@ -74,6 +74,14 @@ class Expression:
         """Refuse to go on if the caller's own code no longer gives its training values."""
         self._consult(self._witnesses[-1:])
 
+    def state(self) -> dict[int, dict]:
+        """What its transforms learnt from the training rows, for a saved file."""
+        return self._state
+
+    def restore(self, state: dict[int, dict]) -> None:
+        """Take over a `state`, in place of learning from rows."""
+        self._state, self._trained = state, True
+
     def take_levels_from(self, fitted: Expression) -> None:
         """Before learning from a part of `fitted`'s rows, take over its bands and its levels."""
         self._state = fitted.level_states()
