@@ -1,117 +1,128 @@
-"""A summary in five formats. Importing this imports statsmodels."""
+"""The `Summary` that users receive, which writes its content in five formats.
+
+It stands in for statsmodels' `Summary`, but imports statsmodels only when `tables` is used: that
+import takes longer than most fits.
+"""
 
 from __future__ import annotations
 
-import csv
-import io
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
 
-from statsmodels.iolib.summary import Summary as StatsmodelsSummary
-from statsmodels.iolib.table import SimpleTable
+from . import latex, layouts
+from .content import Content
 
-from . import layouts
-from .content import Content, Fact, NumberBlock
-from .escaping import for_csv, for_html, for_latex, for_markdown, plain
+if TYPE_CHECKING:
+    from statsmodels.iolib.table import SimpleTable
 
 
-class Summary(StatsmodelsSummary):
-    """A statsmodels `Summary` whose every format keeps users' text as text."""
+@cache
+def _subclass(*bases: type) -> type:
+    return type("Summary", bases, {})
+
+
+class Summary:
+    """A summary that works as a statsmodels `Summary` does, and keeps users' text as text.
+
+    Attributes
+    ----------
+    extra_txt : str or None
+        The notes and warnings under the tables, one to a line.
+    """
 
     def __init__(self, content: Content) -> None:
         self.content = content
         self.extra_txt = "\n".join(content.notes) or None
 
-    @property
-    def _facts(self) -> list[Fact]:
-        return self.content.lines + self.content.pairs
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """A subclass of statsmodels' class once a program has imported that, for `isinstance`."""
+        original = getattr(sys.modules.get("statsmodels.iolib.summary"), "Summary", None)
+        return type(self) if original is None else _subclass(type(self), original)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.content,), vars(self)  # pickle would be misled by `__class__`
+
+    @cached_property
+    def tables(self) -> list[SimpleTable]:
+        """statsmodels' tables of the facts, the coefficients, any cutpoints, and each grouping.
+
+        Changes to this list, or to the tables in it, show in every format.
+        """
+        from .simple_tables import simple_tables
+
+        return simple_tables(self.content)
+
+    def add_extra_txt(self, etext: str | Sequence[str]) -> None:
+        """Add lines of text at the end, after the fit's own notes and warnings."""
+        added = etext if isinstance(etext, str) else "\n".join(etext)
+        present = self._notes
+        self.extra_txt = "\n".join(present + [k for k in added.split("\n") if k not in present])
+
+    def add_table_2cols(self, res: object, *args: Any, **options: Any) -> None:
+        """Add a table of facts about a statsmodels fit, with statsmodels' arguments."""
+        from statsmodels.iolib.summary import Summary as Original
+
+        Original.add_table_2cols(self, res, *args, **options)
+
+    def add_table_params(self, res: object, *args: Any, **options: Any) -> None:
+        """Add the coefficients of a statsmodels fit, with statsmodels' arguments."""
+        from statsmodels.iolib.summary import Summary as Original
+
+        Original.add_table_params(self, res, *args, **options)
 
     @property
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
 
-    @cached_property
-    def tables(self) -> list[SimpleTable]:
-        """As statsmodels' tables: the facts, the coefficients, any cutpoints, and each grouping."""
-        facts = _Table([[v] for _, v in self._facts], stubs=[f"{k}:" for k, _ in self._facts])
-        return [facts, *map(_simple, self.content.blocks)]
+    @property
+    def _edited(self) -> Content:
+        """The content, with whatever the user has changed in `extra_txt` and `tables`."""
+        content = replace(self.content, notes=self._notes)
+        if "tables" not in vars(self):
+            return content
+        from .simple_tables import read_back
+
+        return read_back(self.tables, content)
 
     def __repr__(self) -> str:
         return self.as_text()
 
-    def _repr_latex_(self) -> None:
-        """Notebooks show the HTML; their LaTeX is for mathematics only."""
+    def _repr_html_(self) -> str:
+        return self.as_html()
 
     def as_text(self) -> str:
         """Fixed-width text, as `print` shows it."""
-        return layouts.as_text(self.content, self._notes)
+        return layouts.as_text(self._edited)
 
     def facts_html(self) -> str:
         """The first part of `as_html`: the table of facts."""
-        return layouts.html_facts(self.content.title, self._facts)
+        return layouts.html_head(self._edited)
 
     def numbers_html(self) -> str:
         """The rest of `as_html`: the tables of numbers, and the notes."""
-        tables = layouts.html_blocks(layouts.shown_blocks(self.content))
-        return "\n".join([*tables, *(f'<p class="note">{for_html(n)}</p>' for n in self._notes)])
+        return layouts.html_body(self._edited)
 
     def as_html(self) -> str:
         """HTML tables and the notes."""
         return f"{self.facts_html()}\n{self.numbers_html()}"
 
     def as_latex(self) -> str:
-        r"""A fragment for a document that has `\usepackage{booktabs}`."""
-        return layouts.as_latex(self.content, self._notes)
+        r"""A fragment for a document that has `\usepackage{booktabs}`.
+
+        A long table comes in parts, between which pages can break; so do not put it in a float.
+        pdflatex sets most Latin and Greek letters and common symbols. For any other character,
+        a comment on the first line says what it needs: for other scripts, xelatex or lualatex.
+        """
+        return latex.as_latex(self._edited)
 
     def as_markdown(self) -> str:
         """A list of facts, pipe tables and the notes."""
-
-        def line(first: str, cells: Sequence[str]) -> str:
-            return "| " + " | ".join(map(for_markdown, [first, *cells])) + " |"
-
-        facts = [f"- {for_markdown(key)}: {for_markdown(value)}" for key, value in self._facts]
-        parts = [f"**{for_markdown(self.content.title)}**", "\n".join(facts)]
-        for block in layouts.shown_blocks(self.content):
-            head = [line(block.title, block.header), "|:--|" + "--:|" * len(block.header)]
-            parts.append("\n".join([*head, *map(line, block.names, block.cells)]))
-        return "\n\n".join(parts + [for_markdown(note) for note in self._notes])
+        return layouts.as_markdown(self._edited)
 
     def as_csv(self) -> str:
         """The facts, then the tables with their numbers in full precision, then the notes."""
-        rows: list[Sequence[object]] = [[self.content.title], *self._facts]
-        for block in layouts.shown_blocks(self.content):
-            rows.append([block.title, *block.header])
-            rows += ([name, *v] for name, v in zip(block.names, block.values.tolist(), strict=True))
-        return _csv([*rows, *([note] for note in self._notes)])
-
-
-def _csv(rows: Iterable[Sequence[object]]) -> str:
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(
-        [for_csv(plain(cell)) if isinstance(cell, str) else cell for cell in row] for row in rows
-    )
-    return buffer.getvalue()
-
-
-def _simple(block: NumberBlock) -> SimpleTable:
-    if not block.names:
-        return _Table([["", *block.header]])
-    table = _Table(block.cells, headers=block.header, stubs=block.names)
-    table[0][0].data, table[0][0].datatype = block.title, "stub"
-    return table
-
-
-class _Table(SimpleTable):
-    """For code that takes one of `summary().tables` and writes it out itself."""
-
-    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
-        return SimpleTable([[escape(str(cell.data)) for cell in row] for row in self])
-
-    def as_html(self, **options: object) -> str:
-        return self._escaped(for_html).as_html(**options)
-
-    def as_latex_tabular(self, center: bool = True, **options: object) -> str:
-        return self._escaped(for_latex).as_latex_tabular(center, **{**options, "replacements": {}})
-
-    def as_csv(self, **options: object) -> str:
-        return _csv([str(cell.data) for cell in row] for row in self)
+        return layouts.as_csv(self._edited)

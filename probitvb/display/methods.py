@@ -18,18 +18,19 @@ _LKJ = "Lewandowski, Kurowicka and Joe 2009"
 _RESIDUALS = "Gelman and Hill 2007"
 _WORKS = {
     _EP: "Chopin, N. and Ridgway, J. (2017). Leave Pima Indians alone: binary regression as a "
-    "benchmark for Bayesian computation. Statistical Science.",
+    "benchmark for Bayesian computation. Statistical Science 32, 64–87.",
     _SUN: "Durante, D. (2019). Conjugate Bayes for probit regression via unified skew-normal "
-    "distributions. Biometrika.",
+    "distributions. Biometrika 106, 765–779.",
     _PAPER: "Fasano, A., Durante, D. and Zanella, G. (2022). Scalable and accurate variational "
-    "Bayes for high-dimensional binary regression models. Biometrika.",
+    "Bayes for high-dimensional binary regression models. Biometrika 109, 901–919.",
     _RESIDUALS: "Gelman, A. and Hill, J. (2007). Data Analysis Using Regression and "
     "Multilevel/Hierarchical Models. Cambridge University Press.",
     _SCALING: "Gelman, A., Jakulin, A., Pittau, M. G. and Su, Y.-S. (2008). A weakly informative "
     "default prior distribution for logistic and other regression models. Annals of Applied "
-    "Statistics.",
+    "Statistics 2, 1360–1383.",
     _LKJ: "Lewandowski, D., Kurowicka, D. and Joe, H. (2009). Generating random correlation "
-    "matrices based on vines and extended onion method. Journal of Multivariate Analysis.",
+    "matrices based on vines and extended onion method. Journal of Multivariate Analysis 100, "
+    "1989–2001.",
 }
 _APPROXIMATIONS = {
     "pfm": f"partially-factorized variational Bayes ({_PAPER}), which gives a unified skew-normal "

@@ -19,7 +19,6 @@ from ..utils.types import FilePath
 from .content import Content
 from .effects import get_margeff
 from .findings import effect_picture, finding
-from .layouts import shown_blocks
 from .methods import audit, methods
 from .page import CaptionedTable, Facts, Part, Section, Text, as_page, picture
 from .performance import performance
@@ -50,7 +49,7 @@ def _coefficients(fit: Fit, content: Content, which: str, alpha: float) -> Secti
     notes = [f"Of {len(orders):,} coefficients, this shows {which}."] * bool(which) + content.notes
     if any("[T." in name for name in content.names):
         notes.append("A name such as g[T.b] compares level b of g with its reference level.")
-    parts: list[Part] = [CaptionedTable(caption, shown_blocks(content), notes)]
+    parts: list[Part] = [CaptionedTable(caption, content.shown_blocks, notes)]
     if np.count_nonzero(orders) > 1:
         shown = plotted_coefficients(standardized, _TOP, alpha)
         size = forest_size(fit.training.coefficients.names_of(shown.rows))

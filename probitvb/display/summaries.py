@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,19 +14,15 @@ from ..results.groups import cutpoint_table, factor_table, group_table
 from ..utils.arguments import require_count
 from ..utils.types import Top
 from .content import Content, NumberBlock, number, probability
+from .formats import Summary
 from .header import fit_lines, model_lines, short_facts
 from .shortlist import Shortlist, shortlist
 from .wording import counted
-
-if TYPE_CHECKING:
-    from .formats import Summary
 
 _ALL_UP_TO, _TOP = 200, 20  # rows: a few screens of a whole table, or one screen of a short one
 
 
 def tabled(content: Content) -> Summary:
-    from .formats import Summary  # on first use, since it imports statsmodels
-
     return Summary(content)
 
 

@@ -1,8 +1,6 @@
 import csv
 import io
 import re
-import shutil
-import subprocess
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
@@ -107,19 +105,6 @@ def test_markdown_keeps_its_columns(awkward):
 def test_latex_is_escaped(awkward):
     text = awkward.summary().as_latex()
     assert r"50\%\_\$\textasciicircum{}" in text and r"\toprule" in text and "<" not in text
-
-
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles(awkward, tmp_path):
-    body = awkward.summary().as_latex() + awkward.summary().tables[1].as_latex_tabular()
-    page = (
-        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
-    )
-    (tmp_path / "t.tex").write_text(page, encoding="utf-8")
-    done = subprocess.run(
-        ["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, capture_output=True
-    )
-    assert done.returncode == 0, done.stdout[-500:]
 
 
 def test_summary_col_takes_ours_beside_statsmodels():

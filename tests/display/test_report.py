@@ -87,7 +87,9 @@ def test_each_kind_of_model_is_described_and_cited(kind, phrases, tmp_path):
     assert [phrase for phrase in phrases if phrase not in text] == []
     cited = set(re.findall(r"\((?:see )?([A-Z]\w+)[^()]* (\d{4})\)", text))
     works = re.findall(r'class="reference">(\w+),.*?\((\d{4})\)\. .{40}', page)
-    assert cited == set(works) and "Biometrika." in listed and "Lewandowski" not in listed
+    assert (
+        cited == set(works) and "Biometrika 109, 901–919." in listed and "Lewandowski" not in listed
+    )
 
 
 def test_no_observation_can_be_read_from_the_plots(tmp_path):
