@@ -17,8 +17,9 @@ from .inference.scales import LearntScales
 from .inference.variance_components import GroupEffects
 from .linalg.core import GaussianPrior
 from .priors import GroupPrior, Normal, Prior, SpikeSlab
+from .results.categories import require_probit
 from .results.fit import Fit
-from .results.units import design_of, sampling_units
+from .results.units import sampling_units, uses_sandwich
 from .utils.progress import showing
 
 DEFAULT_GROUP_PRIOR = GroupPrior()
@@ -80,7 +81,7 @@ def _with_cutpoint(prior: GaussianPrior, scale: float) -> GaussianPrior:
 
 def _refuse_mixtures(training: Training, prior: Prior) -> None:
     """Refuse features that no method covers together."""
-    sandwich, groups = bool(design_of(training)), bool(training.spec.groups)
+    sandwich, groups = uses_sandwich(training), bool(training.spec.groups)
     if sandwich and groups:
         raise OptionError(
             "Group terms cannot be combined with sampling_weights= or cluster=. A group term "
@@ -105,6 +106,7 @@ def fit_training(
     """The fit, whose notes are the warnings that are due."""
     stated = used = copy.deepcopy(prior)  # a labelled covariance could still be written to
     problem = make_problem(training, stated, group_prior)
+    require_probit(problem.likelihood)
     solver = choose_solver(method, problem.features)
     with showing(progress):
         finished = solve(problem, solver)
