@@ -60,6 +60,7 @@ def make_problem(
         standardized=training.spec.standardization.standardize,
         edition=training.options.edition,
         sampled=training.sampled,
+        strata=training.strata,
         scales=LearntScales.of(rows.design, likelihood, gaussian, labels.orders),
     )
 
@@ -84,9 +85,9 @@ def _refuse_mixtures(training: Training, prior: Prior) -> None:
     sandwich, groups = uses_sandwich(training), bool(training.spec.groups)
     if sandwich and groups:
         raise OptionError(
-            "Group terms cannot be combined with sampling_weights= or cluster=. A group term "
-            "models the dependence within groups, and a sandwich allows for it without a model: "
-            "use (1 | g) or cluster='g'. For repeated rows, use freq_weights=."
+            "Group terms cannot be combined with sampling_weights=, cluster= or strata=. A group "
+            "term models the dependence within groups, and a sandwich allows for it without a "
+            "model: use (1 | g) or cluster='g'. For repeated rows, use freq_weights=."
         )
     if isinstance(prior, SpikeSlab) and (sandwich or groups or training.response.ordered):
         what = Feature.SANDWICH if sandwich else Feature.GROUPS if groups else Feature.ORDERED

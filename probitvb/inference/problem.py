@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ..design.base import Design
 from ..design.unknowns import Unknowns
+from ..design.weights import Strata
 from ..linalg.choice import is_wide, make_space
 from ..linalg.core import GaussianPrior
 from ..linalg.dense import DenseSpace
@@ -70,6 +71,7 @@ class Problem:
     edition: int = 2  # 1 for a file of format 1, which keeps its numbers
     sampled: bool = False  # whether the likelihood's counts come from sampling weights
     scales: LearntScales | None = None  # which prior variances are learnt, if any
+    strata: Strata | None = None  # for a sandwich: the strata within which `clusters` were drawn
 
     @property
     def wide(self) -> bool:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, TypedDict
 
+from ..linalg.core import Core
 from ..linalg.dense import DenseSpace
 from ..utils.notes import Note
 from ..utils.types import Array
@@ -25,12 +26,21 @@ class Evidence(NamedTuple):
     without_rows: Array | None = None
 
 
+class LinearResponse(NamedTuple):
+    """What a variational fit leaves for its audit: how its means would answer a small tilt."""
+
+    core: Core  # at the Newton weights, where its covariance estimates the exact one
+    pull: Array  # α for one observation of each row, where the posterior's mean is m + S Xᵀα
+
+
 class Diagnostics(TypedDict, total=False):
     """What a method reports of its own accuracy. `ProbitVBResults.diagnostics` explains each."""
 
     # The audit of an approximation, and the terms where it is worst.
     bound_error: float
     bound_error_term: str
+    standardized_bound_error: float
+    standardized_bound_error_term: str
     sd_ratio: float
     sd_ratio_term: str
     skewness: float
@@ -83,6 +93,7 @@ class Solution:
     diagnostics: Diagnostics = field(default_factory=lambda: Diagnostics())
     trouble: str = ""  # if not converged: what went wrong, and the way out
     audit: Audit | None = None
+    response: LinearResponse | None = None  # of a variational fit; dropped once it is audited
     log_scales: Array | None = None  # the posterior median of θ for `Problem.scales`, if integrated
 
 
