@@ -61,6 +61,7 @@ def make_problem(
         edition=training.options.edition,
         sampled=training.sampled,
         strata=training.strata,
+        frequencies=None if training.sampled else training.weights,
         scales=LearntScales.of(rows.design, likelihood, gaussian, labels.orders),
     )
 

@@ -72,6 +72,7 @@ class Problem:
     sampled: bool = False  # whether the likelihood's counts come from sampling weights
     scales: LearntScales | None = None  # which prior variances are learnt, if any
     strata: Strata | None = None  # for a sandwich: the strata within which `clusters` were drawn
+    frequencies: Array | None = None  # with `owners`: the copies of each cell's row
 
     @property
     def wide(self) -> bool:
