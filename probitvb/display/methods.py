@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from .._version import __version__
-from ..inference.ep.skew.marginals import TOLERATED
 from ..priors import SpikeSlab
 from ..results.fit import Fit
-from ..results.units import design_of
+from ..results.units import uses_sandwich
+from .accuracy import accuracy
 from .page import Section, Text
-from .wording import counted, joined, modelled, sample_size, sandwich_units
+from .wording import chance, counted, handed_over, joined, sample_size, sandwich_units
 
 _PAPER = "Fasano, Durante and Zanella 2022"
 _EP = "Chopin and Ridgway 2017"
@@ -41,15 +41,18 @@ _APPROXIMATIONS = {
 
 
 def _model(fit: Fit) -> list[str]:
+    """The sentences on the data and the likelihood."""
     training, options = fit.training, fit.training.options
     reasons = [(training.dropped, "with missing values"), (options.weightless, "of weight 0")]
     dropped = joined([f"{counted(count, 'row')} {why}" for count, why in reasons if count])
-    kind = "ordered probit" if training.response.ordered else "probit"
+    outcome = fit.outcome
+    ordered = f"the {len(outcome.levels)} ordered categories of {outcome.name}"
+    modelled = ordered if outcome.axis else chance(training)
     text = [
-        f"We modelled {modelled(training)} by Bayesian {kind} regression, on "
+        f"We modelled {modelled} by Bayesian {outcome.model_name} regression, on "
         f"{sample_size(training)}{dropped and ', having dropped ' + dropped}."
     ]
-    if training.response.ordered:
+    if outcome.cutpoint_names:
         text.append(
             "The probability of a category or a lower one is Φ(c − η), for that category's "
             "cutpoint c and the linear predictor η."
@@ -58,10 +61,10 @@ def _model(fit: Fit) -> list[str]:
         text.append("Each row counted as many times as its frequency weight.")
     effects: dict[str, list[str]] = {}
     for term in training.spec.groups:
-        own = effects.setdefault(f"the {len(term.levels):,} levels of {term.factor}", [])
-        own += ["an intercept" if k == "Intercept" else f"a slope in {k}" for k in term.names]
+        names = effects.setdefault(f"the {len(term.levels):,} levels of {term.factor}", [])
+        names += ["an intercept" if k == "Intercept" else f"a slope in {k}" for k in term.names]
     if effects:
-        listed = "; ".join(f"{joined(own)} for each of {levels}" for levels, own in effects.items())
+        listed = "; ".join(f"{joined(names)} for each of {k}" for k, names in effects.items())
         text.append(
             f"The model has normally distributed group effects: {listed}. Coefficients compare "
             "rows of one group, while effects on the probability are averaged over the population "
@@ -71,6 +74,7 @@ def _model(fit: Fit) -> list[str]:
 
 
 def _priors(fit: Fit) -> list[str]:
+    """The sentences on the priors."""
     spec, scale = fit.training.spec, "the coefficients in data units"
     if spec.standardization.standardize:
         scale = (
@@ -82,7 +86,7 @@ def _priors(fit: Fit) -> list[str]:
         text.append("Its scales were learnt by maximizing the evidence, and then taken as known.")
     elif isinstance(fit.prior, SpikeSlab):
         text.append("It makes each coefficient either exactly zero or normal.")
-    if fit.training.response.ordered:
+    if fit.outcome.cutpoint_names:
         text.append("Each cutpoint had the prior of an intercept, subject to their order.")
     if spec.groups and (prior := fit.finished.problem.group_prior) is not None:
         correlations = f", and their correlations an LKJ prior of shape {prior.lkj:g} ({_LKJ})"
@@ -94,24 +98,27 @@ def _priors(fit: Fit) -> list[str]:
 
 
 def _posterior(fit: Fit) -> list[str]:
-    training, found = fit.training, fit.solution.diagnostics
+    """The sentences on how the posterior and its intervals were computed."""
+    training, diagnostics = fit.training, fit.solution.diagnostics
     further = ["the group effects' covariance"] * bool(training.spec.groups)
-    further += ["the cutpoints"] * training.response.ordered
-    if "sampler" in found:
+    further += ["the cutpoints"] * bool(fit.outcome.cutpoint_names)
+    if "sampler" in diagnostics:
         shape = "" if further else f", a unified skew-normal ({_SUN}),"
         text = [f"The exact posterior{shape} was sampled by Markov chain Monte Carlo."]
+        if handed_over(fit):
+            text.insert(0, f"Expectation propagation (see {_EP}) failed its own check of accuracy.")
     else:
         how = _APPROXIMATIONS.get(fit.solver.name, fit.solver.title)
         over = f", with numerical integration over {joined(further)}" * bool(further)
         text = [f"The posterior was approximated by {how}{over}."]
     if training.sampled:
         text.append("Sampling weights were scaled to a mean of 1, and multiply the log likelihood.")
-    if design_of(training):
+    if uses_sandwich(training):
         text.append(
             "Intervals are normal, with a sandwich covariance estimated from "
             f"{sandwich_units(training)}. It makes no allowance for strata."
         )
-    elif found.get("skew_corrected", "nodes" in found and "skewness" in found):
+    elif diagnostics.get("skew_corrected", "nodes" in diagnostics and "skewness" in diagnostics):
         text.append("Intervals are equal-tailed, and corrected for the posterior's skewness.")
     else:
         text.append("Intervals are equal-tailed.")
@@ -119,7 +126,7 @@ def _posterior(fit: Fit) -> list[str]:
 
 
 def methods(fit: Fit) -> list[Section]:
-    """The methods, and in full each work that they cite."""
+    """The section on the methods, and one that lists each work that it cites."""
     checks = (
         "Leave-one-out predictions come from the cavity distributions of expectation propagation"
         f"{f' (see {_EP})' * (fit.solver.name != 'ep')}. Residuals were averaged in bins "
@@ -134,44 +141,8 @@ def methods(fit: Fit) -> list[Section]:
     ]
 
 
-def _accuracy(fit: Fit) -> str:
-    found = fit.solution.diagnostics
-    if "bound_error" in found:
-        error, verdict = found["bound_error"], f"Anything under {TOLERATED} is fine."
-        if error > TOLERATED:
-            better = "by MCMC" if fit.solver.name == "ep" else "by expectation propagation"
-            verdict = f"Over {TOLERATED} is too much: refit {better}."
-        return (
-            "The method is a fast approximation, which checks itself. It estimates that its 95% "
-            f"bounds are off by about {max(error, 0.01):.2f} posterior standard deviations at "
-            f"worst (for {found['bound_error_term']}). {verdict}"
-        )
-    if "sd_ratio" in found:  # all that a file of format 1 holds
-        return (
-            "Variational Bayes can understate uncertainty. Its standard deviations here are at "
-            f"worst {found['sd_ratio']:.2f} of the exact ones (for {found['sd_ratio_term']})."
-        )
-    if design_of(fit.training):
-        return (
-            "Sandwich intervals rest on many independent units, and here there are "
-            f"{sandwich_units(fit.training)}."
-        )
-    if "skewness" in found:
-        verb = "allow for" if found.get("skew_corrected") else "do not fully allow for"
-        return (
-            f"The intervals {verb} the skewness of the posterior, which is "
-            f"{found['skewness']:.2f} at most (for {found['skewness_term']})."
-        )
-    if "rhat" in found:
-        return (
-            f"There are {found['draws']:,} draws from {found['chains']} chains of "
-            f"{found['sampler']}. The worst R-hat is {found['rhat']:.3f}, and the least effective "
-            f"sample size {found['ess']:,.0f}."
-        )
-    return "The error of this approximation was not estimated."
-
-
 def audit(fit: Fit) -> Section:
+    """The section on whether the algorithm converged, and how accurate its answer is."""
     ending = "converged" if fit.solution.converged else "did not converge"
-    steps = counted(fit.solution.n_iter, "iteration")
-    return Section("Accuracy audit", [Text(f"The algorithm {ending} in {steps}. {_accuracy(fit)}")])
+    text = f"The algorithm {ending} in {counted(fit.solution.n_iter, 'iteration')}."
+    return Section("Accuracy audit", [Text(f"{text} {accuracy(fit).paragraph}")])

@@ -22,21 +22,29 @@ _SHOWN_DPI = 84  # CSS pixels to an inch of a figure, at which its text is as la
 
 
 class Text(NamedTuple):
+    """A paragraph."""
+
     text: str
     style: str = ""  # "finding", "note", "warning", "reference", or nothing for a plain paragraph
 
 
 class Facts(NamedTuple):
+    """A table of labels and their values."""
+
     facts: Sequence[Fact]
 
 
 class CaptionedTable(NamedTuple):
+    """A numbered table, of one or more blocks of numbers."""
+
     caption: str
     blocks: Sequence[NumberBlock]
     notes: Sequence[str] = ()
 
 
 class Picture(NamedTuple):
+    """A numbered figure."""
+
     caption: str
     source: str  # the image itself, as a data URL
     width: int  # in CSS pixels
@@ -46,12 +54,14 @@ Part = Text | Facts | CaptionedTable | Picture
 
 
 class Section(NamedTuple):
+    """Parts under one heading."""
+
     heading: str
     parts: Sequence[Part]
 
 
 def picture(caption: str, size: tuple[float, float], *panels: Callable[[Axes], object]) -> Picture:
-    """Panels side by side. They are drawn without pyplot, so that no window opens."""
+    """Draw panels side by side, in a figure of `size` inches. With no pyplot, no window opens."""
     figure = optional("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         draw(ax)
@@ -79,4 +89,5 @@ def _template() -> Template:
 
 
 def as_page(title: str, opening: Sequence[Part], sections: Sequence[Section]) -> str:
+    """Write the whole HTML page. The `opening` stands under the title, before any section."""
     return _template().render(title=title, opening=opening, sections=sections)

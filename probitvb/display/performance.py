@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..diagnostics.predictive.goodness import goodness_of_fit
-from ..diagnostics.predictive.leave_out import held_out
-from ..diagnostics.predictive.scores import Scores
 from ..results.fit import Fit
-from ..results.units import cell_counts, design_of
+from ..results.units import uses_sandwich
 from ..utils.notes import collecting
 from .content import Fact, probability
+from .headline import against_base_rate
 from .page import Facts, Part, Section, Text, picture
 from .plots import plot_calibration, plot_residuals
 
@@ -18,46 +17,47 @@ _MOST_RESIDUALS = 30  # bins, in a panel of half the page's width
 
 
 def _scores(fit: Fit) -> list[Fact]:
-    training, held = fit.training, held_out(fit)
-    scores, p, y = Scores(held, ""), np.exp(held.logs), training.response.y.astype(np.intp)
-    counts, n, categories = cell_counts(training), training.observations, p.shape[1]
-    totals = np.bincount(y, counts, categories)
-    # Each observation's own outcome, at its rate among the others with half a count added to each.
-    own = training.weights if training.sampled and training.weights is not None else 1.0
-    null = -2 * counts @ np.log((np.maximum(totals[y] - own, 0) + 0.5) / (n - own + categories / 2))
+    """The leave-one-out scores, each beside that of the base rate where it has one."""
+    training, performance = fit.training, against_base_rate(fit)
+    scores, null = performance.scores, -2 * performance.base_elpd
     deviance = f"{scores.deviance:,.1f} (se {2 * scores.se:,.1f}); {null:,.1f} with no predictor"
-    right = f"{counts @ (p.argmax(axis=1) == y) / n:.1%}; {totals.max() / n:.1%} by always naming"
-    if training.response.ordered:
+    right = f"{performance.right:.1%}; {performance.base_right:.1%} by always naming"
+    if fit.outcome.axis:
         return [("Deviance", deviance), ("Right category", f"{right} the commonest")]
+    errors = performance.probabilities[:, 1] - training.response.y
     return [
         ("Deviance", deviance),
         ("Area under the ROC curve", f"{scores.auc:.3f}"),
-        ("Brier score", f"{counts @ (p[:, 1] - y) ** 2 / n:.3f}"),
+        ("Brier score", f"{training.total(errors**2) / training.observations:.3f}"),
         ("Right at a threshold of 0.5", f"{right} the commoner outcome"),
     ]
 
 
 def _goodness(fit: Fit) -> list[Part]:
-    """Pearson's test, where it holds. It alone shows whether counts are overdispersed."""
+    """Pearson's test where it holds, with any warning of it that the fit has not given itself."""
     training, counted = fit.training, fit.training.response.trials is not None
-    if design_of(training) or (counted and training.spec.groups):
+    if uses_sandwich(training) or (counted and training.spec.groups):
         return []
-    with collecting() as heard:
-        found = goodness_of_fit(fit)
-    if found.df <= 0:
+    with collecting() as warnings:
+        goodness = goodness_of_fit(fit)
+    if np.isnan(pvalue := goodness.totals.pvalue["pearson"]):
         return []
-    pvalue = probability(found.totals.pvalue["pearson"])
+    printed = probability(pvalue)
     text = (
-        f"For goodness of fit, Pearson's χ² is {found.pearson:,.1f} on "
-        f"{found.df:,} degrees of freedom (p {pvalue if pvalue[0] in '<>' else '= ' + pvalue})"
+        f"For goodness of fit, Pearson's χ² is {goodness.pearson:,.1f} on {goodness.df:,} degrees "
+        f"of freedom (p {printed if printed[0] in '<>' else '= ' + printed})"
     )
     if counted:
-        text += f": a dispersion of {found.dispersion:,.2f}, where independent trials give about 1"
-    notes = [note for note in found.notes if not note.startswith("Warning: ")]
-    return [Text(" ".join([f"{text}.", *notes])), *(Text(n.message, "warning") for n in heard)]
+        text += (
+            f": a dispersion of {goodness.dispersion:,.2f}, where independent trials give about 1"
+        )
+    at_top = {note.code for note in fit.notes}
+    fresh = [Text(note.message, "warning") for note in warnings if note.code not in at_top]
+    return [Text(" ".join([f"{text}.", *goodness.notes])), *fresh]
 
 
 def performance(fit: Fit) -> Section:
+    """The section with the scores, the test of fit, and plots of calibration and residuals."""
     training = fit.training
     unit = "observation" if training.response.trials is None else "trial"
     text = f"Each {unit} is predicted without its own outcome (approximate leave-one-out)."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +19,12 @@ from ..utils.notes import collecting
 from ..utils.types import FilePath
 from .content import Content
 from .effects import get_margeff
-from .findings import effect_picture, finding
+from .findings import effect_picture, findings
+from .headline import headline
 from .methods import audit, methods
 from .page import CaptionedTable, Facts, Part, Section, Text, as_page, picture
 from .performance import performance
-from .plots.canvas import forest_size
+from .plots.canvas import MOST_LABELS, forest_size
 from .plots.coefficients import (
     draw_coefs,
     draw_random_effects,
@@ -41,6 +43,7 @@ _OTHER_FORMATS = (".pdf", ".docx", ".doc", ".odt", ".rtf", ".tex", ".md", ".csv"
 
 
 def _coefficients(fit: Fit, content: Content, which: str, alpha: float) -> Section:
+    """The section with the table of coefficients, and their plots."""
     orders, standardized = fit.training.coefficients.orders, fit.viewed(standardized=True)
     caption = (
         f"Posterior means, standard deviations, probabilities of a positive sign and "
@@ -65,16 +68,18 @@ def _coefficients(fit: Fit, content: Content, which: str, alpha: float) -> Secti
     return Section("Coefficients", parts)
 
 
-def _groups(fit: Fit, alpha: float) -> list[Section]:
-    """The levels go unnamed: they may be people."""
-    effects = [(term.factor, name) for term in fit.training.spec.groups for name in term.names]
-    draws = [
-        partial(draw_random_effects, fit, factor, name, alpha, named=False)
-        for factor, name in effects[:_MOST_CATERPILLARS]
-    ]
+def _group_effects(fit: Fit, alpha: float) -> list[Section]:
+    """The section of caterpillar plots. Two effects of one factor stand side by side."""
+    effects = [(term, name) for term in fit.training.spec.groups for name in term.names]
     caption = "How each group departs from the population, on the probit scale."
-    pairs = [draws[k : k + 2] for k in range(0, len(draws), 2)]
-    pictures = [picture(caption, (2.6 + 3.4 * len(pair), 3.4), *pair) for pair in pairs]
+    pictures = []
+    for factor, run in groupby(effects[:_MOST_CATERPILLARS], lambda effect: effect[0].factor):
+        terms, names = zip(*run, strict=True)
+        levels = [str(level) for level in terms[0].levels]
+        height = max(3.4, 1.2 + 0.15 * len(levels)) if len(levels) <= MOST_LABELS else 3.4
+        draws = [partial(draw_random_effects, fit, factor, name, alpha) for name in names]
+        for pair in (draws[k : k + 2] for k in range(0, len(draws), 2)):
+            pictures.append(picture(caption, (3.6 + 3 * len(pair), height), *pair))
     return [Section("Group effects", pictures)] if pictures else []
 
 
@@ -92,10 +97,9 @@ def _effects(fit: Fit, alpha: float, plotted: bool) -> list[Part]:
     elsewhere = [*warning_lines(fit), *left_out(count, len(frame), "effects")]
     notes = [f"The {count} clearest of {len(frame):,} effects."] * (count < len(frame))
     notes += [note for note in content.notes if note not in elsewhere]
-    outcome = "each category" if fit.training.response.ordered else "the event"
     caption = (
-        f"Effects on the probability of {outcome}, averaged over the {sample_size(fit.training)}, "
-        f"with {percent(alpha)} credible intervals."
+        f"Effects on the probability of {fit.outcome.subject}, averaged over the "
+        f"{sample_size(fit.training)}, with {percent(alpha)} credible intervals."
     )
     parts: list[Part] = [CaptionedTable(caption, content.blocks, notes)]
     scenarios = Scenarios(fit.training)
@@ -108,21 +112,11 @@ def _effects(fit: Fit, alpha: float, plotted: bool) -> list[Part]:
     return parts
 
 
-def _findings(fit: Fit, focus: str | Sequence[str] | None, alpha: float) -> list[Section]:
-    if focus is None:
-        return []
-    names = [focus] if isinstance(focus, str) or not np.iterable(focus) else list(focus)
-    if not all(isinstance(name, str) for name in names):
-        raise OptionError(f"focus= takes a variable's name or a list of them, not {focus!r:.60}.")
-    scenarios = Scenarios(fit.training)
-    variables = [scenarios.require_predictor(name) for name in dict.fromkeys(names)]
-    return [finding(fit, scenarios, variable, alpha) for variable in variables]
-
-
 def render(fit: Fit, title: str | None, alpha: float, focus: str | Sequence[str] | None) -> str:
+    """Write the report as HTML."""
     optional("matplotlib", "plot")
     require_number("alpha", alpha, 0, 1)
-    findings = _findings(fit, focus, alpha)
+    results = findings(fit, focus, alpha)
     training = fit.training
     if len(training.coefficients) > _MOST_ROWS and training.spec.standardization.centres_products:
         # In data units the main effects would be lost among their interactions, and left out.
@@ -130,19 +124,21 @@ def render(fit: Fit, title: str | None, alpha: float, focus: str | Sequence[str]
     shown = shortlist(fit, alpha, _TOP, _MOST_ROWS)
     content = coefficient_content(fit, alpha, shown)
     sections = [
-        *findings,
+        *results,
         Section("Model and data", [Facts(content.lines + content.pairs)]),
         _coefficients(fit, content, shown.which, alpha),
-        *_groups(fit, alpha),
-        Section("Marginal effects", _effects(fit, alpha, plotted=not findings)),
+        *_group_effects(fit, alpha),
+        Section("Marginal effects", _effects(fit, alpha, plotted=not results)),
         performance(fit),
         audit(fit),
         *methods(fit),
     ]
-    opening = [Text(note.message, "warning" if note.category else "note") for note in fit.notes]
+    opening = [Text(text, "finding") for text in headline(fit)]
+    opening += [Text(note.message, "warning" if note.category else "note") for note in fit.notes]
     opening += [Text(remark, "note") for remark in fit.finished.remarks]
-    kind = "ordered probit" if fit.training.response.ordered else "probit"
-    title = str(title or f"Bayesian {kind} regression of {outcome_name(fit.training)}")
+    title = str(
+        title or f"Bayesian {fit.outcome.model_name} regression of {outcome_name(fit.training)}"
+    )
     return as_page(title, opening, sections)
 
 
@@ -156,7 +152,7 @@ def report(
     """Write one self-contained HTML page about the fit, to send or to print as it is.
 
     It has the coefficients, the effects, checks of the model, the methods and their references.
-    It shows no single observation.
+    It shows no single observation, but it names the levels of a grouping that has up to 60.
 
     Parameters
     ----------
@@ -169,12 +165,12 @@ def report(
     focus : str or list of str, optional
         The variables that the report is about. Each comes first, with a sentence that states the
         result, a plot and a table. Levels are compared with the reference, and a number's upper
-        quartile with its lower one.
+        quartile with its lower one. Of two that interact, one is drawn by the other.
 
     Returns
     -------
     Path
-        Of the file.
+        The file that was written.
 
     Examples
     --------

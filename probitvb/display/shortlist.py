@@ -18,17 +18,20 @@ _LARGE, _OF_EACH = 20, 5
 
 
 class Shortlist(NamedTuple):
-    rows: Array  # the positions of some coefficients
+    """The coefficients that are shown, with their numbers."""
+
+    rows: Array  # the positions of from_large coefficients
     table: Array  # their `interval_table`
     which: str = ""  # such as "the 20 with the clearest sign"; empty if all are there
 
 
 def _is_large(terms: Array) -> Array:
+    """For each row, whether its term has many rows. `terms` numbers each row's term."""
     return np.bincount(terms)[terms] > _LARGE
 
 
 def _kept(terms: Array, score: Array, count: int, most: int) -> Array:
-    """About `count` rows: the small terms, and then the highest scores of each large term.
+    """Choose about `count` rows: the small terms, and then the highest scores of each large term.
 
     The table grows to `most` rows if that keeps every small term. Where they are too many even so,
     they compete by score, against no more than a few rows of each large term.
@@ -48,7 +51,7 @@ def _kept(terms: Array, score: Array, count: int, most: int) -> Array:
 def shortlist(
     fit: Fit, alpha: float, count: int, most: int | None = None, intercept: bool = True
 ) -> Shortlist:
-    """`count` coefficients, or up to `most` if that keeps all the small terms."""
+    """Choose `count` coefficients, or up to `most` if that keeps all the small terms."""
     coefficients = fit.training.coefficients
     pool = np.flatnonzero(intercept | (coefficients.orders > 0))
     if len(pool) <= (most or count):
@@ -66,19 +69,19 @@ def shortlist(
     scored = fit if fit.posterior.inclusion is None else fit.viewed(standardized=True)
     kept = _kept(terms, np.abs(tvalues(scored).to_numpy()[pool]), count, most or count)
     labels = term_names(fit, np.unique(terms[large]))
-    names, some = joined(labels, 3), int(large[kept].sum())
-    if len(kept) - some < np.sum(~large):
+    names, from_large = joined(labels, 3), int(large[kept].sum())
+    if len(kept) - from_large < np.sum(~large):
         which = f"the {len(kept):,} with the clearest sign"
         which += f", but at most {_OF_EACH} of {names}"
     else:
-        parts = ["the small terms in full"] * bool(len(kept) - some)
-        parts += [f"the {some:,} of {names} with the clearest sign"] * bool(some)
+        parts = ["the small terms in full"] * bool(len(kept) - from_large)
+        parts += [f"the {from_large:,} of {names} with the clearest sign"] * bool(from_large)
         which = ", and ".join(parts)
     return Shortlist(pool[kept], interval_table(fit, alpha, pool[kept]), which)
 
 
 def clearest_effects(frame: pd.DataFrame, count: int) -> pd.DataFrame:
-    """The `count` clearest rows of estimates and sds; no one variable crowds out the rest."""
+    """Keep the `count` clearest rows of estimates and sds, but let no variable crowd out others."""
     estimates, sds = frame.to_numpy()[:, :2].T
     score = np.nan_to_num(np.abs(estimates) / np.maximum(sds, 1e-300))
     labels = frame.index.get_level_values(0)

@@ -12,10 +12,11 @@ from ..errors import OptionError
 from ..results.fit import Fit
 from ..results.groups import cutpoint_table, factor_table, group_table
 from ..utils.arguments import require_count
-from ..utils.types import Top
+from ..utils.types import Array, Top
 from .content import Content, NumberBlock, number, probability
 from .formats import Summary
 from .header import fit_lines, model_lines, short_facts
+from .headline import headline
 from .shortlist import Shortlist, shortlist
 from .wording import counted
 
@@ -27,7 +28,7 @@ def tabled(content: Content) -> Summary:
 
 
 def shown_count(top: Top, total: int) -> int:
-    """How many of `total` rows to show."""
+    """How many of `total` rows to show, for the user's `top=`."""
     if top is Ellipsis:
         return total if total <= _ALL_UP_TO else _TOP
     if top is not None:
@@ -36,49 +37,56 @@ def shown_count(top: Top, total: int) -> int:
 
 
 def _showing(which: str, rest: int) -> list[str]:
+    """The note on a table that leaves out `rest` rows; none if it is whole."""
     more = "1 more is" if rest == 1 else f"{rest:,} more are"
     return [f"Showing {which}; {more} left out. summary(top=None) shows all."] if rest else []
 
 
 def left_out(shown: int, total: int, what: str) -> list[str]:
+    """The note on a table that keeps the clearest of its rows; none if it is whole."""
     return _showing(f"the {shown:,} {what} with the clearest sign", total - shown)
 
 
 def bounds_header(alpha: float) -> list[str]:
+    """statsmodels' headings of the two bounds, such as "[0.025" and "0.975]"."""
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def warning_lines(fit: Fit) -> list[str]:
-    """The fit's notes. One with no category is information, and no warning."""
+    """The fit's notes as lines to print. One with no category only informs."""
     return [f"Warning: {note.message}" if note.category else note.message for note in fit.notes]
 
 
-def frame_block(title: str, frame: pd.DataFrame, alpha: float) -> NumberBlock:
-    """From a frame of estimates, sds and bounds."""
+def _frame_block(title: str, frame: pd.DataFrame, alpha: float) -> NumberBlock:
+    """Make a table from a frame of estimates, sds and bounds."""
     header = [*frame.columns[:2], *bounds_header(alpha)]
     return NumberBlock(title, header, [number] * 4, [*map(str, frame.index)], frame.to_numpy())
 
 
 def _further_blocks(fit: Fit, alpha: float) -> list[NumberBlock]:
-    """The cutpoints, and each grouping factor's sds and correlations."""
+    """The tables of the cutpoints, and of each grouping factor's sds and correlations."""
     blocks = []
-    if fit.training.response.ordered:
-        blocks.append(frame_block("Cutpoints", cutpoint_table(fit, alpha), alpha))
+    if fit.outcome.cutpoint_names:
+        blocks.append(_frame_block("Cutpoints", cutpoint_table(fit, alpha), alpha))
     if fit.training.spec.groups:
         spreads, factors = group_table(fit, alpha), factor_table(fit, alpha)
         for factor, levels in factors.pop("levels").items():
-            own = spreads[spreads.index.str.endswith(f" | {factor})")]
+            rows = spreads[spreads.index.str.endswith(f" | {factor})")]
             share = factors.loc[[factor]].set_axis(["intraclass correlation"])
             title = f"Groups: {factor} ({counted(levels, 'level')})"
-            blocks.append(frame_block(title, pd.concat([own, share]), alpha))
+            blocks.append(_frame_block(title, pd.concat([rows, share]), alpha))
     return blocks
 
 
 def _explanations(fit: Fit) -> list[str]:
+    """The notes that say how to read the tables, and which rows of the data were dropped."""
     training, notes = fit.training, []
     if fit.posterior.inclusion is not None:
-        notes.append("P(incl) is the probability that the standardized coefficient is not zero.")
-    if training.response.ordered and len(training.coefficients):
+        notes.append(
+            "P(incl) is the probability that the standardized coefficient is not zero. What P(<0) "
+            "and P(>0) leave of 1 is the probability of exactly zero."
+        )
+    if fit.outcome.cutpoint_names and len(training.coefficients):
         notes.append("A positive coefficient makes the higher categories more likely.")
     if training.spec.groups:
         notes.append("An intraclass correlation is its grouping's share of the latent variance.")
@@ -103,13 +111,13 @@ def coefficient_content(
 ) -> Content:
     """A summary of these coefficients, without the notes on warnings and on what is left out."""
     header, values = ["mean", "sd", "P(>0)", *bounds_header(alpha)], shown.table[:, [0, 1, 5, 2, 3]]
-    formats = [number, number, probability, number, number]
     if (inclusion := fit.posterior.inclusion) is not None:
-        header, formats = [*header, "P(incl)"], [*formats, probability]
-        values = np.column_stack([values, inclusion[shown.rows]])
-    kind = "Ordered Probit" if fit.training.response.ordered else "Probit"
+        # Alone, the small P(>0) of a coefficient that is probably zero would read as "negative".
+        header = [*header[:2], "P(<0)", *header[2:], "P(incl)"]
+        values = np.column_stack([shown.table[:, [0, 1, 4, 5, 2, 3]], inclusion[shown.rows]])
+    formats = [probability if key.startswith("P(") else number for key in header]
     return Content(
-        f"Bayesian {kind} Regression Results",
+        f"Bayesian {fit.outcome.model_name.title()} Regression Results",
         model_lines(fit, yname) + fit_lines(fit),
         short_facts(fit),
         header,
@@ -132,6 +140,9 @@ def summary(
     yname_list: Sequence[str] | None = None,
 ) -> Summary:
     """The table of coefficients, with any cutpoints and group sds, under the facts of the fit.
+
+    For a wide fit, or one under `SpikeSlab`, it opens by saying which predictors stand out, and
+    how well the model predicts against the base rate.
 
     Parameters
     ----------
@@ -166,13 +177,18 @@ def summary(
     shown = shortlist(fit, alpha, shown_count(top, total), most)
     content = coefficient_content(fit, alpha, shown, yname)
     first = _showing(shown.which, total - len(shown.rows))
-    return tabled(
+
+    def names(rows: Array) -> list[str]:
+        if xname is None:
+            return fit.training.coefficients.names_of(rows)
+        return [*map(str, np.array(xname, object)[rows])]
+
+    return Summary(
         replace(
             content,
             title=content.title if title is None else str(title),
-            names=content.names
-            if xname is None
-            else [*map(str, np.array(xname, object)[shown.rows])],
+            headline=headline(fit, names),
+            names=names(shown.rows),
             notes=[*first, *content.notes, *fit.finished.remarks, *warning_lines(fit)],
         )
     )

@@ -5,11 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-import numpy as np
-
+from ..design.outcomes import shown
 from ..design.training import Training
 from ..results.fit import Fit
-from ..results.targets import shown
 
 
 def percent(alpha: float) -> str:
@@ -18,24 +16,25 @@ def percent(alpha: float) -> str:
 
 
 def counted(count: float, noun: str) -> str:
-    """Such as "1 row" or "1,200 rows"."""
+    """Write a count with its noun, as in "1 row" or "1,200 rows"."""
     return f"{count:,.0f} {noun}{'s' * (round(count) != 1)}"
 
 
 def joined(items: Sequence[str], most: int = 6) -> str:
-    """Such as "a, b and c", or "a, b and 7 others"."""
+    """Write a list in prose, as in "a, b and c", or "a, b and 7 others"."""
     if len(items) > most:
         items = [*items[: most - 1], f"{len(items) - most + 1:,} others"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def units(fit: Fit) -> str:
+    """Name the scale on which this view of the fit shows its coefficients."""
     standardized = fit.standardized and fit.training.spec.standardization.standardize
     return "standardized scale" if standardized else "data units"
 
 
 def outcome_name(training: Training) -> str:
-    """The response; of `cbind(successes, failures)`, what counts the successes."""
+    """The name of the response. For `cbind(successes, failures)` it is that of the successes."""
     name = training.response.name
     if training.response.trials is None or not name.startswith("cbind("):
         return name
@@ -48,7 +47,7 @@ def outcome_name(training: Training) -> str:
 
 
 def event_name(training: Training, outcome: str | None = None) -> str:
-    """Such as "lfp = yes"; for counts, what is counted; if ordered, the highest category."""
+    """Name the event, as in "lfp = yes". For an ordered outcome it is the highest category."""
     outcome = outcome_name(training) if outcome is None else outcome
     if training.response.trials is not None:
         return outcome
@@ -56,37 +55,28 @@ def event_name(training: Training, outcome: str | None = None) -> str:
 
 
 def chance(training: Training) -> str:
-    """Such as "the probability that lfp = yes"."""
+    """Name the event's probability, as in "the probability that lfp = yes"."""
     if training.response.trials is None:
         return f"the probability that {event_name(training)}"
     return f"the probability of “{event_name(training)}”"
 
 
-def modelled(training: Training) -> str:
-    """What the model is of."""
-    response = training.response
-    if response.ordered:
-        return f"the {len(response.levels)} ordered categories of {response.name}"
-    return chance(training)
-
-
-def row_count(training: Training) -> int:
-    """How many rows of the caller's data were used."""
-    rows = training.response.rows
-    return len(training.response.y) if rows is None else int(np.count_nonzero(np.bincount(rows)))
+def handed_over(fit: Fit) -> bool:
+    """Whether an approximate method failed its own audit, and so had the posterior sampled."""
+    return "sampler" in fit.solution.diagnostics and fit.solver.name != "exact"
 
 
 def sample_size(training: Training) -> str:
-    """Such as "753 observations", or "3,918 trials in 25 rows"."""
+    """Give the size of the data, as in "753 observations" or "3,918 trials in 25 rows"."""
     noun = "observation" if training.response.trials is None else "trial"
-    size, rows = counted(training.observations, noun), row_count(training)
+    size, rows = counted(training.observations, noun), training.tally.rows
     return size if round(training.observations) == rows else f"{size} in {counted(rows, 'row')}"
 
 
 def sandwich_units(training: Training) -> str:
-    """What a sandwich takes as independent, such as "40 clusters of school"; or nothing."""
+    """Name what a sandwich takes as independent, as in "40 clusters of school", if one is used."""
     if training.clusters is not None:
         name = training.options.cluster
         named = f" of {name}" if name in training.header else ""
-        return counted(training.clusters.max() + 1, "cluster") + named
-    return f"{row_count(training):,} independent rows" if training.sampled else ""
+        return counted(training.tally.clusters, "cluster") + named
+    return f"{training.tally.rows:,} independent rows" if training.sampled else ""

@@ -93,11 +93,29 @@ def test_each_kind_of_model_is_described_and_cited(kind, phrases, tmp_path):
 
 
 def test_no_observation_can_be_read_from_the_plots(tmp_path):
-    data = PEOPLE.assign(g=np.where(PEOPLE.index < 3, "rare", PEOPLE.h), who=PEOPLE.site % 8 + 700)
-    figures = undrawn_report(fit("sick ~ g + (1 | who)", data), tmp_path, focus="g")[1]
+    data = PEOPLE.assign(g=np.where(PEOPLE.index < 3, "rare", PEOPLE.h))
+    figures = undrawn_report(fit("sick ~ g", data), tmp_path, focus="g")[1]
     assert figures[0].axes[0].collections[1].get_offsets()[:, 0].tolist() == [1, 2]
-    caterpillar = figures[2].axes[0]
-    assert "who" in caterpillar.get_title() and not caterpillar.get_yticklabels()
+
+
+@pytest.mark.parametrize("levels", [60, 61])
+def test_up_to_sixty_levels_are_named(levels, tmp_path):
+    res = fit("sick ~ x + (1 | who)", PEOPLE.assign(who=PEOPLE.index % levels + 700))
+    ax = undrawn_report(res, tmp_path)[1][0].axes[0]
+    means = res.random_effects["who"]["mean"].droplevel(1).sort_values(ascending=False)
+    names = [int(tick.get_text()) for tick in ax.get_yticklabels()]
+    np.testing.assert_allclose(means[names], means if levels == 60 else [])
+
+
+@pytest.mark.parametrize("formula, curves", [("y ~ h * x", 2), ("y ~ h * z + x", 1)])
+def test_variables_in_focus_that_interact_are_drawn_one_by_the_other(formula, curves, tmp_path):
+    res = fit(formula, PEOPLE, "ep")
+    page, (_, figure, *_) = undrawn_report(res, tmp_path, focus=["h", "x"])
+    lines = figure.axes[0].lines
+    assert len(lines) == curves and ("against x, by h" in page) == (curves == 2)
+    x, height = lines[-1].get_xydata()[5]
+    rows = PEOPLE.assign(x=x, h="v" if curves == 2 else PEOPLE.h)
+    assert height == pytest.approx(res.predict(rows).mean(), abs=2e-3)
 
 
 @pytest.mark.parametrize("n, together", [(20, 1), (5, 2)])

@@ -34,7 +34,7 @@ def axes(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
 
 
 def _fitted(text: str, inches: float, points: float) -> str:
-    """On up to three lines of this length, and shortened in the middle if they are too few."""
+    """Wrap a label to three lines of this length at most, and cut its middle if it needs more."""
     room, text = max(int(inches * 72 / (_LETTER * points)), 12), plain(text)
     if len(text) > 2 * room:
         text = f"{text[: room - 1]}…{text[-room:]}"
@@ -53,6 +53,7 @@ def label(ax: Axes, x: str = "", y: str = "", title: str = "") -> None:
 
 
 def level_text(value: Hashable, width: int = 24) -> str:
+    """Write a level or a number as a short label."""
     return for_plot(f"{value:.4g}" if isinstance(value, float) else str(value), width)
 
 
@@ -78,15 +79,16 @@ def name_rows(ax: Axes, names: Sequence[str]) -> None:
 
 
 def probability_label(training: Training) -> str:
-    return "Probability" if training.response.ordered else f"P({event_name(training)})"
+    """The label of an axis of probabilities, such as "P(lfp = yes)"."""
+    return "Probability" if training.outcome.axis else f"P({event_name(training)})"
 
 
 def outcome_colours(training: Training) -> list[Colour]:
-    """One for the event; for ordered categories, a sequence from dark to light."""
-    if not training.response.ordered:
+    """A colour for the event, or for each ordered category from dark to light."""
+    if not training.outcome.axis:
         return ["C0"]
     shades = optional("matplotlib", "plot").colormaps["viridis"]
-    return [*map(tuple, shades(np.linspace(0, 0.85, len(training.response.levels))))]
+    return [*map(tuple, shades(np.linspace(0, 0.85, len(training.outcome.levels))))]
 
 
 def key(text: str, **style: object) -> object:
@@ -95,16 +97,18 @@ def key(text: str, **style: object) -> object:
 
 
 def category_keys(training: Training, **style: object) -> list[object]:
-    pairs = zip(training.response.levels, outcome_colours(training), strict=True)
+    """An entry of a legend for each ordered category."""
+    pairs = zip(training.outcome.levels, outcome_colours(training), strict=True)
     return [key(level_text(level), color=colour, **style) for level, colour in pairs]
 
 
 def legend(ax: Axes, keys: list[object], title: str = "", beside: bool = False) -> None:
-    """Inside the axes where there is room, or `beside` them."""
+    """Draw a legend inside the axes where there is room, or `beside` them."""
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "best"}
     style = {"frameon": False, "fontsize": 9, "title_fontsize": 9, "ncols": 1 + len(keys) // 18}
     ax.legend(handles=keys, title=for_plot(title, 24) or None, **place, **style)
 
 
 def category_legend(ax: Axes, training: Training, **style: object) -> None:
+    """Draw a legend of the ordered categories beside the axes."""
     legend(ax, category_keys(training, **style), outcome_name(training), beside=True)

@@ -44,7 +44,7 @@ def plot_calibration(fit: Fit, bins: int | None = None, ax: Axes | None = None) 
     >>> ax = res.plot_calibration(bins=8)
     """
     training, tables = fit.training, calibration(fit, bins)
-    ordered = training.response.ordered
+    ordered = bool(fit.outcome.axis)
     top = min(1.0, 1.1 * max(table.to_numpy().max() for table in tables))
     ax = canvas.axes(ax, 5.8 if ordered else 4.8, 4.6)
     ax.plot([0, top], [0, top], **GUIDE)
@@ -102,7 +102,7 @@ def plot_residuals(
     outside = np.abs(residual) > bound
     ax.scatter(x, residual, 22, np.where(outside, _OUTSIDE, "C0"), zorder=3)
     predicted = canvas.probability_label(training)
-    if training.response.ordered:
+    if fit.outcome.axis:
         predicted = f"position of {outcome_name(training)} (0 is the lowest)"
     along = f"{'Leave-one-out' if is_flexible(fit) else 'Predicted'} {predicted}"
     title = f"Binned residuals: {outside.sum()} of {len(x):,} beyond ±2 se"
@@ -145,7 +145,7 @@ def plot_ppc(
     >>> ax = res.plot_ppc(by=mroz["hc"])
     """
     training, table = fit.training, predictive_check(fit, by, size, seed, alpha)
-    ordered, grouping = training.response.ordered, table.index.names[0]
+    ordered, grouping = bool(fit.outcome.axis), table.index.names[0]
     names = [str(label) for label in table.index]
     if ordered:
         outcome = outcome_name(training)
@@ -163,7 +163,7 @@ def plot_ppc(
     ax.hlines(y, low, high, color=_BAND, linewidth=8 if named else max(300 / len(y), 0.7))
     ax.plot(table["expected"].to_numpy(), y, "|", color="0.4", markersize=8 if named else 1)
     ax.scatter(observed, y, 24 if named else 5, np.where(outside, _OUTSIDE, "C0"), zorder=3)
-    step = len(training.response.levels)
+    step = len(fit.outcome.levels)
     for edge in range(step, len(y), step) if ordered and named else ():
         ax.axhline(edge - 0.5, color=_BAND, linewidth=0.8)
     keys = [

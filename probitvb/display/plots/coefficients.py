@@ -30,7 +30,7 @@ _DARKEST = 4.0
 
 
 def _intervals(ax: Axes, mean: Array, low: Array, high: Array, crowded: bool = False) -> None:
-    """A point and a bar in each row, beside a line at zero."""
+    """Draw a point and a bar in each row, beside a line at zero."""
     y = np.arange(len(mean))
     ax.axvline(0, zorder=3 if crowded else 1, **GUIDE)
     width = np.clip(120 / len(y), 0.7, 2) if crowded else 2
@@ -43,7 +43,7 @@ def _interval_label(fit: Fit, alpha: float) -> str:
 
 
 def plotted_coefficients(fit: Fit, top: int | None, alpha: float) -> Shortlist:
-    """Without the intercept, unless there is nothing else."""
+    """Choose the coefficients to plot. The intercept is one only if there is no other."""
     orders = fit.training.coefficients.orders
     if not len(orders):
         raise NotAvailableError("The model has no coefficient to plot; see cutpoints.")
@@ -51,6 +51,7 @@ def plotted_coefficients(fit: Fit, top: int | None, alpha: float) -> Shortlist:
 
 
 def draw_coefs(fit: Fit, shown: Shortlist, alpha: float, ax: Axes | None) -> Axes:
+    """Draw a forest plot of the shortlist, with any inclusion probabilities at its right."""
     coefficients, (rows, table, which) = fit.training.coefficients, shown
     names = coefficients.names_of(rows)
     ax = canvas.axes(ax, *canvas.forest_size(names))
@@ -104,12 +105,11 @@ def plot_coefs(
     return draw_coefs(fit, Shortlist(rows, interval_table(fit, alpha, rows)), alpha, ax)
 
 
-def draw_random_effects(
-    fit: Fit, factor: str, term: str, alpha: float, ax: Axes | None, named: bool
-) -> Axes:
+def draw_random_effects(fit: Fit, factor: str, term: str, alpha: float, ax: Axes | None) -> Axes:
+    """Draw the caterpillar plot of one effect of a factor, and name the levels if they are few."""
     table = effect_table(fit, factor, alpha).xs(term, level=1).sort_values("mean", kind="stable")
     crowded, rows = len(table) > MOST_LABELS, factor
-    if named and not crowded:
+    if not crowded:
         table = table[::-1]
         names = [str(level) for level in table.index]
         ax = canvas.axes(ax, *canvas.forest_size(names))
@@ -118,7 +118,7 @@ def draw_random_effects(
         ax, rows = canvas.axes(ax, 6.4, 4.8), f"{len(table):,} levels, in order"
         ax.set_yticks([])
     mean, low, high = table[["mean", "ci_lower", "ci_upper"]].to_numpy().T
-    _intervals(ax, mean, low, high, crowded or (not named and len(table) > MOST_LABELS // 2))
+    _intervals(ax, mean, low, high, crowded)
     canvas.label(ax, _interval_label(fit, alpha), rows, f"Group effects: {term} | {factor}")
     return ax
 
@@ -166,7 +166,7 @@ def plot_random_effects(
     terms = tuple(name for group in groups if group.factor == factor for name in group.names)
     term = terms[0] if term is None else term
     require_choice("term", term, terms)
-    return draw_random_effects(fit, factor, term, alpha, ax, named=True)
+    return draw_random_effects(fit, factor, term, alpha, ax)
 
 
 def plot_marginal(
@@ -182,30 +182,30 @@ def plot_marginal(
     """
     ax = canvas.axes(ax)
     for k, (label, each) in enumerate([(fit.solver.name, fit), *others]):
-        found = marginal(each.viewed(fit.standardized), what)
-        spike = found.cdf(0.0) - found.cdf(-1e-12 * found.std())
+        posterior = marginal(each.viewed(fit.standardized), what)
+        spike = posterior.cdf(0.0) - posterior.cdf(-1e-12 * posterior.std())
         tail = 5e-4 * (1 - spike)
-        low, high = found.interval(1 - max(2 * tail, 1e-15))
+        low, high = posterior.interval(1 - max(2 * tail, 1e-15))
         x = np.linspace(low, high, 300)
         if spike > 1e-3:
             label += f", P(= 0) = {spike:.2f}"
         style = ["-", "--", "-.", ":"][k % 4]
-        line = ax.plot(x, found.pdf(x), style, label=for_plot(label))[0]
+        line = ax.plot(x, posterior.pdf(x), style, label=for_plot(label))[0]
         if spike > 1e-3:
             ax.axvline(0, ymax=spike, color=line.get_color(), linewidth=3)
         if k == 0:
-            low, high = found.interval(1 - alpha)
+            low, high = posterior.interval(1 - alpha)
             x = np.linspace(low, high, 200)
             shade = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
-            ax.fill_between(x, found.pdf(x), label=f"{percent(alpha)} interval", **shade)
+            ax.fill_between(x, posterior.pdf(x), label=f"{percent(alpha)} interval", **shade)
     ax.set_ylim(bottom=0)
-    canvas.label(ax, f"{found.name} ({units(fit)})", "Posterior density")
+    canvas.label(ax, f"{posterior.name} ({units(fit)})", "Posterior density")
     ax.legend(frameon=False)
     return ax
 
 
 def heat_map_size(inputs: int) -> tuple[float, float]:
-    """Width and height in inches."""
+    """The width and height in inches of a heat map of this many inputs."""
     return 4.4 + 0.17 * inputs, 3.2 + 0.17 * inputs
 
 
