@@ -1,4 +1,8 @@
-"""The file of a saved fit: a zip of one JSON header and NumPy arrays, with no pickle."""
+"""The container of a saved fit: a zip of one JSON header and NumPy arrays, with no pickle.
+
+The content is any nest of dicts, lists, numbers, text, labels and arrays. A value that JSON lacks
+is written as a dict with one key, a tag such as "@array".
+"""
 
 from __future__ import annotations
 
@@ -19,12 +23,12 @@ import pandas as pd
 from .._version import __version__
 from ..errors import DataError, FormulaError, ProbitVBError
 from ..utils.files import replacing
-from ..utils.memory import require_memory
+from ..utils.memory import LARGE_BLOCK, require_memory
 from ..utils.types import Array
 from . import labels
 
 FORMAT, VERSION = "probitvb", 3
-# What content of the wrong type or size gives rise to.
+# The errors that content of the wrong type or size gives rise to.
 FAULTS = LookupError, TypeError, ValueError, AttributeError, ArithmeticError
 
 
@@ -42,40 +46,37 @@ class DeferredModule(ModuleType):
         return getattr(module, attribute)
 
 
-class Archive:
-    """Turns nested values into JSON, setting their arrays aside."""
+def _pack(value: Any, arrays: dict[str, Array]) -> Any:
+    """Turn a value into JSON's types, and add its arrays to `arrays` under the names it gives them.
 
-    def __init__(self) -> None:
-        self.arrays: dict[str, Array] = {}
-
-    def pack(self, value: Any) -> Any:
-        """Raises TypeError for a value that has no place in the format."""
-        if isinstance(value, np.generic):
-            value = value.item()
-        if value is None or isinstance(value, str | bool | int | float):
-            return value
-        if isinstance(value, list):
-            return [self.pack(item) for item in value]
-        if isinstance(value, tuple):
-            return {"@tuple": self.pack(list(value))}
-        if isinstance(value, dict):
-            if all(isinstance(key, str) and not key.startswith("@") for key in value):
-                return {key: self.pack(item) for key, item in value.items()}
-            return {"@dict": [self.pack(list(value)), self.pack(list(value.values()))]}
-        if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            self.arrays[name := f"{len(self.arrays)}.npy"] = value
-            return {"@array": name}
-        if isinstance(value, pd.DataFrame) and value.index.equals(value.columns):
-            return {"@square": self.pack([value.to_numpy(dtype=float), value.columns.tolist()])}
-        if isinstance(value, ModuleType):
-            return {"@module": value.__name__}
-        if parts := labels.taken_apart(value):
-            return {"@label": self.pack(parts)}
-        raise TypeError(f"cannot save a {type(value).__name__}")
+    Raises TypeError for a value that has no place in the format.
+    """
+    if isinstance(value, np.generic):
+        value = labels.storable(value)
+    if value is None or isinstance(value, labels.PLAIN):
+        return value
+    if isinstance(value, list):
+        return [_pack(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"@tuple": _pack(list(value), arrays)}
+    if isinstance(value, dict):
+        if all(isinstance(key, str) and not key.startswith("@") for key in value):
+            return {key: _pack(item, arrays) for key, item in value.items()}
+        return {"@dict": _pack([list(value), list(value.values())], arrays)}
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        arrays[name := f"{len(arrays)}.npy"] = value
+        return {"@array": name}
+    if isinstance(value, pd.DataFrame) and value.index.equals(value.columns):
+        return {"@square": _pack([value.to_numpy(dtype=float), value.columns.tolist()], arrays)}
+    if isinstance(value, ModuleType):
+        return {"@module": value.__name__}
+    if parts := labels.take_apart(value):
+        return {"@label": _pack(parts, arrays)}
+    raise TypeError(f"cannot save a {type(value).__name__}")
 
 
 def _unpack(value: Any, array: Callable[[str], Array]) -> Any:
-    """The reverse of `Archive.pack`. `array` fetches an array by its name."""
+    """Reverse `_pack`. `array` fetches an array by its name."""
     if isinstance(value, list):
         return [_unpack(item, array) for item in value]
     if not isinstance(value, dict):
@@ -94,18 +95,35 @@ def _unpack(value: Any, array: Callable[[str], Array]) -> Any:
     return makers[tag](_unpack(value[tag], array))
 
 
+def can_hold(value: Any) -> bool:
+    """Whether a file can hold one of the caller's objects. A named tuple would lose its names."""
+    try:
+        _pack(value, {})
+    except TypeError:
+        return False
+    return not hasattr(value, "_fields") and not np.ma.isMaskedArray(value)
+
+
+def round_trip(content: dict[str, Any]) -> dict[str, Any]:
+    """Return the content as `read` would after `write`, but with no file and no array copied."""
+    arrays: dict[str, Array] = {}
+    return _unpack(json.loads(json.dumps(_pack(content, arrays))), arrays.__getitem__)
+
+
 def write(path: str | os.PathLike, content: dict[str, Any]) -> None:
-    archive = Archive()
+    """Write the content to a file, which replaces any old one only once it is whole."""
+    arrays: dict[str, Array] = {}
     header = {"format": FORMAT, "version": VERSION, "probitvb": __version__}
-    text = json.dumps({**header, "content": archive.pack(content)})
+    text = json.dumps({**header, "content": _pack(content, arrays)})
     with replacing(path) as file, zipfile.ZipFile(file, "w") as bundle:
         bundle.writestr(zipfile.ZipInfo("header.json"), text)
-        for name, array in archive.arrays.items():
+        for name, array in arrays.items():
             with bundle.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def damaged(path: str | os.PathLike, error: Exception) -> DataError:
+    """Return the error for a file whose reading ended in `error`."""
     return DataError(
         f"{os.fspath(path)!r} is damaged, or is not a file written by probitvb's save() "
         f"({type(error).__name__}: {error}). Restore it from a copy, or fit the model again."
@@ -113,7 +131,7 @@ def damaged(path: str | os.PathLike, error: Exception) -> DataError:
 
 
 def read(path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
-    """The format's version, and the content. A member that the header does not name is not read."""
+    """Return a file's format version and content. Only members that the header names are read."""
     with open(os.path.expanduser(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as bundle:
@@ -135,12 +153,13 @@ def read(path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
 
 
 class _Members:
-    """Reads a zip's members, and believes no size that they state until it is checked."""
+    """A reader of a zip's members, which believes nothing that they state until it is checked."""
 
     def __init__(self, bundle: zipfile.ZipFile, size: int) -> None:
         self._bundle, self._size, self._unpacked = bundle, size, 0
 
     def checked(self, name: str) -> zipfile.ZipInfo:
+        """Return a member's entry, if its stated size is possible and fits in memory."""
         info = self._bundle.getinfo(name)
         if info.compress_type != zipfile.ZIP_STORED:  # someone has zipped the file again
             self._unpacked += info.file_size
@@ -150,15 +169,18 @@ class _Members:
         return info
 
     def array(self, name: str) -> Array:
+        """Return the array in a member, if its checksum holds and its shape fits its size."""
         info, npy = self.checked(name), np.lib.format
+        # The checksum is compared at the member's end. That must come first, since NumPy reads an
+        # array's header as Python, and a damaged one can fail or warn in any way.
         with self._bundle.open(info) as member:
-            first = npy.read_magic(member) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-                member
-            )
+            while member.read(LARGE_BLOCK):
+                pass
+        with self._bundle.open(info) as member:
+            is_short = npy.read_magic(member) == (1, 0)
+            read_header = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0
+            shape, _, dtype = read_header(member)
             if math.prod(shape) * max(dtype.itemsize, 1) != info.file_size - member.tell():
                 raise ValueError(f"{name} does not hold the shape that it states, {shape}")
             member.seek(0)
-            array = npy.read_array(member, allow_pickle=False)
-            member.read()  # reading to the end checks the member's CRC
-        return array
+            return npy.read_array(member, allow_pickle=False)

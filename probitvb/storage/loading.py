@@ -1,4 +1,4 @@
-"""Opening a saved fit. `saving` says what the file holds."""
+"""Opening a saved fit. `saving` is the other half."""
 
 from __future__ import annotations
 
@@ -7,37 +7,27 @@ from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from scipy import sparse
-
 from .. import errors
-from ..data.columns import NUMERIC, Column
-from ..data.table import Table
 from ..design.base import ALL
-from ..design.matrix import from_matrix
-from ..design.options import DataOptions
-from ..design.training import Training, from_table
+from ..design.training import Training
 from ..diagnostics.pipeline import AuditedSolution
-from ..errors import DataError, DataWarning, FormulaError, ProbitVBError
+from ..errors import DataError, FormulaError, ProbitVBError
 from ..fitted import ProbitVBResults
 from ..fitting import make_problem
-from ..formula.learn import Kept
 from ..inference.methods import POSTERIORS, SOLVERS
+from ..inference.posterior import Posterior
 from ..inference.solver import Evidence, Solution
 from ..linalg.core import GaussianPrior
 from ..model import model_of
 from ..priors import GroupPrior, Normal, SpikeSlab
 from ..results.fit import Fit
-from ..utils.notes import Note, collecting
+from ..utils.notes import Note
 from ..utils.phrases import listing
 from ..utils.types import Context, FilePath, Selection
-from . import archive
+from . import archive, rows
 from .legacy import format1, format2
-from .saving import fingerprint
 
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (Normal, SpikeSlab, *SOLVERS)}
-_TOLERANCE = 1e-6  # far above what another BLAS or NumPy changes, and far below any sd
 
 
 def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
@@ -67,157 +57,84 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
             saved = format1.with_new_keys(saved)
         if version <= 2:
             saved = format2.with_codes(saved)
-        absent = [name for name in saved["needed"] if name not in (context or {})]
-        if absent:
-            raise FormulaError(
-                f"The formula {saved['formula']!r} needs your own {listing(absent)}. Pass "
-                f"load(path, context={{{absent[0]!r}: ...}})."
-            )
-        with collecting(DataWarning):  # given when the model was fitted
-            training = _training(saved, _context(saved["context"], context or {}))
-        return _results(saved, replace(training, notes=_notes(saved["data_notes"])), version)
+        training, finished = _with_rows(saved, _formula_context(saved, context or {}), version)
+        return _results(saved, training, finished)
     except ProbitVBError:
         raise
     except archive.FAULTS as error:
         raise archive.damaged(path, error) from error
 
 
-def _context(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """The file's constants are those of the fit, so they stand. Its modules are only names."""
-    modules = {name for name, value in stored.items() if isinstance(value, ModuleType)}
-    return {**given, **stored, **{name: given[name] for name in modules if name in given}}
+def _formula_context(saved: dict[str, Any], supplied: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the objects that the formula names: the file's, and those that the caller supplied.
+
+    The file's constants are those of the fit, so they stand. Its modules are only names.
+    """
+    if absent := [name for name in saved["needed"] if name not in supplied]:
+        raise FormulaError(
+            f"The formula {saved['formula']!r} needs your own {listing(absent)}. Pass "
+            f"load(path, context={{{absent[0]!r}: ...}})."
+        )
+    stored = saved["context"]
+    modules = [name for name, value in stored.items() if isinstance(value, ModuleType)]
+    return {**supplied, **stored, **{name: supplied[name] for name in modules if name in supplied}}
 
 
-def _require(sound: Any, what: str) -> None:
-    """A false size would be allocated, and a false position read, so both are checked first."""
-    if not sound:
-        raise ValueError(f"its {what} do not fit the rest")
+def _with_rows(
+    saved: dict[str, Any], context: Mapping[str, Any], version: int
+) -> tuple[Training, AuditedSolution]:
+    """Restore a fit from a file that holds its rows."""
+    training = rows.restore_training(saved, context)
+    if not rows.same_model(training, saved):
+        raise _changed_design(saved["needed"])
+    prior, group_prior = _instance(saved["stated_prior"]), GroupPrior(**saved["group_prior"])
+    problem = make_problem(training, prior, group_prior)
+    problem = replace(problem, prior=GaussianPrior(*saved["gaussian"]))
+    cells: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
+    if version == 1 and training.response.trials is not None:
+        saved, cells = format1.in_cells(saved, problem)
+    kind = POSTERIORS[saved["posterior"]["kind"]]
+    posterior = kind.restore(problem, saved["posterior"]["arrays"])
+    fingerprint = rows.fingerprint(training, posterior.mean, cells)
+    if not rows.same_fingerprint(fingerprint, saved["fingerprint"]):
+        raise _changed_design(saved["needed"])
+    solution = _solution(saved, posterior, saved["evidence"] and Evidence(*saved["evidence"]))
+    return training, AuditedSolution(problem, solution, _notes(saved["notes"]))
 
 
-def _index(saved: dict[str, Any], n: int) -> pd.Index:
-    if "levels" in saved:
-        return pd.MultiIndex.from_arrays([_index(level, n) for level in saved["levels"]])
-    _require(
-        len(range(*saved["range"]) if "range" in saved else saved["values"]) == n, "row labels"
-    )
-    if "range" in saved:
-        return pd.RangeIndex(*saved["range"], name=saved["name"])
-    if "period" in saved:
-        periods = pd.arrays.PeriodArray(saved["values"], dtype=pd.PeriodDtype(saved["period"]))
-        return pd.Index(periods, name=saved["name"])
-    index = pd.Index(saved["values"], name=saved["name"], tupleize_cols=False)
-    return index.tz_localize("UTC").tz_convert(saved["zone"]) if "zone" in saved else index
-
-
-def _table(saved: dict[str, Any], n: int) -> Table:
-    _require(saved["values"].shape == (len(saved["names"]), n), "columns")
-    parts = zip(saved["names"], saved["kinds"], saved["levels"], saved["values"], strict=True)
-    columns = {
-        name: Column(kind, values if kind in NUMERIC else values.astype(np.intp), tuple(levels))
-        for name, kind, levels, values in parts
-    }
-    for column in columns.values():
-        if not column.numeric:
-            _require(0 <= column.values.min() <= column.values.max() < len(column.levels), "levels")
-    return Table(columns, _index(saved["index"], n))
-
-
-def _training(saved: dict[str, Any], context: Mapping[str, Any]) -> Training:
-    formula, response = saved["formula"], saved["response"]
-    options = DataOptions(**saved["options"])
-    kept, n = Kept(saved["kept"], saved["gaps"]), int(np.count_nonzero(saved["kept"]))
-    if formula is not None:
-        table = _table(saved["table"], n)
-        return from_table(formula, table, kept, saved["header"], context, options)
-    stored = saved["matrix"] or saved["table"]
-    index = _index(stored["index"], n)
-    if "sparse" in stored:
-        _require(tuple(stored["shape"]) == (n, len(saved["header"])), "columns")
-        exog = sparse.csr_matrix(stored["sparse"], stored["shape"])
-        exog.check_format(full_check=True)
-    else:
-        values = stored["dense"] if "dense" in stored else stored["values"].T
-        exog = pd.DataFrame(values, index, saved["header"], copy=False)
-    endog = pd.Series(response["y"], index, name=response["name"])
-    training = from_matrix(
-        endog,
-        exog,
-        options.standardize,
-        None,
-        "raise",
-        weights=saved["weights"],
-        edition=options.edition,
-    )
-    labelled = replace(training.response, levels=tuple(response["levels"]))
-    return replace(training, response=labelled, kept=kept, options=options)
-
-
-def _made(saved: dict[str, Any]) -> Any:
-    return _CLASSES[saved["class"]](**saved["settings"])
-
-
-def _notes(saved: list[list]) -> tuple[Note, ...]:
-    return tuple(
-        Note(code, message, name and getattr(errors, name), subject)
-        for code, message, name, subject in saved
-    )
-
-
-def _changed(needed: list[str]) -> DataError:
+def _changed_design(needed: list[str]) -> DataError:
     advice = (
         f"Check that {listing(needed)} in context= is the same as then."
         if needed
-        else "A function that it calls has changed, or is random. Fit the model again."
+        else "A function that it calls has changed. Fit the model again."
     )
     return DataError(
         f"The saved formula does not give the design that it gave when it was fitted. {advice}"
     )
 
 
-def _same_fingerprint(found: dict[str, Any], expected: dict[str, Any]) -> bool:
-    return found["names"] == expected["names"] and all(
-        np.shape(expected[key]) == values.shape
-        and np.allclose(values, expected[key], rtol=_TOLERANCE, atol=_TOLERANCE)
-        for key, values in found.items()
-        if key != "names"
+def _solution(saved: dict[str, Any], posterior: Posterior, evidence: Evidence | None) -> Solution:
+    progress = saved["n_iter"], saved["converged"], saved["elbo_trace"]
+    return Solution(posterior, *progress, evidence, saved["diagnostics"])
+
+
+def _instance(saved: dict[str, Any]) -> Any:
+    """Make a prior or a solver from its class's name and its settings."""
+    return _CLASSES[saved["class"]](**saved["settings"])
+
+
+def _notes(saved: list[list]) -> tuple[Note, ...]:
+    return tuple(
+        Note(code, message, category and getattr(errors, category), subject)
+        for code, message, category, subject in saved
     )
 
 
-def _results(saved: dict[str, Any], training: Training, version: int) -> ProbitVBResults:
-    stated, gaussian = _made(saved["stated_prior"]), GaussianPrior(*saved["gaussian"])
-    group_prior = GroupPrior(**saved["group_prior"])
-    p = training.rows.design.shape[1]
-    if len(gaussian.mean) != p or not _same_response(training, saved["response"]):
-        raise _changed(saved["needed"])
-    problem = replace(make_problem(training, stated, group_prior), prior=gaussian)
-    some: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
-    if version == 1 and training.response.trials is not None:
-        saved, some = format1.in_cells(saved, problem)
-    kind = POSTERIORS[saved["posterior"]["kind"]]
-    posterior = kind.restore(problem, saved["posterior"]["arrays"])
-    if not _same_fingerprint(fingerprint(training, posterior.mean, some), saved["fingerprint"]):
-        raise _changed(saved["needed"])
-    evidence = saved["evidence"] and Evidence(*saved["evidence"])
-    solution = Solution(
-        posterior,
-        saved["n_iter"],
-        saved["converged"],
-        saved["elbo_trace"],
-        evidence,
-        saved["diagnostics"],
-    )
-    finished = AuditedSolution(problem, solution, _notes(saved["notes"]))
-    solver, prior = _made(saved["solver"]), _made(saved["prior"])
-    fit = Fit(training, solver, stated, prior, finished, None, saved["standardized"])
-    return ProbitVBResults(model_of(training, _made(saved["stated_prior"]), None, group_prior), fit)
-
-
-def _same_response(training: Training, saved: dict[str, Any]) -> bool:
-    """Compared as runs of equal outcomes, which is the same for cells and for single trials."""
-
-    def runs(y: np.ndarray, trials: np.ndarray | None) -> list[float]:
-        ends = np.arange(1, len(y) + 1) if trials is None else np.cumsum(trials)
-        last = np.flatnonzero(np.diff(y.astype(float), append=-1))
-        return [*y[last].astype(float), *ends[last]]
-
-    return runs(training.response.y, training.response.trials) == runs(saved["y"], saved["trials"])
+def _results(
+    saved: dict[str, Any], training: Training, finished: AuditedSolution
+) -> ProbitVBResults:
+    training = replace(training, notes=_notes(saved["data_notes"]))
+    solver, stated, used = (_instance(saved[key]) for key in ("solver", "stated_prior", "prior"))
+    fit = Fit(training, solver, stated, used, finished, standardized=saved["standardized"])
+    model = model_of(training, _instance(saved["stated_prior"]), None, finished.problem.group_prior)
+    return ProbitVBResults(model, fit)

@@ -94,7 +94,7 @@ def test_warnings_about_the_data_are_given_once_and_kept(tmp_path):
         notes = [(str(warning.message), warning.category) for warning in given]
         assert len(set(notes)) == len(notes)
         for _ in range(2):
-            assert list(res._fit.training.notes) == notes
+            assert [(note.message, note.category) for note in res._fit.training.notes] == notes
             res.save(tmp_path / name)
             res = load(tmp_path / name)
 
