@@ -13,6 +13,7 @@ from joblib import parallel_config
 from scipy import sparse
 from scipy.special import ndtr
 from sklearn.base import clone
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -77,6 +78,40 @@ def test_any_names_of_features(mroz, interactions):
     np.testing.assert_allclose(model.predict_proba(x), plain.predict_proba(x.to_numpy()))
     with pytest.raises(ValueError, match="feature names"):
         model.predict(x[names[::-1]])
+
+
+@pytest.mark.parametrize("interactions", [False, True])
+def test_sparse_columns_and_the_response_keep_their_names(mroz, interactions):
+    x, model = mroz[COLUMNS], ProbitVBClassifier(interactions=interactions)
+    expected = clone(model).fit(x, mroz.lfp).results_.params
+    res = model.fit(x.astype(pd.SparseDtype(float, 0)), mroz.lfp.rename("in work")).results_
+    pd.testing.assert_series_equal(res.params, expected, rtol=1e-5)
+    assert (res.model.endog_names, res.model.event) == ("in work", "yes")
+
+
+@pytest.mark.parametrize("labels", [("NA", "no"), ("a", "A "), (-99, 1), (1.0, 2.0), ("1", "2")])
+def test_any_two_labels_are_taken_as_they_are(mroz, labels):
+    y = np.array(sorted(labels))[1 * (mroz.lfp == "yes")]
+    model = ProbitVBClassifier(5).fit(mroz[COLUMNS], y)
+    assert model.results_.nobs == 753 and model.coef_[0, 0] == pytest.approx(-0.79, abs=0.03)
+
+
+def test_a_text_column_is_named(mroz):
+    x = mroz[["age", "wc", "inc"]]
+    with pytest.raises(DataError, match="Column 'wc' of X holds text, such as 'no'.*OneHot"):
+        ProbitVBClassifier().fit(x, mroz.lfp)
+    model = ProbitVBClassifier().fit(mroz[COLUMNS].to_numpy(), mroz.lfp)
+    with pytest.raises(DataError, match="Column 1 of X holds text"):
+        model.predict(x.to_numpy())
+
+
+@pytest.mark.parametrize("select", [RFE, SelectFromModel])
+def test_selectors_keep_the_features_that_matter_only_as_a_pair(select):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((300, 4)) * [1e-3, 1, 1, 100]
+    y = x[:, 1] * x[:, 3] / 50 + rng.standard_normal(300) > 0
+    selector = select(ProbitVBClassifier(2, interactions=True)).fit(x, y)
+    np.testing.assert_array_equal(selector.transform(x), x[:, [1, 3]])
 
 
 def test_scores_stay_finite_and_ordered_where_probabilities_round_to_one():
