@@ -1,11 +1,12 @@
-"""A fit's draws, for ArviZ."""
+"""Handing a fit's joint draws to ArviZ, under names and labels that a netCDF file can hold."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import gammaln
 
@@ -17,34 +18,48 @@ from ..utils.arguments import generator, require_choice, require_count
 from ..utils.extras import optional
 from ..utils.memory import require_memory
 from ..utils.types import Array, Columns, Seed
-from .categories import log_categories_at
 from .coefficients import chosen_functionals
 from .fit import Fit
 from .groups import cutpoint_functionals, effect_functionals, group_draws
-from .units import FrameRows, design_of
+from .units import FrameRows, design_arguments
 
 if TYPE_CHECKING:
     from arviz import InferenceData
 
-_SIZE, _CHAINS = 4000, 4
+_SIZE, _CHAINS = 4000, 4  # the draws and chains of a default run of Stan or PyMC
 
 
 class _Variable(NamedTuple):
+    """One of ArviZ's posterior variables that is linear in the unknowns."""
+
     functionals: Design
     coords: dict[str, list]  # the labels along each of its dimensions
 
 
 def _variables(fit: Fit, column: Columns | None) -> Iterator[tuple[str, _Variable]]:
-    """The linear functions of the unknowns that ArviZ gets."""
+    """Yield the coefficients, the cutpoints and each factor's effects, with their names."""
     functionals, index = chosen_functionals(fit, column)
     yield "beta", _Variable(functionals, {"term": index.tolist()})
-    if fit.training.response.ordered:
+    if fit.outcome.cutpoint_names:
         functionals, index = cutpoint_functionals(fit)
         yield "cutpoints", _Variable(functionals, {"cutpoint": index.tolist()})
-    for factor in dict.fromkeys(term.factor for term in fit.training.spec.groups):
-        functionals, levels, names = effect_functionals(fit, factor)
-        coords = {f"{factor}_level": levels.tolist(), f"{factor}_term": names}
-        yield f"effects_{factor}", _Variable(functionals, coords)
+    factors = list(dict.fromkeys(term.factor for term in fit.training.spec.groups))
+    taken = set(factors)
+    for factor in factors:
+        name = factor.replace("/", "_")  # in netCDF and in ArviZ 1, a slash separates groups
+        while name != factor and name in taken:
+            name += "_"
+        taken.add(name)
+        functionals, levels, terms = effect_functionals(fit, factor)
+        coords = {f"{name}_level": _coordinates(levels.tolist()), f"{name}_term": terms}
+        yield f"effects_{name}", _Variable(functionals, coords)
+
+
+def _coordinates(labels: Sequence) -> list:
+    """Return labels as netCDF can hold them: numbers, or times with no zone; otherwise as text."""
+    dtype = pd.Index(labels, tupleize_cols=False).dtype
+    is_plain = isinstance(dtype, np.dtype) and dtype.kind in "biufMm"
+    return list(labels) if is_plain else [str(label) for label in labels]
 
 
 def _require_room(count: int, wanted: dict[str, Design]) -> None:
@@ -57,9 +72,10 @@ def _require_room(count: int, wanted: dict[str, Design]) -> None:
 
 
 def _chains(fit: Fit, wanted: dict[str, Design], size: int) -> dict[str, Array] | None:
-    """A sampler's own draws of each design's functionals, as (functionals, chains, steps).
+    """Return a sampler's draws of each design's functionals, as (functionals, chains, steps).
 
-    Only draws that are asked for together are joint: so of all the unknowns, or all the designs.
+    It is None if no chain was run. Only draws that are asked for together are joint, so one request
+    is made: for all the unknowns or for all the functionals, whichever are fewer.
     """
     count, sizes = fit.unknowns.size, [design.shape[0] for design in wanted.values()]
     if fit.posterior.chains(Combinations.selecting(np.arange(1), count)) is None:
@@ -88,7 +104,7 @@ def _sparse(design: Design) -> sparse.csr_matrix:
 def _draws(
     fit: Fit, wanted: dict[str, Design], size: int, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """Independent joint draws in the same shape."""
+    """Return independent joint draws, in the shape that `_chains` gives."""
     _require_room(size, wanted)
     posterior = fit.posterior
     parts: dict[str, list[Array]] = {name: [] for name in wanted}
@@ -101,9 +117,9 @@ def _draws(
 
 
 def _observations(fit: Fit, size: int) -> Array:
-    """For each observation that ArviZ gets, its row among the `FrameRows`."""
+    """Return the row of each observation that ArviZ gets. Frequency weights repeat a row."""
     weights = FrameRows(fit.training).weights
-    if design := design_of(fit.training):
+    if design := design_arguments(fit.training):
         raise NotAvailableError(
             f"predictive=True needs a likelihood of independent rows, which a fit with {design} "
             "does not claim. Use loo() or cross_validate, which allow for the design."
@@ -120,19 +136,23 @@ def _observations(fit: Fit, size: int) -> Array:
 
 
 def _predictive(
-    fit: Fit, which: Array, linear: Array, offsets: Array, rng: np.random.Generator
+    fit: Fit, observations: Array, linear: Array, offsets: Array, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """ArviZ's three groups, from (rows, chains, steps) linear predictors and cutpoints' offsets."""
+    """Return the log likelihoods, replicated outcomes and observed outcomes of the observations.
+
+    `linear` has the rows' linear predictors, and `offsets` each cutpoint's distance above the
+    first. The last two axes of both are chains and steps.
+    """
     training, rows = fit.training, FrameRows(fit.training)
     k, y = len(training.response.levels), training.response.y
-    observed = np.column_stack([rows.sums(1.0 * (y == level)) for level in range(k)])[which]
+    observed = np.column_stack([rows.sums(1.0 * (y == level)) for level in range(k)])[observations]
     trials = observed.sum(axis=1)
-    ways = gammaln(trials + 1) - gammaln(observed + 1).sum(axis=1)
+    log_arrangements = gammaln(trials + 1) - gammaln(observed + 1).sum(axis=1)
     log_likelihood, outcomes = [], []
     for chain in range(linear.shape[1]):
-        values = (linear[:, chain] + training.rows.offset[rows.first, None])[which]
-        logs = log_categories_at(values[:, :, None] - offsets[:, chain].T)
-        log_likelihood.append(np.einsum("nsk,nk->sn", logs, observed) + ways)
+        values = (linear[:, chain] + training.rows.offset[rows.first, None])[observations]
+        logs = fit.outcome.log_probabilities(values[:, :, None] - offsets[:, chain].T)
+        log_likelihood.append(np.einsum("nsk,nk->sn", logs, observed) + log_arrangements)
         new = replicated_counts(training, trials, values, offsets[:, chain], rng)
         outcomes.append((new @ np.arange(k)).T)
     return {
@@ -155,6 +175,9 @@ def to_arviz(
     `effects_g` for each grouping factor g. An exact fit gives its own chains, so that ArviZ's
     R-hat and effective sizes are real. Any other gives independent draws, as four chains.
 
+    So that `to_netcdf` works, a "/" in g's name becomes "_", and labels such as intervals and times
+    with a zone become text.
+
     Parameters
     ----------
     size : int
@@ -166,13 +189,15 @@ def to_arviz(
         The coefficients to put in `beta`; by default all.
     predictive : bool
         Add `log_likelihood`, `posterior_predictive` and `observed_data`, of a variable `y`, for
-        `az.loo`, `az.compare` and `az.plot_ppc`. A row of `cbind` counts is one binomial
-        observation, with its binomial coefficient. Rows are repeated as frequency weights say,
-        and an ordered outcome is its category's position, from 0.
+        `az.loo`, `az.compare` and predictive plots (`az.plot_ppc`, or from ArviZ 1 on
+        `az.plot_ppc_pava` and its kin). A row of `cbind` counts is one binomial observation, with
+        its binomial coefficient. Rows are repeated as frequency weights say, and an ordered outcome
+        is its category's position, from 0.
 
     Returns
     -------
     arviz.InferenceData
+        From ArviZ 1 on, an `xarray.DataTree`.
 
     Examples
     --------
@@ -188,7 +213,7 @@ def to_arviz(
         hyper = np.arange(unknowns.gaussian, unknowns.size)
         wanted["hyper"] = Combinations.selecting(hyper, unknowns.size)
     if predictive:
-        which = _observations(fit, size)
+        observations = _observations(fit, size)
         wanted["linear"] = fit.linear(fit.training.rows.take(FrameRows(fit.training).first))
     rng = generator(seed)
     draws = _chains(fit, wanted, size) or _draws(fit, wanted, size, rng)
@@ -196,9 +221,9 @@ def to_arviz(
     hypers = draws.get("hyper", np.empty((0, *shape)))
     labels = {name: variable.coords for name, variable in variables.items()}
     if unknowns.groups:
-        found = group_draws(fit, hypers.reshape(len(hypers), -1))
-        draws["group_params"] = np.reshape(list(found.values()), (-1, *shape))
-        labels["group_params"] = {"group_param": list(found)}
+        spreads = group_draws(fit, hypers.reshape(len(hypers), -1))
+        draws["group_params"] = np.reshape(list(spreads.values()), (-1, *shape))
+        labels["group_params"] = {"group_param": list(spreads)}
     groups = {
         "posterior": {
             name: np.moveaxis(draws[name], 0, -1).reshape(*shape, *map(len, axes.values()))
@@ -207,11 +232,11 @@ def to_arviz(
     }
     if predictive:
         offsets = np.concatenate([np.zeros((1, *shape)), hypers[: unknowns.cutpoints - 1]])
-        parts = _predictive(fit, which, draws["linear"], offsets, rng)
+        parts = _predictive(fit, observations, draws["linear"], offsets, rng)
         groups.update({group: {"y": values} for group, values in parts.items()})
-        index = FrameRows(fit.training).index[which]
-        plain = index.is_unique and index.nlevels == 1
-        labels["y"] = {"row": index.tolist() if plain else list(range(len(index)))}
+        index = FrameRows(fit.training).index[observations]
+        is_usable = index.is_unique and index.nlevels == 1
+        labels["y"] = {"row": _coordinates(index.tolist() if is_usable else range(len(index)))}
     coords = {dim: values for axes in labels.values() for dim, values in axes.items()}
     dims = {name: list(axes) for name, axes in labels.items()}
     if arviz.__version__.startswith("0."):

@@ -1,23 +1,52 @@
-"""Linear hypotheses about the coefficients, under statsmodels' names."""
+"""Linear hypotheses Rβ = q about coefficients and cutpoints, under statsmodels' names.
+
+`t_test` takes each row of R alone, and uses its whole marginal posterior. The joint tests use only
+the posterior's mean m and covariance V, in Wald's statistic
+
+    W = (Rm − q)ᵀ (R V Rᵀ)⁻¹ (Rm − q),
+
+which they refer to a χ² distribution with as many degrees of freedom as R has independent rows.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import chdtrc
 
 from ..design.base import Combinations
 from ..errors import OptionError
 from ..utils.memory import require_memory, spans
 from ..utils.types import Array, Hypotheses
-from .coefficients import bse, params, tail_points, term_names, two_sided, weighted_functionals
+from .coefficients import bse, params, tail_points, term_names, two_sided
 from .fit import Fit
+from .groups import cutpoint_functionals
 from .selection import hypotheses
 
 _REDUNDANT = 1e-10  # a singular value this far below the largest marks a repeated constraint
 _AT_ONCE = 1000  # coefficients, of several terms, whose covariance is found together
+
+
+class _Values(np.ndarray):
+    """A number for each hypothesis. A single one also acts as a float, as statsmodels' does."""
+
+    def __float__(self) -> float:
+        if self.size != 1:
+            raise TypeError(f"There are {self.size} hypotheses, so choose one, as in pvalue[0].")
+        return float(self.item())
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else str(self)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array.view(_Values) if array.ndim else array[()]
 
 
 class Contrasts:
@@ -35,31 +64,31 @@ class Contrasts:
 
     def __init__(self, fit: Fit, labels: list[str], rows: Combinations, values: Array) -> None:
         self._fit, self._labels, self._rows, self._values = fit, labels, rows, values
-        found = fit.posterior.evaluate(rows, lambda m: np.hstack([m.mean, m.sd]))
-        self.effect, self.sd = found.T
+        moments = fit.posterior.evaluate(rows, lambda m: np.hstack([m.mean, m.sd]))
+        self.effect, self.sd = moments.T.view(_Values)
         self.tvalue = (self.effect - values) / self.sd
         tails = np.empty((len(values), 2))
-        for where, batch in fit.posterior.marginals(rows, self.effect, 0.0):
+        for where, batch in fit.posterior.marginals(rows, moments[:, 0], 0.0):
             beyond = np.hstack(batch.log_tails(values[where, None]))
             tails[where] = np.exp(np.where(values[where, None] == 0, batch.log_signs(), beyond))
-        self.pvalue = two_sided(fit, tails)
+        self.pvalue = two_sided(fit, tails).view(_Values)
 
     def __repr__(self) -> str:
         return self.summary_frame().to_string(float_format="{:.4g}".format)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Equal-tailed credible bounds of the combinations, as an array of two columns."""
+        """Return the combinations' equal-tailed credible bounds, as an array of two columns."""
         q = tail_points(alpha)
         return self._fit.posterior.evaluate(self._rows, lambda m: m.ppf(q))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`mean`, `sd`, `ci_lower`, `ci_upper`, the `value` tested and `pvalue` of each."""
+        """Return each one's `mean`, `sd`, `ci_lower`, `ci_upper`, `value` tested and `pvalue`."""
         values = [self.effect, self.sd, *self.conf_int(alpha).T, self._values, self.pvalue]
         columns = ["mean", "sd", "ci_lower", "ci_upper", "value", "pvalue"]
         return pd.DataFrame(np.column_stack(values), self._labels, columns)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The same as `summary_frame`."""
+        """Return the same as `summary_frame`."""
         return self.summary_frame(alpha)
 
 
@@ -82,6 +111,61 @@ class WaldTest:
     pvalue: float
 
 
+@dataclass(frozen=True)
+class FTest:
+    """A joint test in the form of an F statistic, from `f_test`.
+
+    Attributes
+    ----------
+    fvalue, statistic : float
+        The χ² statistic of `wald_test`, divided by its degrees of freedom.
+    df_num : int
+        The number of independent constraints.
+    df_denom : float
+        Infinity, since a probit model has no residual variance to estimate.
+    pvalue : float
+        That of `wald_test`.
+    """
+
+    fvalue: float
+    df_num: int
+    df_denom: float
+    pvalue: float
+
+    @property
+    def statistic(self) -> float:
+        return self.fvalue
+
+
+class TermTests(pd.DataFrame):
+    """The frame from `wald_test_terms`, which also answers to statsmodels' names for its table."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The tests, with the columns `statistic`, `pvalue` and `df_constraint`."""
+        return self[["statistic", "pvalue", "df"]].rename(columns={"df": "df_constraint"})
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The tests, with the columns `chi2`, `P>chi2` and `df constraint`."""
+        return self.table.set_axis(["chi2", "P>chi2", "df constraint"], axis=1)
+
+
+def _read(fit: Fit, r_matrix: Hypotheses) -> tuple[list[str], Array, Array]:
+    return hypotheses(fit.training.coefficients, r_matrix, fit.outcome.cutpoint_names)
+
+
+def _testable(fit: Fit) -> Combinations:
+    """Return the coefficients and then any cutpoints, as functionals of the unknowns."""
+    if not fit.outcome.cutpoint_names:
+        return fit.functionals
+    parts = fit.functionals.matrix, cutpoint_functionals(fit)[0].matrix
+    return Combinations(sparse.vstack(parts, format="csr"))
+
+
+def _combined(weights: Array, functionals: Combinations) -> Combinations:
+    return Combinations(sparse.csr_matrix(weights) @ functionals.matrix)
+
+
 def t_test(fit: Fit, r_matrix: Hypotheses) -> Contrasts:
     """The posterior of each of some linear combinations, and its tail beyond a stated value.
 
@@ -89,7 +173,7 @@ def t_test(fit: Fit, r_matrix: Hypotheses) -> Contrasts:
     ----------
     r_matrix : str, list of str, array, or a tuple of two arrays
         Hypotheses such as "k5 = 2*age, inc = 0"; a matrix R, with a column for each coefficient,
-        for Rβ = 0; or (R, q) for Rβ = q.
+        for Rβ = 0; or (R, q) for Rβ = q. Text may name cutpoints too, as in "`2/3` - `1/2` = 1".
 
     Returns
     -------
@@ -100,15 +184,15 @@ def t_test(fit: Fit, r_matrix: Hypotheses) -> Contrasts:
     --------
     >>> res.t_test("k5 = -1, age = inc").summary_frame()
     """
-    labels, weights, values = hypotheses(fit.training.coefficients, r_matrix)
-    return Contrasts(fit, labels, weighted_functionals(fit, weights), values)
+    labels, weights, values = _read(fit, r_matrix)
+    return Contrasts(fit, labels, _combined(weights, _testable(fit)), values)
 
 
-def _distance(gap: Array, covariance: Array) -> float:
-    """gapᵀ covariance⁻¹ gap, whatever the units of each."""
+def _wald_statistic(difference: Array, covariance: Array) -> float:
+    """Return dᵀ V⁻¹ d. It is found from the correlations, so that no entry's units matter."""
     sd = np.sqrt(np.diag(covariance))
     spreads, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
-    return float(np.sum((gap / sd @ axes) ** 2 / np.maximum(spreads, np.finfo(float).eps)))
+    return float(np.sum((difference / sd @ axes) ** 2 / np.maximum(spreads, np.finfo(float).eps)))
 
 
 def _require_room(k: int) -> None:
@@ -134,21 +218,43 @@ def wald_test(fit: Fit, r_matrix: Hypotheses, *, scalar: bool = True) -> WaldTes
     --------
     >>> res.wald_test("age = 0, inc = 0").pvalue
     """
-    _, weights, values = hypotheses(fit.training.coefficients, r_matrix)
+    _, weights, values = _read(fit, r_matrix)
     _require_room(len(values))
     # Redundancy is judged with each coefficient in its own sds, so that no unit can mimic it.
-    used = weights.any(axis=0)
-    scaled = weights[:, used] * bse(fit).to_numpy()[used]
+    used = np.flatnonzero(weights.any(axis=0))
+    weights, functionals = weights[:, used], _testable(fit).take(used)
+    scaled = weights * np.sqrt(fit.posterior.variance(functionals))
     sizes = np.linalg.norm(scaled, axis=1)
     axes, singular, _ = np.linalg.svd(scaled / sizes[:, None], full_matrices=False)
     axes = axes[:, singular > _REDUNDANT * singular[0]]
     weights, values = weights / sizes[:, None], values / sizes
     if not np.allclose(axes @ (axes.T @ values), values, atol=1e-8 * np.abs(values).max()):
         raise OptionError("These hypotheses contradict one another, so they cannot all hold.")
-    rows = weighted_functionals(fit, axes.T @ weights)
-    gap = rows.matvec(fit.posterior.mean) - axes.T @ values
-    statistic = _distance(gap, fit.posterior.covariance(rows))
-    return WaldTest(statistic, len(gap), float(chdtrc(len(gap), statistic)))
+    rows, df = _combined(axes.T @ weights, functionals), axes.shape[1]
+    difference = rows.matvec(fit.posterior.mean) - axes.T @ values
+    statistic = _wald_statistic(difference, fit.posterior.covariance(rows))
+    return WaldTest(statistic, df, float(chdtrc(df, statistic)))
+
+
+def f_test(fit: Fit, r_matrix: Hypotheses) -> FTest:
+    """The test of `wald_test`, in the form of an F statistic.
+
+    Parameters
+    ----------
+    r_matrix
+        As in `t_test`.
+
+    Returns
+    -------
+    FTest
+        With `fvalue`, `df_num`, `df_denom` and `pvalue`.
+
+    Examples
+    --------
+    >>> res.f_test("age = 0, inc = 0").fvalue
+    """
+    test = wald_test(fit, r_matrix)
+    return FTest(test.statistic / test.df, test.df, np.inf, test.pvalue)
 
 
 def wald_test_terms(fit: Fit, *, scalar: bool = True) -> pd.DataFrame:
@@ -160,7 +266,8 @@ def wald_test_terms(fit: Fit, *, scalar: bool = True) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        `statistic`, `df` and `pvalue`, with a row for each term.
+        `statistic`, `df` and `pvalue`, with a row for each term. Its `table` and
+        `summary_frame()` have the same under statsmodels' column names.
 
     Examples
     --------
@@ -177,9 +284,9 @@ def wald_test_terms(fit: Fit, *, scalar: bool = True) -> pd.DataFrame:
         columns, start = np.concatenate(members), 0
         _require_room(len(columns))
         covariance = fit.posterior.covariance(fit.functionals.take(columns))
-        for term, own in zip(several[span], members, strict=True):
-            block = slice(start, start + len(own))
-            statistic[term] = _distance(means[own], covariance[block, block])
+        for term, positions in zip(several[span], members, strict=True):
+            block = slice(start, start + len(positions))
+            statistic[term] = _wald_statistic(means[positions], covariance[block, block])
             start = block.stop
     names = term_names(fit, terms)
-    return pd.DataFrame({"statistic": statistic, "df": df, "pvalue": chdtrc(df, statistic)}, names)
+    return TermTests({"statistic": statistic, "df": df, "pvalue": chdtrc(df, statistic)}, names)
