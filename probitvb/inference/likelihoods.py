@@ -222,7 +222,7 @@ class Ordered(Likelihood):
         _, a, b = self._mirrored(mean, spread)
         below = log_ndtr(b)
         logs = below + np.log(-np.expm1(log_ndtr(a) - below))
-        if np.diff(self.cuts).min(initial=np.inf) > _NARROWEST * np.max(spread):
+        if np.diff(self.cuts).min(initial=np.inf) > _NARROWEST * np.max(spread, initial=0.0):
             return logs
         # The density is all but constant over so narrow an interval, so its mass is in proportion.
         widths = along_rows(self._bounds[1] - self._bounds[0], mean) / spread
