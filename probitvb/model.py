@@ -8,11 +8,14 @@ from typing import Any
 
 from scipy import sparse
 
+from .design.dask_frames import from_dask_frame
 from .design.matrix import StoredVariables, from_matrix
 from .design.options import DataOptions
+from .design.partitions import is_dask_frame
 from .design.products import Layout, Products
 from .design.training import Training, from_formula
 from .design.weights import Weighting
+from .diagnostics.tall import refuse_sampler
 from .errors import OptionError
 from .fitted import ProbitVBResults
 from .fitting import DEFAULT_GROUP_PRIOR, fit_training
@@ -138,9 +141,9 @@ class ProbitVB:
         check_options(prior, standardize, missing, progress, group_prior)
         options = DataOptions(standardize, event, read_order(ordered))
         weighting = Weighting(freq_weights, sampling_weights, cluster, strata)
-        training = from_formula(
-            formula, data, formula_context(context), options, missing, weighting
-        )
+        read = from_dask_frame if is_dask_frame(data) else from_formula
+        with showing(progress):
+            training = read(formula, data, formula_context(context), options, missing, weighting)
         return model_of(training, prior, progress, group_prior)
 
     def __repr__(self) -> str:
@@ -249,8 +252,8 @@ def probit_vb(
     ----------
     formula : str
         Such as `"y ~ age * sex + bs(income, df=4)"`, `"y ~ .^2"` or `"y ~ x + (1 | clinic)"`.
-    data : pandas or polars frame, or dict of columns
-        It is never changed.
+    data : pandas, polars or Dask frame, or dict of columns
+        It is never changed. A Dask DataFrame is fitted where it is, in about ten passes.
     method : {"pfm", "mf", "ep", "exact"} or a configured solver
         PFM is nearly exact when predictors far outnumber rows, and warns when it is not. EP is
         accurate at any size. "pfm" falls to EP for what PFM does not cover: group terms, ordered
@@ -304,7 +307,9 @@ def probit_vb(
     >>> res = probit_vb("I(Sat == 'High') ~ Infl + Type", housing, "ep", freq_weights="Freq")
     """
     refuse_unknown(probit_vb, unknown)
-    choose_solver(method)  # a misspelt name is refused before the data are read
+    solver = choose_solver(method)  # a misspelt name is refused before the data are read
+    if is_dask_frame(data):
+        refuse_sampler(solver)
     model = ProbitVB.from_formula(
         formula,
         data,

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,7 @@ class Design(ABC):
     """
 
     shape: tuple[int, int]
+    remote = False  # whether its rows stay with Dask's workers, so that each use is a pass
 
     @abstractmethod
     def block(self, rows: slice, columns: Selection) -> Array:
@@ -69,6 +72,12 @@ class Design(ABC):
         for part in parts:
             result += part
         return result
+
+    def reduce(
+        self, axis: int, function: Callable, merge: Callable, *along: Any, width: int = 0
+    ) -> Any:
+        """Combine what `map` yields, in order, by a function `merge` of two results."""
+        return reduce(merge, self.map(axis, function, *along, width=width))
 
     def stack(self, axis: int, function: Callable, *along: Any) -> Array:
         """What `map` yields, end to end."""
@@ -132,6 +141,36 @@ class Design(ABC):
         """The diagonal of Xᵀ M X for a symmetric n × n matrix M. O(n²p)."""
         triangle = np.tril(form) + np.tril(form, -1)
         return self.stack(COLUMNS, partial(_column_forms, triangle))
+
+
+class Remote(Design):
+    """A design whose blocks are made by Dask's workers. Only their small results travel."""
+
+    remote = True
+
+    @abstractmethod
+    def _run(
+        self, axis: int, function: Callable, along: tuple, width: int, merge: Callable | None
+    ) -> Any:
+        """Return lists of the results of consecutive blocks, or with `merge` one result."""
+
+    @abstractmethod
+    def gathered(self) -> Design:
+        """Return the design for a fit with too few rows to sample: in memory, if that is wise."""
+
+    def resident(self) -> Design:
+        return self
+
+    def map(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Iterator[Any]:
+        return chain.from_iterable(self._run(axis, function, along, width, None))
+
+    def reduce(
+        self, axis: int, function: Callable, merge: Callable, *along: Any, width: int = 0
+    ) -> Any:
+        return self._run(axis, function, along, width, merge)
+
+    def total(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Array:
+        return self.reduce(axis, function, operator.add, *along, width=width)
 
 
 class Dense(Design):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,11 @@ from ..utils.phrases import listing
 from ..utils.types import Array, Selection, Vector
 from .base import ALL, ROWS
 from .options import DataOptions
+from .partitions import FrameVariables, Partitions
 from .spec import Rows, Spec, schema_of
 from .standardization import ColumnStatistics
-from .stored import Stored, is_dask, long_axis, stored
-from .training import Training, keeping_notes, settled
+from .stored import Distributed, Stored, is_dask, long_axis, stored
+from .training import RemoteVariables, Training, keeping_notes, settled
 from .weights import Weighting, cell_weights, usable_rows
 
 
@@ -122,6 +123,28 @@ class StoredVariables:
         block = self._design.take(rows).dense()
         columns = {name: Column("number", block[:, k]) for name, k in self._positions.items()}
         return Table(columns, self._index[rows])
+
+
+class DaskVariables(StoredVariables, RemoteVariables):
+    """The columns of a tall Dask array, whose chunks the workers can read as frames."""
+
+    @cached_property
+    def _frames(self) -> FrameVariables:
+        from dask import delayed
+
+        assert isinstance(self._design, Distributed)
+        chunks, lengths, workers = self._design.chunks(ROWS)
+        as_frame = delayed(partial(pd.DataFrame, columns=list(self._positions), dtype=float))
+        partitions = Partitions([as_frame(chunk) for chunk in chunks], lengths, workers)
+        schema = dict.fromkeys(self._positions, Column("number", np.empty(0)))
+        return FrameVariables(partitions, range(len(self._index)), schema)
+
+    @property
+    def outline(self) -> Table:  # type: ignore[override]
+        return self._frames.outline
+
+    def map(self, function: Callable, cells: Array, along: tuple, step: int) -> Iterator[Any]:
+        return self._frames.map(function, cells, along, step)
 
 
 class MatrixSpec(Spec):
@@ -314,6 +337,8 @@ def _from_stored(
     others = np.flatnonzero(np.arange(p) != (-1 if intercept is None else intercept))
     ones = replace(ColumnStatistics.of(np.ones((1, 1))), count=found.count)
     spec.learn(ColumnStatistics.side_by_side([ones, found.take(others)]))
-    variables = StoredVariables(matrix, names, index)
+    variables = (DaskVariables if is_dask(matrix) and n > p else StoredVariables)(
+        matrix, names, index
+    )
     rows, options = spec.stored_rows(matrix, index), settled(options, response)
     return Training(spec, rows, response, variables, kept, counts, options=options, header=names)

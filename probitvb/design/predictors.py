@@ -39,15 +39,19 @@ class Predictors:
 
     def learn_design(self, table: Table, values: list[Array]) -> Design:
         """Learn the standardization from the factors' training values, and apply it."""
-        if self._standardize and self.edition > 1:
-            identities = find_identities(self.encoder, table, values)
-            self.standardization = self._standardization(identities)
+        self.relate_inputs(table, values, len(table))
         inputs = self.raw_inputs(table, values)
         self.learn(
             summarize(inputs[: len(inputs) - len(self.standardization.copies)], table.counts)
         )
-        self._implicit = len(table) <= len(self.encoder.index)
         return self.design(self.standardization.apply(inputs))
+
+    def relate_inputs(self, table: Table, values: list[Array], n: int) -> None:
+        """Find how the inputs are related, from some or all of the n training rows."""
+        if self._standardize and self.edition > 1:
+            identities = find_identities(self.encoder, table, values)
+            self.standardization = self._standardization(identities)
+        self._implicit = n <= len(self.encoder.index)
 
     def learn(self, summary: ColumnStatistics) -> None:
         names = np.array([*self.encoder.input_names, *self.standardization.hidden], dtype=object)

@@ -116,10 +116,10 @@ class Spec(Predictors):
         table = read_variables(frame, header, names, self.groupings)
         gaps = {name: where for name, where in table.gaps().items() if name not in optional}
         table, keep = table.complete(gaps)
-        rows = self.encoded(self.conformed(table)) if len(table) else self._no_rows()
+        rows = self.encoded(self.conformed(table)) if len(table) else self.no_rows()
         return replace(rows, index=frame.index, complete=keep if gaps else None)
 
-    def _no_rows(self) -> Rows:
+    def no_rows(self) -> Rows:
         design, codes = Dense(np.empty((0, len(self.encoder.index)))), np.empty(0, dtype=np.intp)
         groups = tuple(Membership(codes, np.empty((0, len(term.names)))) for term in self.groups)
         return Rows(design, np.empty(0), pd.RangeIndex(0), None, groups)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,8 @@ from scipy import sparse
 from ..errors import DataError
 from ..utils.memory import LARGE_BLOCK, spans
 from ..utils.types import Array, Selection
-from .base import ALL, COLUMNS, ROWS, Design
+from .base import ALL, COLUMNS, HELD_WHOLE, ROWS, Dense, Design, Remote
+from .workers import Workers, merging
 
 _WATCHED = 4096  # cells of a memory-mapped matrix; reading them costs far less than one block
 _FAR = 1e3  # spreads from zero, beyond which centring after a product costs over three digits
@@ -95,46 +94,43 @@ class Sparse(Stored):
         return (centred.T / self.spread).T
 
 
-class Distributed(Stored):
-    """A Dask array. The workers reduce its blocks, and only their small results travel."""
+class Distributed(Remote, Stored):
+    """A Dask array."""
+
+    def __init__(
+        self, matrix: Any, centre: Array, spread: Array, workers: Workers | None = None
+    ) -> None:
+        super().__init__(matrix, centre, spread)
+        self._workers = workers or Workers(local_fallback=True)
 
     def _raw(self, rows: slice, columns: Selection) -> Any:
-        return _without_empty_chunks(self.matrix)[rows][:, columns].compute()
+        part = _without_empty_chunks(self.matrix)[rows][:, columns].rechunk(-1)
+        return self._workers.run(np.asanyarray, [(part.to_delayed().item(),)])[0]
 
-    def resident(self) -> Design:
-        return self
+    def take(self, rows: Selection) -> Design:
+        return Distributed(self.matrix[rows], self.centre, self.spread, self._workers)
 
-    def _tasks(self, axis: int, function: Callable, along: tuple, width: int, join: Any) -> list:
-        from dask import delayed
+    def gathered(self) -> Design:
+        return self if self.wide or np.prod(self.shape) > HELD_WHOLE else Dense(self.dense())
 
+    def chunks(self, axis: int) -> tuple[list, tuple[int, ...], Workers]:
+        """Return delayed chunks that span the other axis, their lengths, and who computes them."""
         matrix = _without_empty_chunks(self.matrix)
         if len(matrix.chunks[1 - axis]) > 1:
             step = min(max(matrix.chunks[axis]), max(1, LARGE_BLOCK // self.shape[1 - axis]))
             matrix = matrix.rechunk({axis: step, 1 - axis: -1})
-        # Wrapped once, so that a large argument bound to the function is one node of the graph.
-        work = delayed(_Work(axis, function, width, join), traverse=False)
-        edges = np.cumsum([0, *matrix.chunks[axis]])
-        tasks = []
-        for chunk, start, stop in zip(matrix.to_delayed().ravel(), edges, edges[1:], strict=False):
-            span = slice(start, stop)
+        return list(matrix.to_delayed().ravel()), matrix.chunks[axis], self._workers
+
+    def _run(
+        self, axis: int, function: Callable, along: tuple, width: int, merge: Callable | None
+    ) -> Any:
+        (chunks, lengths, workers), jobs = self.chunks(axis), []
+        for chunk, length, stop in zip(chunks, lengths, np.cumsum(lengths).tolist(), strict=True):
+            span = slice(stop - length, stop)
             columns = span if axis == COLUMNS else ALL
-            cut = [values[span] for values in along]
-            tasks.append(
-                delayed(_run)(work, chunk, self.centre[columns], self.spread[columns], cut)
-            )
-        return tasks
-
-    def map(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Iterator[Any]:
-        for parts in _compute(self._tasks(axis, function, along, width, list)):
-            yield from parts
-
-    def total(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Array:
-        from dask import delayed
-
-        tasks = self._tasks(axis, function, along, width, sum)
-        while len(tasks) > 1:
-            tasks = [delayed(sum)(tasks[span]) for span in spans(len(tasks), 4)]
-        return _compute(tasks)[0]
+            slices = [values[span] for values in along]
+            jobs.append((chunk, self.centre[columns], self.spread[columns], slices))
+        return workers.run(partial(_on_chunk, axis, function, width, merging(merge)), jobs, merge)
 
     def crossed_by(self, new: Design, s: Array) -> Array:
         step = LARGE_BLOCK // self.shape[1]
@@ -150,56 +146,18 @@ def _without_empty_chunks(matrix: Any) -> Any:
     return matrix
 
 
-class _LargeGraphs:
-    """While any thread is inside, Dask does not warn that a graph is large.
-
-    The vectors travel in the graph on purpose: scattered data would die with its worker. Dask's
-    settings are shared by all threads, so the first to enter sets this one and the last resets it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._inside, self._setting = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        from dask import config
-
-        key = "distributed.admin.large-graph-warning-threshold"
-        with self._lock:
-            # Without the key there is no cluster. To set it then would erase, on leaving, all the
-            # settings that `distributed` has loaded in the meantime.
-            if not self._inside and config.get(key, None) is not None:
-                self._setting.enter_context(config.set({key: "1 PB"}))
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._setting.close()
-
-
-_LARGE_GRAPHS = _LargeGraphs()
-
-
-def _compute(tasks: list) -> tuple:
-    from dask import compute
-
-    with _LARGE_GRAPHS:
-        return compute(*tasks)
-
-
-@dataclass(frozen=True)
-class _Work:
-    axis: int
-    function: Callable
-    width: int
-    join: Callable
-
-
-def _run(work: _Work, chunk: Any, centre: Array, spread: Array, along: list) -> Any:
+def _on_chunk(
+    axis: int,
+    function: Callable,
+    width: int,
+    collect: Callable,
+    chunk: Any,
+    centre: Array,
+    spread: Array,
+    along: list,
+) -> Any:
     """Do the work on one chunk in blocks, so that a worker's temporaries stay small."""
-    blocks = Stored(chunk, centre, spread)
-    return work.join(blocks.map(work.axis, work.function, *along, width=work.width))
+    return collect(Stored(chunk, centre, spread).map(axis, function, *along, width=width))
 
 
 def stored(matrix: Any, centre: Array, spread: Array) -> Stored:

@@ -141,6 +141,13 @@ class Training:
     def tally(self) -> Tally:
         return count_rows(self)
 
+    def emptied(self) -> Training:
+        """Return this with no cells: enough to predict new rows, and small enough to send."""
+        table, none = Table({}, pd.RangeIndex(0)), np.empty(0)
+        response = replace(self.response, y=none, rows=None, trials=None)
+        rows, kept = self.spec.no_rows(), Kept(none.astype(bool))
+        return Training(self.spec, rows, response, table, kept, options=self.options)
+
     def per_trial(self, values: Array) -> Array:
         """Values for each cell, as users get them: repeated for each trial of `cbind` counts."""
         trials = self.response.trials
@@ -169,7 +176,7 @@ def keeping_notes(read: Callable[_P, Training]) -> Callable[_P, Training]:
     def noted(*args: _P.args, **kwargs: _P.kwargs) -> Training:
         with collecting(silent=False) as notes:
             training = read(*args, **kwargs)
-        return replace(training, notes=tuple(dict.fromkeys(notes)))
+        return replace(training, notes=tuple(dict.fromkeys([*notes, *training.notes])))
 
     return noted
 
@@ -238,16 +245,7 @@ def _learnt(
     options: DataOptions,
     whole: Training | None = None,
 ) -> Training:
-    def weights_of(rows: Table, trials: Array | None) -> Array | None:
-        return cell_weights(rows, trials, options) if rows.counts is None else rows.counts
-
-    counted = table.counted(weights_of(table, None))  # for a cut() at quantiles
-    response = read_response(parsed.response, counted, options.event, options.ordered, bool(whole))
-    if options.ordered:  # the cutpoints are intercepts, whether or not the formula has one
-        parsed = replace(parsed, terms=algebra.union(algebra.INTERCEPT, parsed.terms))
-    cells = table if response.rows is None else table.take(response.rows)
-    weights, clusters = weights_of(cells, response.trials), cell_clusters(cells, options)
-    cells = cells.counted(_product(response.trials, weights))
+    parsed, response, cells, weights, clusters = read_cells(parsed, table, options, bool(whole))
     levels = None if whole is None else whole.spec.levels
     spec, rows = learn_spec(parsed, cells, options.standardize, levels)
     if whole is None:
@@ -268,6 +266,28 @@ def _learnt(
         tuple(parsed.expressions),
         strata=None if whole else cell_strata(table, response.rows, options),
     )
+
+
+def read_cells(
+    parsed: Parsed, table: Table, options: DataOptions, part: bool = False
+) -> tuple[Parsed, Response, Table, Array | None, Array | None]:
+    """Read the response of a table of usable rows, and divide those rows into cells.
+
+    Return the formula as that response needs it, the response, the table with a row for each
+    cell, and the cells' weights and clusters. A `part` of some data keeps all ordered levels.
+    """
+
+    def weights_of(rows: Table, trials: Array | None) -> Array | None:
+        return cell_weights(rows, trials, options) if rows.counts is None else rows.counts
+
+    counted = table.counted(weights_of(table, None))  # for a cut() at quantiles
+    response = read_response(parsed.response, counted, options.event, options.ordered, part)
+    if options.ordered:  # the cutpoints are intercepts, whether or not the formula has one
+        parsed = replace(parsed, terms=algebra.union(algebra.INTERCEPT, parsed.terms))
+    cells = table if response.rows is None else table.take(response.rows)
+    weights, clusters = weights_of(cells, response.trials), cell_clusters(cells, options)
+    cells = cells.counted(_product(response.trials, weights))
+    return parsed, response, cells, weights, clusters
 
 
 def settled(options: DataOptions, response: Response) -> DataOptions:

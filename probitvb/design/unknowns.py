@@ -13,15 +13,16 @@ Given 3 and 4, the first two have a Gaussian prior. A plain model has the first 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..utils.types import Array, Selection
-from .base import ALL, Combinations, Dense, Design
+from .base import ALL, COLUMNS, Combinations, Dense, Design
 
 
 class Joined(Design):
@@ -29,7 +30,12 @@ class Joined(Design):
 
     def __init__(self, left: Design, right: sparse.csr_matrix) -> None:
         self.left, self.right, self._p = left, right, left.shape[1]
-        self.shape = (left.shape[0], self._p + right.shape[1])
+        self.shape, self.remote = (left.shape[0], self._p + right.shape[1]), left.remote
+
+    def map(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Iterator[Any]:
+        if axis == COLUMNS or not self.remote:
+            return super().map(axis, function, *along, width=width)
+        return self.left.map(axis, partial(_beside, function), self.right, *along, width=width)
 
     def block(self, rows: slice, columns: Selection) -> Array:
         wanted = np.arange(self.shape[1])[columns]
@@ -64,6 +70,10 @@ class Joined(Design):
 
     def row_norms(self, s: Array) -> Array:
         return self.left.row_norms(s[: self._p]) + self.right.power(2) @ s[self._p :]
+
+
+def _beside(function: Callable, left: Array, right: sparse.csr_matrix, *along: Any) -> Any:
+    return function(np.hstack([left, right.toarray()]), *along)
 
 
 def split(functionals: Design, p: int) -> tuple[Design, sparse.csr_matrix]:

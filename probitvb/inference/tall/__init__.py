@@ -1,0 +1,1 @@
+"""Fitting rows that stay with Dask's workers, through a calibrated sample of them."""
