@@ -10,6 +10,7 @@ from .ep.sparse.posterior import SpikeSlabPosterior
 from .mcmc.posterior import DrawnPosterior
 from .mcmc.sampled import SampledPosterior
 from .mcmc.solver import Exact
+from .mcmc.sparse_posterior import SampledModels
 from .meanfield import MeanField
 from .pfm.posterior import SUNPosterior
 from .pfm.solver import PFM
@@ -54,6 +55,7 @@ _KINDS: list[type[Posterior]] = [
     CheckedMixture,
     NormalPosterior,
     SampledPosterior,
+    SampledModels,
     SpikeSlabPosterior,
     SUNPosterior,
 ]
