@@ -32,6 +32,10 @@ FORMAT, VERSION = "probitvb", 3
 FAULTS = LookupError, TypeError, ValueError, AttributeError, ArithmeticError
 
 
+class UnstorableError(TypeError):
+    """A value has no place in the format."""
+
+
 class DeferredModule(ModuleType):
     """A module that a file names. Importing runs code, so it waits until a formula uses it."""
 
@@ -47,10 +51,7 @@ class DeferredModule(ModuleType):
 
 
 def _pack(value: Any, arrays: dict[str, Array]) -> Any:
-    """Turn a value into JSON's types, and add its arrays to `arrays` under the names it gives them.
-
-    Raises TypeError for a value that has no place in the format.
-    """
+    """Turn a value into JSON's types. Its arrays are replaced by names, and added to `arrays`."""
     if isinstance(value, np.generic):
         value = labels.storable(value)
     if value is None or isinstance(value, labels.PLAIN):
@@ -72,7 +73,7 @@ def _pack(value: Any, arrays: dict[str, Array]) -> Any:
         return {"@module": value.__name__}
     if parts := labels.take_apart(value):
         return {"@label": _pack(parts, arrays)}
-    raise TypeError(f"cannot save a {type(value).__name__}")
+    raise UnstorableError(f"it cannot hold a {type(value).__name__}")
 
 
 def _unpack(value: Any, array: Callable[[str], Array]) -> Any:
@@ -99,7 +100,7 @@ def can_hold(value: Any) -> bool:
     """Whether a file can hold one of the caller's objects. A named tuple would lose its names."""
     try:
         _pack(value, {})
-    except TypeError:
+    except (TypeError, ValueError):  # the latter for a square frame of text
         return False
     return not hasattr(value, "_fields") and not np.ma.isMaskedArray(value)
 

@@ -69,6 +69,7 @@ _TYPES: dict[type, tuple[Callable[[Any], list], Callable]] = {
     pd.Timedelta: (_iso, pd.Timedelta),
     pd.Period: (lambda v: [v.ordinal, v.freqstr], lambda k, freq: pd.Period(ordinal=k, freq=freq)),
     pd.Interval: (lambda v: [v.left, v.right, v.closed], pd.Interval),
+    pd.IntervalIndex: (lambda v: [v.tolist()], pd.IntervalIndex),
     type(pd.NaT): (lambda _: [], lambda: pd.NaT),
     type(pd.NA): (lambda _: [], lambda: pd.NA),
     datetime.datetime: (_iso, datetime.datetime.fromisoformat),

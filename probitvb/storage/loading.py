@@ -10,6 +10,7 @@ from typing import Any
 from .. import errors
 from ..design.base import ALL
 from ..design.training import Training
+from ..design.unknowns import Unknowns
 from ..diagnostics.pipeline import AuditedSolution
 from ..errors import DataError, FormulaError, ProbitVBError
 from ..fitted import ProbitVBResults
@@ -24,7 +25,9 @@ from ..results.fit import Fit
 from ..utils.notes import Note
 from ..utils.phrases import listing
 from ..utils.types import Context, FilePath, Selection
-from . import archive, rows
+from . import archive, encoding, rows
+from .absent import ABSENT, Absent, SolutionWithoutRows
+from .condensed import CondensedPosterior
 from .legacy import format1, format2
 
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (Normal, SpikeSlab, *SOLVERS)}
@@ -44,7 +47,8 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
     Returns
     -------
     ProbitVBResults
-        The fit as it was saved.
+        The fit as it was saved. If that was with `data=False`, whatever needs the training rows
+        raises `NotAvailableError`.
 
     Examples
     --------
@@ -57,8 +61,10 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
             saved = format1.with_new_keys(saved)
         if version <= 2:
             saved = format2.with_codes(saved)
-        training, finished = _with_rows(saved, _formula_context(saved, context or {}), version)
-        return _results(saved, training, finished)
+        objects = _formula_context(saved, context or {})
+        if "encoding" in saved:
+            return _results(saved, *_without_rows(saved, objects))
+        return _results(saved, *_with_rows(saved, objects, version))
     except ProbitVBError:
         raise
     except archive.FAULTS as error:
@@ -100,6 +106,28 @@ def _with_rows(
         raise _changed_design(saved["needed"])
     solution = _solution(saved, posterior, saved["evidence"] and Evidence(*saved["evidence"]))
     return training, AuditedSolution(problem, solution, _notes(saved["notes"]))
+
+
+def _without_rows(
+    saved: dict[str, Any], context: Mapping[str, Any]
+) -> tuple[Training, AuditedSolution]:
+    """Restore a fit from a file that holds its encoding and a condensed posterior."""
+    training = encoding.restore_training(saved, context)
+    if not encoding.same_functions(training, saved):
+        raise _changed_design(saved["needed"])
+    spec = training.spec
+    groups = tuple((len(term.levels), len(term.names)) for term in spec.groups)
+    problem: Any = Absent(
+        unknowns=Unknowns(len(spec.encoder.names), groups, len(training.response.levels) - 1),
+        prior=GaussianPrior(*saved["gaussian"]),
+        group_prior=GroupPrior(**saved["group_prior"]),
+        wide=False,
+    )
+    posterior = CondensedPosterior.restore(problem, saved["posterior"]["arrays"])
+    log_evidence = saved["log_evidence"]
+    evidence = None if log_evidence is None else Evidence(log_evidence, ABSENT, ABSENT)
+    solution, notes = _solution(saved, posterior, evidence), _notes(saved["notes"])
+    return training, SolutionWithoutRows(problem, solution, notes, saved_remarks=saved["remarks"])
 
 
 def _changed_design(needed: list[str]) -> DataError:

@@ -29,7 +29,7 @@ from ..utils.types import Array, Selection
 from .labels import index_content, restore_index, storable
 
 # Fingerprints agree to this. It is far above what another BLAS changes, and far below any sd.
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 
 
 def rows_content(training: Training) -> dict[str, Any]:
@@ -150,7 +150,7 @@ def same_fingerprint(now: Mapping[str, Any], saved: Mapping[str, Any]) -> bool:
     """Whether two fingerprints agree. The names' checksum must do so exactly."""
     return now["names"] == saved["names"] and all(
         np.shape(saved[key]) == values.shape
-        and np.allclose(values, saved[key], _TOLERANCE, _TOLERANCE, equal_nan=True)
+        and np.allclose(values, saved[key], TOLERANCE, TOLERANCE, equal_nan=True)
         for key, values in now.items()
         if key != "names"
     )

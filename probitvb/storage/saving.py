@@ -1,25 +1,42 @@
-"""Writing a fit to a file. `loading` is the other half."""
+"""Writing a fit to a file, with its training rows or without. `loading` is the other half."""
 
 from __future__ import annotations
 
 from dataclasses import asdict
 from typing import Any
 
-from ..errors import DataError, ProbitVBError, ProbitVBWarning
+from ..design.base import Combinations
+from ..errors import DataError, NotAvailableError, ProbitVBError, ProbitVBWarning
 from ..priors import Prior
 from ..results.fit import Fit
-from ..utils.notes import Note, warn
+from ..results.groups import cutpoint_functionals, effect_functionals
+from ..utils.arguments import require_choice
+from ..utils.notes import Note, collecting, distinct, give, warn
 from ..utils.phrases import listing
 from ..utils.types import FilePath
-from . import archive, rows
+from . import archive, encoding, rows
+from .condensed import CondensedPosterior, condense
 from .labels import storable
 
+# The warnings about the data whose text quotes nothing but the formula, names and levels. Any other
+# may quote a row or its label, so a file without rows keeps only its code.
+_QUOTING_NO_ROW = frozenset(
+    [
+        *["constant-predictor", "not-centred", "group-slope-constant", "id-as-predictor"],
+        *["negative-event", "empty-category", "numbers-as-text", "statistic-of-rows"],
+        *["power-as-crossing", "intercept-in-brackets", "nesting-operator", "knot-outside-range"],
+        *["cut-arguments", "cut-numbering", "reference-by-number", "unweighted-transform"],
+    ]
+)
 
-def save(fit: Fit, path: FilePath) -> None:
-    """Write a fit to one file."""
+
+def save(fit: Fit, path: FilePath, data: bool = True) -> None:
+    """Write a fit to one file, which holds the training rows if `data` and the fit has them."""
+    require_choice("data", data, (True, False))
     for expression in fit.training.expressions:
         expression.require_unchanged()
-    content = {**_description(fit), **_with_rows(fit)}
+    rest = _with_rows(fit) if data and fit.training.has_rows else _without_rows(fit)
+    content = {**_description(fit), **rest}
     _require_loadable(fit, content)
     if needed := content["needed"]:
         example = ", ".join(f"{name!r}: {name}" for name in needed)
@@ -54,7 +71,6 @@ def _description(fit: Fit) -> dict[str, Any]:
         "elbo_trace": solution.elbo_trace,
         "diagnostics": dict(solution.diagnostics),
         "notes": _notes_content(fit.finished.notes),
-        "data_notes": _notes_content(training.notes),
     }
 
 
@@ -66,7 +82,52 @@ def _with_rows(fit: Fit) -> dict[str, Any]:
         "fingerprint": rows.fingerprint(fit.training, posterior.mean),
         "posterior": {"kind": posterior.kind, "arrays": posterior.arrays()},
         "evidence": evidence and list(evidence),
+        "data_notes": _notes_content(fit.training.notes),
     }
+
+
+def _without_rows(fit: Fit) -> dict[str, Any]:
+    """Return the rest of a file that holds no row: the encoding, and a condensed posterior."""
+    posterior, evidence = fit.posterior, fit.solution.evidence
+    if fit.finished.problem.wide:
+        raise NotAvailableError(
+            f"This fit cannot be saved with data=False. It has {fit.unknowns.p:,} coefficients for "
+            f"{fit.training.tally.rows:,} rows, so its posterior is made of the rows themselves, "
+            "and would give them away. Save it with them, or share summary_frame()."
+        )
+    if not isinstance(posterior, CondensedPosterior):
+        with collecting() as notes:  # each set of tables may repeat a warning
+            posterior = condense(posterior, fit.unknowns, _reported(fit))
+        give(distinct(notes))
+    return {
+        "encoding": encoding.encoding_content(fit.training),
+        "posterior": {"kind": posterior.kind, "arrays": posterior.arrays()},
+        "log_evidence": evidence and evidence.log_evidence,
+        "remarks": fit.finished.remarks,
+        "data_notes": _notes_content(tuple(map(_without_quotations, fit.training.notes))),
+    }
+
+
+def _reported(fit: Fit) -> list[Combinations]:
+    """Return the coefficients, cutpoints and group effects on both scales, this fit's first."""
+    reported = []
+    for view in fit, fit.viewed(not fit.standardized):
+        reported.append(view.functionals)
+        if fit.outcome.cutpoint_names:
+            reported.append(cutpoint_functionals(view)[0])
+        factors = dict.fromkeys(term.factor for term in fit.training.spec.groups)
+        reported += [effect_functionals(view, factor)[0] for factor in factors]
+    return reported
+
+
+def _without_quotations(note: Note) -> Note:
+    if note.code in _QUOTING_NO_ROW:
+        return note
+    return note._replace(
+        message=f"The data drew the warning {note.code!r}. Its text was not saved, since it may "
+        "quote a training row.",
+        subject="",
+    )
 
 
 def _prior_content(prior: Prior) -> dict[str, Any]:
@@ -84,17 +145,24 @@ def _require_loadable(fit: Fit, content: dict[str, Any]) -> None:
     """Refuse to write a file from which the formula would not give this fit's design."""
     if fit.training.formula is None:
         return
-    saved, cause = archive.round_trip(content), "its design would differ from this fit's"
+    cause = "its design would differ from this fit's"
     try:
-        training = rows.restore_training(saved, {**fit.training.context, **saved["context"]})
-        if rows.same_model(training, saved) and rows.same_fingerprint(
-            rows.fingerprint(training, fit.posterior.mean), saved["fingerprint"]
-        ):
+        if _gives_same_design(fit, archive.round_trip(content)):
             return
-    except ProbitVBError as error:
+    except (ProbitVBError, archive.UnstorableError) as error:
         cause = str(error).rstrip(".")
     raise DataError(
         f"The fit was not saved, because the file would not load: {cause}. That happens if the "
-        "formula calls a random function, or needs labels of a type that a file holds only as "
-        "text. Compute such a column before the fit."
+        "formula calls a random function, or needs objects of a type that a file cannot hold. "
+        "Compute such a column before the fit."
+    )
+
+
+def _gives_same_design(fit: Fit, saved: dict[str, Any]) -> bool:
+    context = {**fit.training.context, **saved["context"]}
+    if "encoding" in saved:
+        return encoding.same_encoding(encoding.restore_training(saved, context), fit.training)
+    training = rows.restore_training(saved, context)
+    return rows.same_model(training, saved) and rows.same_fingerprint(
+        rows.fingerprint(training, fit.posterior.mean), saved["fingerprint"]
     )
