@@ -14,6 +14,7 @@ from .errors import OptionError
 from .results import attributes, coefficients, draws, exports, groups, hypotheses, predictions
 from .results import predictions as residuals
 from .results.fit import Fit
+from .results.parallel_slopes import parallel_slopes_test
 from .utils.arguments import refuse_unknown
 from .utils.progress import showing
 from .utils.types import Combination, FilePath
@@ -30,14 +31,17 @@ T = TypeVar("T")
 _WAYS = {
     "type linear": "Probabilities are the default, and which='linear' gives the linear predictor.",
     "newdata data new_data": (
-        "predict and its kin take new data as their first argument. Averages and effects are over "
-        "the rows used, in which at= or atexog= sets values."
+        "predict and its kin take new data as their first argument, and avg_predictions and "
+        "avg_comparisons as newdata=. get_margeff is over the rows used, in which atexog= sets "
+        "values."
     ),
     "variables": "avg_comparisons takes one variable, as its first argument.",
     "alpha level conf_level prob": (
         "Give alpha=0.05 for 95% where the intervals are made, as in summary(alpha=0.05)."
     ),
     "re_form allow_new_levels": "For group terms, pass groups='known', 'new' or 'zero'.",
+    "wts sample_weight": "avg_predictions and avg_comparisons take them as weights=.",
+    "hypothesis": "Compare the rows of a table of averages with its contrast() method.",
     "se_fit interval": "For sds and intervals, use get_prediction(...).summary_frame().",
 }
 
@@ -123,7 +127,9 @@ class ProbitVBResults:
 
     group_params = _attribute(groups.group_params)
     random_effects = _attribute(groups.random_effects)
+    group_coefs = _attribute(groups.group_coefs)
     cutpoints = _attribute(groups.cutpoints)
+    parallel_slopes_test = _method(parallel_slopes_test)
 
     t_test = _method(hypotheses.t_test)
     wald_test = _method(hypotheses.wald_test)
@@ -154,6 +160,7 @@ class ProbitVBResults:
     get_margeff = _method(effects.get_margeff)
     avg_predictions = _method(effects.avg_predictions)
     avg_comparisons = _method(effects.avg_comparisons)
+    effective_dose = _method(effects.effective_dose)
 
     summary = _method(summaries.summary)
     plot_coefs = _method(plots.plot_coefs)

@@ -2,41 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..effects.averages import (
-    Averaged,
-    Grid,
-    Subgroups,
-    Values,
-    average_comparisons,
-    average_predictions,
-)
-from ..effects.marginal_effects import Effects, marginal_effects
+from ..design.outcomes import shown
+from ..effects.averages import average_comparisons
+from ..effects.axes import Grid, Subgroups, Values
+from ..effects.contrasts import COMPARISONS, Hypothesis, contrast
+from ..effects.doses import effective_doses
+from ..effects.marginal_effects import marginal_effects
+from ..effects.tables import Averaged, Recipe
 from ..errors import OptionError
 from ..results.coefficients import tail_points
 from ..results.fit import Fit
-from ..results.targets import shown
-from ..utils.types import Array, Level, Seed, Top
+from ..results.targets import Groups
+from ..utils.arguments import require_choice
+from ..utils.progress import showing
+from ..utils.types import Array, ColumnOrValues, Data, Level, Numbers, Seed, Top
 from .content import Content, Fact, number
+from .formats import Summary
 from .header import model_lines
+from .plots.averages import plot_averages
+from .plots.canvas import probability_label
 from .shortlist import clearest_effects
-from .summaries import bounds_header, left_out, shown_count, tabled, warning_lines
+from .summaries import bounds_header, left_out, shown_count, warning_lines
+from .wording import joined
 
 if TYPE_CHECKING:
-    from .formats import Summary
+    from matplotlib.axes import Axes
 
 _COLUMNS = ["se", "ci_lower", "ci_upper"]
+_FITTED = "fitted groups"  # the heading of the estimates that groups="known" would give
 _MOST_PRINTED = 60  # rows, as pandas prints
-_COMPARISONS = {
-    "difference": "Differences of average probabilities",
-    "ratio": "Ratios of average probabilities",
-    "odds_ratio": "Odds ratios of average probabilities",
-}
+_COMPARISONS = {"difference": "Difference", "ratio": "Ratio", "odds_ratio": "Odds ratio"}
 # What statsmodels' get_margeff also takes, with what to do instead.
 _OTHER_PLACES = {
     "zero": "Give the zeros in atexog, as in atexog={'age': 0}.",
@@ -45,7 +49,7 @@ _OTHER_PLACES = {
 
 
 def _row_names(fit: Fit, index: pd.Index) -> list[str]:
-    """Such as "sex = male, yes - no": each level of the index with its name, but a contrast."""
+    """Name each row as in "sex = male, yes - no": every level with its name, but a contrast."""
     bare = [name in (None, "contrast") for name in index.names]
     bare[0] |= bool(fit.outcome.axis) and index.names[0] == "variable"
     return [
@@ -57,27 +61,38 @@ def _row_names(fit: Fit, index: pd.Index) -> list[str]:
     ]
 
 
-def _summary(
-    fit: Fit,
-    title: str,
-    lines: list[Fact],
-    frame: pd.DataFrame,
-    notes: list[str],
-    alpha: float,
-    top: Top,
-) -> Summary:
-    training = fit.training
-    if training.spec.groups:
-        notes = [*notes, "Probabilities are averaged over the population of groups."]
-    if training.sampled:
-        notes = [*notes, "Rows are weighted by their sampling weights."]
-    total = len(frame)
-    if (count := shown_count(top, total)) < total:
-        frame = clearest_effects(frame, count)
-    notes = [*notes, *left_out(len(frame), total, "effects"), *warning_lines(fit)]
-    lines, header = [*model_lines(fit), *lines], [*frame.columns[:2], *bounds_header(alpha)]
-    names, values = _row_names(fit, frame.index), frame.to_numpy()
-    return tabled(Content(title, lines, [], header, [number] * 4, names, values, notes))
+def _group_note(recipe: Recipe, differs: bool) -> list[str]:
+    """Say which groups a table averages over, and whether the fitted ones give other numbers."""
+    groups = recipe.request.population.groups
+    if not groups.terms:
+        return []
+    kept, others = joined(groups.factors(kept=True)), joined(groups.factors(kept=False))
+    if groups.zero:
+        return [f"The effects of {others} are set to zero."]
+    if kept:
+        rest = f", and is averaged over new levels of {others}" * bool(others)
+        return [f"Each row has its own fitted effects of {kept}{rest}."]
+    beside = f" The column '{_FITTED}' has the estimates with those, which differ." * differs
+    return [
+        f"Probabilities are averaged over the population of groups: over new levels of {others}. "
+        f"For the fitted ones, pass groups='known'.{beside}"
+    ]
+
+
+def _content(
+    fit: Fit, title: str, lines: list[Fact], frame: pd.DataFrame, notes: list[str], alpha: float
+) -> Content:
+    """Lay out a frame of estimates, sds, bounds, and any estimates with the fitted groups."""
+    header = [*frame.columns[:2], *bounds_header(alpha), *frame.columns[4:]]
+    lines, names = [*model_lines(fit), *lines], _row_names(fit, frame.index)
+    return Content(title, lines, [], header, [number] * len(header), names, frame.to_numpy(), notes)
+
+
+def _beside(frame: pd.DataFrame, fitted: Array | None) -> pd.DataFrame:
+    return frame if fitted is None else frame.assign(**{_FITTED: fitted})
+
+
+_SAMPLING_WEIGHTS = "Rows are weighted by their sampling weights."
 
 
 class MarginalEffects:
@@ -89,8 +104,14 @@ class MarginalEffects:
         Their posterior means and standard deviations, as statsmodels names them.
     """
 
-    def __init__(self, fit: Fit, effects: Effects) -> None:
-        self._fit, self._effects = fit, effects
+    def __init__(self, fit: Fit, effects: Averaged, where: str = "overall") -> None:
+        # The draws are not kept: a wide model has a thousand for each of its variables.
+        self._fit, self._where, self._recipe = fit, where, effects.recipe
+        self._index, self._quantities, self._notes = (
+            effects.index,
+            effects.quantities,
+            effects.notes,
+        )
         self.margeff, self.margeff_se = effects.quantities.mean, effects.quantities.sd
 
     def __repr__(self) -> str:
@@ -108,65 +129,201 @@ class MarginalEffects:
         It is below alpha exactly when `conf_int(alpha)` excludes zero. Below about 0.002 it is
         extrapolated from the draws, and says only that the sign is clear.
         """
-        return self._effects.quantities.tail_areas()
+        return self._quantities.tail_areas()
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Equal-tailed credible bounds, as an array of two columns."""
-        return self._effects.quantities.quantiles(tail_points(alpha)[0])
+        """Return the equal-tailed credible bounds, as an array of two columns."""
+        return self._quantities.quantiles(tail_points(alpha)[0])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`dy/dx`, `se`, `ci_lower` and `ci_upper`, with a row for each variable or level.
+        """Return `dy/dx`, `se`, `ci_lower` and `ci_upper`, with a row for each variable or level.
 
         For an ordered outcome, the index has a second level with the category.
         """
         values = np.column_stack([self.margeff, self.margeff_se, self.conf_int(alpha)])
-        return pd.DataFrame(values, self._effects.index.copy(), ["dy/dx", *_COLUMNS])
+        return pd.DataFrame(values, self._index.copy(), ["dy/dx", *_COLUMNS])
+
+    @cached_property
+    def _fitted(self) -> Array | None:
+        with showing(self._fit.progress):
+            return self._recipe.fitted_group_estimates(self.margeff)
+
+    def _content(self, alpha: float, count: int) -> Content:
+        frame = _beside(self.summary_frame(alpha), self._fitted)
+        frame = clearest_effects(frame, count) if count < len(frame) else frame
+        notes = [
+            "Change in the probability for one unit of a variable, or from the reference level. "
+            f"From {self._quantities.size:,} seeded posterior draws.",
+            *(note.message for note in self._notes),
+            *_group_note(self._recipe, self._fitted is not None),
+            *[_SAMPLING_WEIGHTS] * self._fit.training.sampled,
+        ]
+        title, lines = "Bayesian Probit Marginal Effects", [("At", self._where)]
+        return _content(self._fit, title, lines, frame, notes, alpha)
 
     def summary(self, alpha: float = 0.05, top: Top = ...) -> Summary:
-        """A printable table. `top` works as in the results' own `summary`."""
-        effects = self._effects
-        how = (
-            "Change in the probability for one unit of a variable, or from the reference level. "
-            f"From {effects.quantities.size:,} seeded posterior draws."
-        )
-        title, lines = "Bayesian Probit Marginal Effects", [("At", effects.where)]
-        frame = self.summary_frame(alpha)
-        return _summary(self._fit, title, lines, frame, [how, *effects.notes], alpha, top)
+        """Return a printable table. `top` works as in the results' own `summary`."""
+        total = len(self.margeff)
+        content = self._content(alpha, shown_count(top, total))
+        more = [*left_out(len(content.names), total, "effects"), *warning_lines(self._fit)]
+        return Summary(replace(content, notes=[*content.notes, *more]))
+
+
+def effects_content(effects: MarginalEffects, alpha: float, count: int) -> Content:
+    """Return the table of the `count` clearest effects, with no notes but their own."""
+    return effects._content(alpha, count)  # noqa: SLF001
+
+
+class _Wording(NamedTuple):
+    """How a table of averages describes itself."""
+
+    title: str
+    label: str  # of its numbers, for the axis of a plot
+    notes: Sequence[str]
+    lines: Sequence[Fact] = ()
+    comparison: str | None = None
 
 
 class Averages:
-    """Average probabilities or their comparisons, from `avg_predictions` or `avg_comparisons`."""
+    """Average predictions, comparisons, contrasts or effective doses, with their joint draws."""
 
-    def __init__(self, fit: Fit, averaged: Averaged, variable: str | None = None) -> None:
-        self._fit, self._averaged, self._variable = fit, averaged, variable
+    def __init__(self, fit: Fit, averaged: Averaged, wording: _Wording) -> None:
+        self._fit, self._averaged, self._wording = fit, averaged, wording
 
     def __repr__(self) -> str:
-        return self.summary_frame().to_string(float_format=number, max_rows=_MOST_PRINTED)
+        frame = _beside(self.summary_frame(), self._fitted)
+        notes = [note.message for note in self._averaged.notes if note.category is None]
+        if not self._averaged.recipe.request.population.groups.levels:
+            notes += _group_note(self._averaged.recipe, self._fitted is not None)
+        table = frame.to_string(float_format=number, max_rows=_MOST_PRINTED)
+        return "\n".join([table, *(textwrap.fill(note, 88) for note in notes)])
+
+    @cached_property
+    def _fitted(self) -> Array | None:
+        averaged = self._averaged
+        with showing(self._fit.progress):
+            return averaged.recipe.fitted_group_estimates(averaged.table(np.empty(0))[:, 0])
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The joint posterior draws: a row for each draw, and a column for each row of the table.
+
+        Each is within about 0.02 of its own sd of the average over every row. For a small
+        difference between two of them use `contrast`, which takes more rows if it needs them.
+        """
+        return pd.DataFrame(self._averaged.draws.T, columns=self._averaged.index.copy(), copy=True)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`estimate`, its posterior sd `se`, and the equal-tailed `ci_lower` and `ci_upper`.
+        """Return `estimate`, its posterior sd `se`, and the bounds `ci_lower` and `ci_upper`.
 
-        The estimate is the posterior mean, but for a ratio the median. A ratio's `se` is NaN where
-        its tail is too long to have a steady one. The index has a level for each variable of `by`
-        and of `at`, then the contrast, and then any ordered category.
+        The estimate is the posterior mean; but for a ratio or a dose the median, and its `se` is
+        NaN where its tail is too long to have a steady one. The index has a level for each
+        variable of `by` and of `at`, then the contrast or `p`, and then any ordered category.
         """
         values = self._averaged.table(tail_points(alpha)[0])
         return pd.DataFrame(values, self._averaged.index.copy(), ["estimate", *_COLUMNS])
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A printable table, with `as_text`, `as_html`, `as_latex`, `as_markdown` and `as_csv`."""
-        averaged, title, lines = self._averaged, "Bayesian Probit Average Predictions", []
-        how, centre = "Probabilities, averaged over the rows used", "means"
-        if averaged.comparison is not None:
-            title, lines = (
-                "Bayesian Probit Average Comparisons",
-                [("Compared", f"{self._variable}")],
+        """Return a printable table, which has `as_text`, `as_html`, `as_latex` and the rest."""
+        fit, averaged, wording = self._fit, self._averaged, self._wording
+        notes = [
+            *wording.notes,
+            f"Estimates are posterior {'medians' if averaged.scale.median else 'means'}. "
+            f"From {averaged.quantities.size:,} seeded posterior draws.",
+            *(note.message for note in averaged.notes),
+            *_group_note(averaged.recipe, self._fitted is not None),
+            *warning_lines(fit),
+        ]
+        title, frame = f"Bayesian Probit {wording.title}", self.summary_frame(alpha)
+        frame = _beside(frame, self._fitted)
+        return Summary(_content(fit, title, list(wording.lines), frame, notes, alpha))
+
+    def contrast(self, hypothesis: Hypothesis, comparison: str = "difference") -> Averages:
+        """Compare the rows of this table with each other, draw by draw.
+
+        Parameters
+        ----------
+        hypothesis : {"pairwise", "reference", "sequential"}, or weights
+            Compare each row with every earlier one, with the first, or with the one before it.
+            Ordered categories are each compared on their own. Or give a weight for each row: a
+            vector, a matrix with a row for each contrast, or a mapping from names to vectors.
+        comparison : {"difference", "ratio", "odds_ratio"}
+            For a ratio the weights are powers, so `[-1, 1]` is the second row over the first.
+
+        Returns
+        -------
+        Averages
+
+        Examples
+        --------
+        >>> table = res.avg_predictions(at={"wc": ["no", "yes"], "k5": [0, 1]})
+        >>> pairs = table.contrast("pairwise").summary_frame()
+        >>> difference_in_differences = table.contrast([1, -1, -1, 1]).summary_frame()
+        """
+        with showing(self._fit.progress):
+            averaged = contrast(self._averaged, hypothesis, comparison)
+        wording, index, name = self._wording, self._averaged.index, _COMPARISONS[comparison]
+        constant = [k for k in range(index.nlevels) if index.get_level_values(k).nunique() == 1]
+        if 0 < len(constant) < index.nlevels:
+            shared = index[:1].droplevel([k for k in range(index.nlevels) if k not in constant])
+            wording = wording._replace(
+                lines=[*wording.lines, ("For", *_row_names(self._fit, shared))]
             )
-            how = f"{_COMPARISONS[averaged.comparison]}, with {self._variable} changed in every row"
-            centre = "means" if averaged.comparison == "difference" else "medians"
-        draws = f"{averaged.quantities.size:,} seeded posterior draws"
-        notes = [f"{how}. Estimates are posterior {centre}. From {draws}.", *averaged.notes]
-        return _summary(self._fit, title, lines, self.summary_frame(alpha), notes, alpha, None)
+        notes = [f"{name}s between the rows of this table: {wording.notes[0]}", *wording.notes[1:]]
+        label = _compared_label(comparison, wording.label)
+        wording = _Wording("Contrasts", label, notes, wording.lines, comparison)
+        return Averages(self._fit, averaged, wording)
+
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """Draw points with intervals; or lines with bands, along a number of three values or more.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        alpha : float
+            The intervals hold 1 − alpha of the posterior.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> ax = res.avg_predictions(at={"age": range(30, 61, 5)}, by="wc").plot()
+        """
+        comparison = self._wording.comparison
+        null = None if comparison is None else float(comparison != "difference")
+        return plot_averages(self._fit, self._averaged, self._wording.label, null, alpha, ax)
+
+
+def _compared_label(comparison: str, label: str) -> str:
+    """Name a comparison of numbers on a plot's axis, as in "Ratio of P(y = 1)"."""
+    label = label if label.startswith("P(") else label[0].lower() + label[1:]
+    return f"{_COMPARISONS[comparison]} of {label}"
+
+
+def _measure_words(fit: Fit, outcome: str) -> tuple[str, str]:
+    """Return what is averaged: in a sentence, and on the axis of a plot."""
+    name = fit.outcome.name
+    if outcome == "score":
+        return f"expected scores of {name}", f"Expected {name}"
+    if outcome == "cumulative":
+        return "probabilities of each category or a higher one", f"P({name} ≥ k)"
+    return "probabilities", probability_label(fit.training)
+
+
+def _row_words(fit: Fit, newdata: Data, weights: ColumnOrValues) -> tuple[str, list[str]]:
+    """Return which rows are averaged over, and any note on their weights."""
+    rows = "the rows used" if newdata is None else "the rows of newdata"
+    if weights is not None:
+        return rows, [
+            f"Rows are weighted by {weights if isinstance(weights, str) else 'weights='}."
+        ]
+    if newdata is not None:
+        note = "Each row counts once: the fit's own counts and weights do not apply."
+        return rows, [note] * (fit.training.counts is not None)
+    return rows, [_SAMPLING_WEIGHTS] * fit.training.sampled
 
 
 def get_margeff(
@@ -179,12 +336,13 @@ def get_margeff(
     method: str = "dydx",
     dummy: bool = True,
     count: bool = False,
+    groups: Groups = "new",
 ) -> MarginalEffects:
     """Effects on the probability in data units, one for each variable or level.
 
     A continuous variable gets its slope through all the terms that it is in. A categorical or
     two-valued one gets the discrete change from its reference. Rows count by their trials and
-    weights, and with group terms the effects are those on the population of groups.
+    weights.
 
     Parameters
     ----------
@@ -200,6 +358,8 @@ def get_margeff(
         statsmodels' arguments. The effects here are those of its `method="dydx"`, `dummy=True`
         and `count=False`. `dummy=False` changes nothing, and warns if that matters. Other values
         are errors that name what to use.
+    groups : {"new", "known", "zero"} or list of str
+        As in `avg_predictions`.
 
     Returns
     -------
@@ -211,10 +371,13 @@ def get_margeff(
     >>> frame = res.get_margeff(at="mean", atexog={"wc": "yes"}).summary_frame()
     """
     _refuse_habits(at, atexog, method, count)
-    return MarginalEffects(fit, marginal_effects(fit, at, atexog, size, seed, bool(dummy)))
+    effects = marginal_effects(fit, at, atexog, size, seed, bool(dummy), groups)
+    held = [] if atexog is None else [f"{name} = {value}" for name, value in atexog.items()]
+    return MarginalEffects(fit, effects, ", ".join([at, *held]))
 
 
 def _refuse_habits(at: object, atexog: object, method: object, count: object) -> None:
+    """Refuse those of statsmodels' arguments that mean nothing here, and say what to use."""
     if isinstance(at, str) and at in _OTHER_PLACES:
         raise OptionError(f"at must be 'overall', 'mean' or 'median'. {_OTHER_PLACES[at]}")
     if isinstance(atexog, str):  # statsmodels' second argument is `method`
@@ -235,21 +398,39 @@ def _refuse_habits(at: object, atexog: object, method: object, count: object) ->
 
 
 def avg_predictions(
-    fit: Fit, by: Subgroups = None, at: Grid = None, *, size: int | None = None, seed: Seed = 0
+    fit: Fit,
+    by: Subgroups = None,
+    at: Grid = None,
+    *,
+    newdata: Data = None,
+    weights: ColumnOrValues = None,
+    groups: Groups = "new",
+    outcome: str = "category",
+    size: int | None = None,
+    seed: Seed = 0,
 ) -> Averages:
-    """The probability of the event, or of each ordered category, averaged over the rows used.
-
-    Rows count by their trials and weights. With group terms the average is also over the
-    population of groups.
+    """The probability of the event, or of each ordered category, averaged over some rows.
 
     Parameters
     ----------
     by : str, Series, or a list of them, optional
-        Average within each subgroup of rows that these variables make. A column that is not in the
-        model is given as a Series with the data's index.
+        Average within each subgroup of rows that these make: variables of the model, or any
+        columns of `newdata`. Give any other column as a Series with the data's index.
     at : mapping or DataFrame, optional
         Give all rows these values first, as in `{"age": [30, 50], "wc": "yes"}`. There is one
         average for each combination, or for each row of a frame.
+    newdata : frame or dict, optional
+        Average over these rows, such as the cells of a census, and not over the rows used.
+    weights : str or values, optional
+        A weight for each row, or the name of their column. By default each row of `newdata` counts
+        once, and the rows used count by their trials and weights.
+    groups : {"new", "known", "zero"} or list of str
+        For group terms. "new" averages over the whole population of groups. "known" gives each row
+        its own fitted effects, and "zero" sets them to 0. A list names the factors that are known;
+        the others are new. A known factor can be set in `at`.
+    outcome : {"category", "cumulative", "score"}
+        For an ordered outcome: each category's probability, P(y ≥ k) from the second category on,
+        or the mean of the levels. Levels that are not numbers score 1, 2, and so on.
     size, seed : int
         The number of posterior draws and their seed, as in `get_margeff`.
 
@@ -261,8 +442,13 @@ def avg_predictions(
     --------
     >>> observed = res.avg_predictions(by="wc").summary_frame()
     >>> adjusted = res.avg_predictions(at={"wc": ["no", "yes"], "age": [30, 50]}).summary()
+    >>> elsewhere = res.avg_predictions(by="hc", newdata=mroz[:100], weights="age")
     """
-    return Averages(fit, average_predictions(fit, by, at, size, seed))
+    options = {"newdata": newdata, "weights": weights, "groups": groups, "outcome": outcome}
+    averaged = average_comparisons(fit, None, None, None, by, at, size, seed, **options)
+    (what, label), (rows, notes) = _measure_words(fit, outcome), _row_words(fit, newdata, weights)
+    notes = [f"{what[0].upper()}{what[1:]}, averaged over {rows}.", *notes]
+    return Averages(fit, averaged, _Wording("Average Predictions", label, notes))
 
 
 def avg_comparisons(
@@ -273,6 +459,10 @@ def avg_comparisons(
     comparison: str = "difference",
     by: Subgroups = None,
     at: Grid = None,
+    newdata: Data = None,
+    weights: ColumnOrValues = None,
+    groups: Groups = "new",
+    outcome: str = "category",
     size: int | None = None,
     seed: Seed = 0,
 ) -> Averages:
@@ -288,7 +478,7 @@ def avg_comparisons(
         than each row has. One value alone is a level to compare, or the amount to add.
     comparison : {"difference", "ratio", "odds_ratio"}
         Of the two averages: a risk difference, a risk ratio, or a marginal odds ratio.
-    by, at, size, seed
+    by, at, newdata, weights, groups, outcome, size, seed
         As in `avg_predictions`.
 
     Returns
@@ -300,5 +490,60 @@ def avg_comparisons(
     >>> ratio = res.avg_comparisons("wc", comparison="ratio").summary()
     >>> ageing = res.avg_comparisons("age", (30, 50), by="wc").summary_frame()
     """
-    averaged = average_comparisons(fit, variable, values, comparison, by, at, size, seed)
-    return Averages(fit, averaged, str(variable))
+    require_choice("comparison", comparison, COMPARISONS)
+    options = {"newdata": newdata, "weights": weights, "groups": groups, "outcome": outcome}
+    averaged = average_comparisons(fit, variable, values, comparison, by, at, size, seed, **options)
+    (what, label), (rows, notes) = _measure_words(fit, outcome), _row_words(fit, newdata, weights)
+    name, lines = _COMPARISONS[comparison], [("Compared", str(variable))]
+    notes = [f"{name}s of average {what}, with {variable} changed in all {rows}.", *notes]
+    label = _compared_label(comparison, label)
+    wording = _Wording("Average Comparisons", label, notes, lines, comparison)
+    return Averages(fit, averaged, wording)
+
+
+def effective_dose(
+    fit: Fit,
+    variable: str,
+    p: Numbers = 0.5,
+    *,
+    at: Grid = None,
+    groups: Groups = "new",
+    size: int | None = None,
+    seed: Seed = 0,
+) -> Averages:
+    """The value of a variable at which the probability is `p`, such as an ED50 or an LD90.
+
+    It is in the variable's own units, through any transform such as `log(conc)`. Variables that
+    `at` does not set are averaged over the rows used, so that `avg_predictions` gives `p` at this
+    dose. An ordered outcome has a dose for each P(y ≥ k).
+
+    Parameters
+    ----------
+    variable : str
+        A number in the model.
+    p : float or list of float
+        The probability, or several.
+    at : mapping or DataFrame, optional
+        A dose for each of these values of other variables. The ratio of two, by `contrast`, is
+        their relative potency.
+    groups, size, seed
+        As in `avg_predictions`.
+
+    Returns
+    -------
+    Averages
+        The estimate is the posterior median. A warning says if the slope's sign is in doubt, or if
+        the curve does not reach `p` exactly once.
+
+    Examples
+    --------
+    >>> doses = res.effective_dose("age", at={"wc": ["no", "yes"]}, p=0.6)
+    >>> potency = doses.contrast("reference", comparison="ratio").summary_frame()
+    """
+    averaged = effective_doses(fit, variable, p, at, groups, size, seed)
+    subject = "each category or a higher one" if fit.outcome.axis else fit.outcome.subject
+    note = f"Values of {variable} at which the average probability of {subject} is p."
+    notes, lines = [note, *_row_words(fit, None, None)[1]], [("Dose", str(variable))]
+    return Averages(
+        fit, averaged, _Wording("Effective Doses", f"Effective {variable}", notes, lines)
+    )

@@ -69,11 +69,12 @@ class Setting:
 
 @dataclass(frozen=True)
 class Change:
-    """What is added to some design columns and to the offset, or their slopes."""
+    """What is added to the parts of the linear predictor, or their slopes in a variable."""
 
     columns: Array
     values: Array  # (n, columns)
     offset: Array
+    effects: sparse.csr_matrix | None = None  # to the matrix of the kept group effects
 
     def dense(self, p: int) -> Array:
         """As a matrix with all p columns."""

@@ -3,29 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..data.columns import Column
-from ..design.outcomes import make_outcome
+from ..design.outcomes import make_outcome, shown
 from ..design.spec import Rows
 from ..design.training import Training
 from ..results.coefficients import tail_points
 from ..results.fit import Fit
 from ..results.predictions import Prediction
-from ..results.targets import Targets, shown
+from ..results.targets import Groups, Targets, kept_terms
 from ..results.units import cell_counts, merged, sample_counts, sums_by
 from ..utils.types import Array, Level
+from .averages import prepared
 from .counterfactuals import Setting
-from .estimation import estimate
+from .estimation import Request, estimate
+from .measures import Measure, choose_measure
 from .parameters import Parameters
-from .populations import Population
-from .quantities import are_vague, log_risks, of_outcomes, ratio_sds, ratio_table, summarized
-from .subsampling import FEW_ROWS, Estimand, Job
+from .populations import choose_population
+from .quantities import summarized
+from .subsampling import Estimand, Job
+from .tables import RATIO, are_vague, median_table
 from .variables import Scenarios
 
 _FEWEST = 10  # observations behind a share that is to give away no single one
+_FOR_THE_EYE = 4.0  # the `precision` of a curve, whose band then errs by about a line's width
 
 
 def shown_outcomes(training: Training) -> Array:
@@ -33,45 +39,57 @@ def shown_outcomes(training: Training) -> Array:
     return make_outcome(training.response).reported
 
 
-def probability_curve(
-    fit: Fit, scenarios: Scenarios, fixed: Mapping[str, Column], alpha: float, averaged: bool
-) -> Array:
-    """The mean and bounds, (3, points, shown outcomes), at each row of the `fixed` columns.
+def _probabilities(measure: Measure, averages: Array, _: Parameters) -> Array:
+    return measure.levels(averages[0])
 
-    The other variables are at their means, or if `averaged` as they are in the rows used. Group
-    effects are averaged over the population of groups.
+
+def probability_curve(
+    fit: Fit,
+    scenarios: Scenarios,
+    fixed: Mapping[str, Column],
+    alpha: float,
+    averaged: bool,
+    groups: Groups = "new",
+) -> Array:
+    """Return the mean and bounds, (3, points, categories), at each row of the `fixed` columns.
+
+    The other variables are at their means, or if `averaged` as they are in the rows used.
     """
     size, q = len(next(iter(fixed.values())).values), tail_points(alpha)[0]
-    spec, outcomes = scenarios.spec, len(shown_outcomes(fit.training))
+    spec, measure = scenarios.spec, choose_measure(fit.outcome)
+    kept_terms(spec, groups)  # refuses a bad value in a model without group terms too
     if not (averaged or spec.groups):  # each is then a prediction, which needs no draws
         table, inputs = scenarios.typical("mean", fixed, size)
         rows = Rows(spec.design(inputs), spec.encoder.offset(table), table.index)
         frame = Prediction(fit, Targets(rows), "mean").summary_frame(alpha)
-        return frame.to_numpy().reshape(size, 4, outcomes).swapaxes(0, 1)[[0, 2, 3]]
-    points = [{k: v.take(slice(i, i + 1)) for k, v in fixed.items()} for i in range(size)]
-    places = np.arange(size * outcomes).reshape(size, outcomes)
-    estimands = [
-        Estimand([Setting(point)], lambda averages, _: of_outcomes(averages[0], 1.0), place)
-        for point, place in zip(points, places, strict=True)
-    ]
-    population = Population.of(scenarios) if averaged else Population.typical(scenarios, "mean")
-    if not (averaged and population.wide):
-        population = population.holding(points[0])
-    values, basis = estimate(fit, [Job(population.distinct(), estimands)], None, 0)
-    found = summarized(values, fit.posterior, basis)
-    return np.clip([found.mean, *found.quantiles(q).T], 0, 1).reshape(3, size, outcomes)
+        return frame.to_numpy().reshape(size, 4, len(measure)).swapaxes(0, 1)[[0, 2, 3]]
+    points = [Setting({k: v.take(slice(i, i + 1)) for k, v in fixed.items()}) for i in range(size)]
+    value, places = (
+        partial(_probabilities, measure),
+        np.arange(size * len(measure)).reshape(size, -1),
+    )
+    estimands = [Estimand([point], value, k) for point, k in zip(points, places, strict=True)]
+    population = choose_population(fit, scenarios, groups)
+    if averaged:
+        population = prepared(population, points[0])
+    else:
+        population = replace(population, at="mean").holding(points[0].values).distinct()
+    request = Request(population, precision=_FOR_THE_EYE)
+    values, basis, _ = estimate(fit, [Job(population, estimands)], request)
+    curve = summarized(values, fit.posterior, basis)
+    return np.clip([curve.mean, *curve.quantiles(q).T], 0, 1).reshape(3, size, -1)
 
 
 def observed_shares(training: Training, cells: Array, bins: Array) -> tuple[Array, Array]:
-    """For some cells in bins numbered from 0: the counts, and the shown outcomes' shares."""
+    """Return the count in each bin of some cells, and the shares of the reported categories."""
     counts = cell_counts(training)[cells]
-    hits = training.response.y[cells, None] == shown_outcomes(training)
+    hits = training.response.y[cells, None] == training.outcome.reported
     totals = np.bincount(bins, counts)
     return totals, sums_by(bins, hits * counts[:, None]) / totals[:, None]
 
 
 def _sizes(training: Training, cells: Array, bins: Array) -> Array:
-    """The observations in each bin, over the fewest allowed."""
+    """Return the observations in each bin, as a multiple of the fewest allowed."""
     return np.bincount(bins, sample_counts(training)[cells]) / _FEWEST
 
 
@@ -81,7 +99,7 @@ def are_anonymous(training: Training, cells: Array, bins: Array) -> Array:
 
 
 def pooled(training: Training, cells: Array, bins: Array) -> Array:
-    """The bins, merged until each is anonymous, if all together are."""
+    """Merge neighbouring bins until each is anonymous, if all together are."""
     return merged(bins, _sizes(training, cells, bins))
 
 
@@ -98,7 +116,7 @@ class SideBySide(NamedTuple):
     vague: Array  # for each later value, whether the data hardly bound the last outcome's ratio
 
     def clearest(self, count: int) -> SideBySide:
-        """With only the comparisons whose sign is clearest, for the last outcome."""
+        """Keep only the comparisons whose sign is clearest, for the highest category."""
         estimates, sds = self.differences[:, -1, :2].T
         kept = np.sort(np.argsort(-np.abs(estimates) / np.maximum(sds, 1e-300))[:count])
         values = np.r_[0, kept + 1]
@@ -106,31 +124,26 @@ class SideBySide(NamedTuple):
         return SideBySide(labels, self.probabilities[values], *(part[kept] for part in self[2:]))
 
 
-def _all_three(averages: Array, draws: Parameters) -> Array:
-    """The probabilities, the differences and the log ratios, one after another."""
-    p, logs = of_outcomes(averages[:, : len(draws.cuts)], 1.0), log_risks(averages, odds=False)
+def _all_three(measure: Measure, averages: Array, draws: Parameters) -> Array:
+    """Return the probabilities, the differences and the log ratios, one after another."""
+    p, logs = measure.levels(averages[:, : len(draws.cuts)]), measure.logs(averages, odds=False)
     return np.concatenate([p, p[1:] - p[0], logs[1:] - logs[0]]).reshape(-1, draws.size)
 
 
 def side_by_side(
-    fit: Fit, scenarios: Scenarios, name: str, values: list[Level], q: Array
+    fit: Fit, scenarios: Scenarios, name: str, values: list[Level], q: Array, groups: Groups = "new"
 ) -> SideBySide:
-    """What `avg_predictions` and `avg_comparisons` give, from one set of rows and of draws."""
-    given, k, outcomes = (
-        scenarios.given(name, values),
-        len(values),
-        len(shown_outcomes(fit.training)),
-    )
-    settings = [Setting({name: given.take(slice(i, i + 1))}) for i in range(k)]
-    population = Population.of(scenarios)
-    if len(population) > FEW_ROWS and not population.wide:
-        population = population.holding(settings[0].values)
-    estimand = Estimand(settings, _all_three, np.arange((3 * k - 2) * outcomes))
-    drawn, basis = estimate(fit, [Job(population.distinct(), [estimand], below=True)], None, 0)
-    plain, logs = np.split(drawn, [(2 * k - 1) * outcomes])
-    found = summarized(plain, fit.posterior, basis)
-    table = np.column_stack([found.mean, found.sd, found.quantiles(q)]).reshape(-1, outcomes, 4)
-    logged = summarized(logs, fit.posterior, basis)
-    ratios, vague = ratio_table(logged, ratio_sds(logs), q), are_vague(logged)
-    parts = np.clip(table[:k], 0, 1), np.clip(table[k:], -1, 1), ratios.reshape(-1, outcomes, 4)
-    return SideBySide([shown(value) for value in values], *parts, vague[outcomes - 1 :: outcomes])
+    """Compute what `avg_predictions` and `avg_comparisons` give, from one set of rows and draws."""
+    column, measure = scenarios.read_values(name, values), choose_measure(fit.outcome)
+    k, categories = len(values), len(measure)
+    settings = [Setting({name: column.take(slice(i, i + 1))}) for i in range(k)]
+    population = prepared(choose_population(fit, scenarios, groups), settings[0])
+    estimand = Estimand(settings, partial(_all_three, measure), np.arange((3 * k - 2) * categories))
+    drawn, basis, _ = estimate(fit, [Job(population, [estimand], below=True)], Request(population))
+    plain, logs = np.split(drawn, [(2 * k - 1) * categories])
+    risks = summarized(plain, fit.posterior, basis)
+    table = np.column_stack([risks.mean, risks.sd, risks.quantiles(q)]).reshape(-1, categories, 4)
+    ratios = median_table(logs, summarized(logs, fit.posterior, basis), RATIO, q)
+    parts = np.clip(table[:k], 0, 1), np.clip(table[k:], -1, 1), ratios.reshape(-1, categories, 4)
+    vague = are_vague(logs)[categories - 1 :: categories]
+    return SideBySide([shown(value) for value in values], *parts, vague)

@@ -1,8 +1,10 @@
-"""From jobs to the values of their estimands at draws of the posterior."""
+"""The one mechanism behind every average: choose the draws, plan the rows, and evaluate."""
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,104 +23,136 @@ from .parameters import (
     Parameters,
     WhiteBasis,
     matched_draws,
+    needed_unknowns,
     plain_draws,
-    selection_of,
 )
-from .subsampling import Job, Stage, stages
+from .populations import Population
+from .subsampling import Job, Stage, counterfactual_positions, stages
 from .wide import Conditioned
 
 _MOST_DRAWS = 10_000  # they leave a bound that has no guide within 0.03 sd
 _FEWEST_TALL, _FEWEST_WIDE = 2000, 1000
 # Between those, the default is what these budgets allow. Each is a few tenths of a second.
-_PRODUCTS = 2 * 10**10  # draws × rows × coefficients × scenes, up to _SHARING of them
-_SHARING = 10  # more scenes than this divide the columns among them
-_SCENE_DRAWS = 300_000  # draws × scenes
+_PRODUCTS = 2 * 10**10  # draws × rows × coefficients × counterfactuals, up to _SHARING of them
+_SHARING = 10  # more counterfactuals than this divide the columns among them
+_AVERAGES = 300_000  # draws × counterfactuals × cutpoints
+_GROUPED_ROWS = 5 * 10**7  # the same × rows, where kept group effects leave little to subsample
 _VALUES = 4 * LARGE_BLOCK  # draws × reported numbers, which are all held at once
+_MOST_MATCHED = 300  # kept group effects; matching their moments costs the square of their number
+_MOST_CONDITIONED = 2000  # new rows of a wide model; conditioning on them costs their cube
+
+
+@dataclass(frozen=True)
+class Request:
+    """The rows and the draws that a table is asked for. The same request gives the same draws."""
+
+    population: Population
+    size: int | None = None  # of the draws; None for the default
+    seed: int = 0
+    precision: float = 1.0  # the error that subsampling may leave, relative to the usual
+
+
+def make_request(population: Population, size: int | None, seed: Seed) -> Request:
+    """Check the user's `size=` and `seed=`, and turn any seed into one that can be used again."""
+    if size is not None:
+        require_count("size", size, 100)
+    rng = generator(seed)
+    whole = int(seed) if isinstance(seed, numbers.Integral) else int(rng.integers(2**63))
+    return Request(population, size, whole)
 
 
 class Estimates(NamedTuple):
+    """The reported numbers at each draw."""
+
     values: Array  # (numbers, draws)
     basis: WhiteBasis | None
+    subsampled: bool  # whether any of them rests on a subsample of the rows
 
 
-def _default_size(fit: Fit, jobs: Sequence[Job], numbers: int) -> int:
-    design, unknowns = fit.training.rows.design, selection_of(fit.unknowns).shape[0]
-    scenes = sum(len(job.scenes(job.estimands)) for job in jobs) * fit.unknowns.cutpoints
-    n, p = design.shape
-    products = _PRODUCTS // (n * p * min(scenes, _SHARING))
-    allowed = min(products, _SCENE_DRAWS // scenes, _VALUES // numbers)
-    fewest = _FEWEST_WIDE if design.wide else max(_FEWEST_TALL, DRAWS_FOR_EACH * unknowns)
+def _default_size(fit: Fit, jobs: Sequence[Job], population: Population, numbers: int) -> int:
+    unknowns, groups = fit.unknowns, population.groups
+    counts = [len(counterfactual_positions(job.estimands)) * unknowns.cutpoints for job in jobs]
+    products = population.source.size * unknowns.p * min(sum(counts), _SHARING)
+    allowed = min(_PRODUCTS // products, _AVERAGES // sum(counts), _VALUES // numbers)
+    if groups.levels:
+        rows = sum(count * len(job.population) for count, job in zip(counts, jobs, strict=True))
+        allowed = min(allowed, _GROUPED_ROWS // max(rows, unknowns.size))
+    drawn = unknowns.size - unknowns.gaussian + unknowns.p
+    drawn += groups.size * (groups.size <= _MOST_MATCHED)
+    fewest = _FEWEST_WIDE if population.wide else max(_FEWEST_TALL, DRAWS_FOR_EACH * drawn)
     return min(max(allowed, fewest), _MOST_DRAWS)
 
 
 def _conditioning_rows(fit: Fit, jobs: Sequence[Job]) -> Design | None:
-    """The training rows and any others of the jobs, if `Conditioned` draws suit this fit."""
-    training, problem = fit.training, fit.finished.problem
-    design, spec = training.rows.design, training.spec
+    """Return the training rows and any others of the jobs, if `Conditioned` draws suit this fit."""
+    training, problem, spec = fit.training, fit.finished.problem, fit.training.spec
     plain = fit.unknowns.size == fit.unknowns.p and fit.posterior.inclusion is None
-    if not (design.wide and plain and problem.prior.variance.ndim == 1):
+    if not (problem.wide and plain and training.has_rows) or training.remote:
         return None
-    if design.shape[0] * len(spec.encoder.input_names) > 4 * LARGE_BLOCK:
+    design = training.rows.design
+    others = [
+        population
+        for population in (job.population for job in jobs)
+        if population.fixed or population.at != "overall" or population.source.used is not None
+    ]
+    new = sum(len(population) for population in others if population.source.used is not None)
+    if new > _MOST_CONDITIONED:
         return None
-    others = [j.population for j in jobs if j.population.fixed or j.population.at != "overall"]
+    if (design.shape[0] + new) * len(spec.encoder.input_names) > 4 * LARGE_BLOCK:
+        return None
     if not others:
         return design
-    inputs = [sample.inputs[0] for population in others for sample in population.samples(1)]
+    inputs = [part for rows in others for part in rows.map(lambda sample: sample.inputs[0], 1)]
     return spec.design(np.hstack([spec.inputs(training.variables.take(slice(None))), *inputs]))
 
 
 def _draws(
     fit: Fit, jobs: Sequence[Job], size: int, rng: np.random.Generator
 ) -> tuple[Iterable[Parameters], WhiteBasis | None, int]:
-    """Blocks of draws, their basis if they have one, and how many they are."""
-    posterior, unknowns = fit.posterior, fit.unknowns
-    if DRAWS_FOR_EACH * selection_of(unknowns).shape[0] <= size:
-        draws, basis = matched_draws(posterior, unknowns, size, rng)
+    """Return blocks of draws, their basis if they have one, and how many they are."""
+    groups = jobs[0].population.groups
+    enough = DRAWS_FOR_EACH * needed_unknowns(fit.unknowns, groups).shape[0] <= size
+    if enough and groups.size <= _MOST_MATCHED:
+        draws, basis = matched_draws(fit, groups, size, rng)
         return [draws], basis, size
     if (rows := _conditioning_rows(fit, jobs)) is not None:
-        prior, sample = fit.finished.problem.prior, next(jobs[0].population.samples(1))
-        draws = Conditioned.draw(posterior, prior, rows, sample, -(-size // 2), rng)
+        prior, sample = fit.finished.problem.prior, next(jobs[0].population.map(lambda s: s, 1))
+        draws = Conditioned.draw(fit.posterior, prior, rows, sample, -(-size // 2), rng)
         return [draws], None, draws.size
-    return plain_draws(posterior, unknowns, size, rng), None, size
+    return plain_draws(fit, groups, size, rng), None, size
 
 
-def estimate(fit: Fit, jobs: Sequence[Job], size: int | None, seed: Seed) -> Estimates:
-    """The values of all the jobs' estimands, each in its own rows."""
-    numbers = sum(len(estimand.rows) for job in jobs for estimand in job.estimands)
-    size = _default_size(fit, jobs, numbers) if size is None else size
-    require_count("size", size, 100)
+def estimate(fit: Fit, jobs: Sequence[Job], request: Request) -> Estimates:
+    """Evaluate all the jobs' estimands at the same joint draws."""
+    count = sum(len(estimand.rows) for job in jobs for estimand in job.estimands)
+    size = request.size or _default_size(fit, jobs, request.population, count)
     require_memory(
-        2.0 * numbers * size, f"{size:,} draws of {numbers:,} numbers", "Use a smaller size."
+        2.0 * count * size, f"{size:,} draws of {count:,} numbers", "Use a smaller size."
     )
-    settings = {
-        s: None for job in jobs for s in job.scenes(job.estimands) if isinstance(s, Setting)
-    }
-    with collecting(DataWarning) as heard:
-        for rewriter in jobs[0].population.scenarios.rewriters:
-            rewriter.expect(settings)
-        blocks, basis, size = _draws(fit, jobs, size, generator(seed))
-        values = _evaluated(jobs, blocks, numbers, size)
+    needed = counterfactual_positions([estimand for job in jobs for estimand in job.estimands])
+    with collecting(DataWarning) as notes:
+        for rewriter in request.population.scenarios.rewriters:
+            rewriter.expect(item for item in needed if isinstance(item, Setting))
+        blocks, basis, size = _draws(fit, jobs, size, generator(request.seed))
+        values, subsampled = np.empty((count, size)), False
+        for stage, draws, span in track(_work(jobs, blocks, request.precision), "effects"):
+            subsampled |= stage.control is not None
+            for estimand, part in zip(stage.estimands, stage.values(draws), strict=True):
+                values[estimand.rows, span] = part
     # Each pass over some rows repeats a warning, as of a spline's range, with its own counts.
-    give(distinct(heard))
-    return Estimates(values, basis)
+    give(distinct(notes))
+    return Estimates(values, basis, subsampled)
 
 
-def _evaluated(jobs: Sequence[Job], blocks: Iterable[Parameters], numbers: int, size: int) -> Array:
+def _work(
+    jobs: Sequence[Job], blocks: Iterable[Parameters], precision: float
+) -> Iterator[tuple[Stage, Parameters, slice]]:
+    """Pair each stage with each block of draws. The first block plans the stages."""
     planned: dict[Job, list[Stage]] = {}
-
-    def work() -> Iterator[tuple[Stage, Parameters, slice]]:
-        done = 0
-        for draws in blocks:
-            for job in jobs:
-                if job not in planned:
-                    planned[job] = stages(job, draws)
-                yield from (
-                    (stage, draws, slice(done, done + draws.size)) for stage in planned[job]
-                )
-            done += draws.size
-
-    values = np.empty((numbers, size))
-    for stage, draws, span in track(work(), "effects"):
-        for estimand, found in zip(stage.estimands, stage.values(draws), strict=True):
-            values[estimand.rows, span] = found
-    return values
+    done = 0
+    for draws in blocks:
+        for job in jobs:
+            if job not in planned:
+                planned[job] = stages(job, draws, precision)
+            yield from ((stage, draws, slice(done, done + draws.size)) for stage in planned[job])
+        done += draws.size

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,57 +13,57 @@ from pandas.api.types import is_list_like
 from ..errors import DataWarning, OptionError
 from ..formula.factors import Categorical, Factor
 from ..results.fit import Fit
+from ..results.targets import Groups
 from ..utils.arguments import require_choice
 from ..utils.memory import CACHED_BLOCK, spans
-from ..utils.notes import warn
+from ..utils.notes import Note, give
 from ..utils.phrases import listing
 from ..utils.types import Array, Level, Seed
 from .counterfactuals import Setting, is_step
-from .estimation import estimate
+from .estimation import Request, estimate, make_request
+from .measures import Measure, choose_measure
 from .parameters import Parameters
-from .populations import Population
-from .quantities import Quantities, of_outcomes, summarized
+from .populations import Population, choose_population
 from .subsampling import FEW_ROWS, Estimand, Job
-from .sums import Counterfactual, Slope
+from .sums import Slope
+from .tables import Averaged, Recipe, Scale
 from .variables import Scenarios, Variable
 
 _AT_ONCE = CACHED_BLOCK // 1000  # plain slopes in one estimand, at 1,000 draws or more of each
 
 
-class Effects(NamedTuple):
-    index: pd.Index
-    quantities: Quantities
-    where: str
-    notes: list[str]
+def _slope(measure: Measure, averages: Array, draws: Parameters) -> Array:
+    return measure.changes(averages[0])
 
 
-def _slope(averages: Array, draws: Parameters) -> Array:
-    return of_outcomes(averages[0], 0.0)
+def _jump(measure: Measure, units: float, averages: Array, draws: Parameters) -> Array:
+    return measure.changes(averages[1] - averages[0]) / units
 
 
-def _jump(per: float, averages: Array, draws: Parameters) -> Array:
-    return of_outcomes(averages[1] - averages[0], 0.0) / per
-
-
-def _plain_slopes(columns: Array, rates: Array, averages: Array, draws: Parameters) -> Array:
-    slopes = draws.scaled(columns, of_outcomes(averages[0], 0.0)) * rates[:, None, None]
+def _plain_slopes(
+    measure: Measure, columns: Array, rates: Array, averages: Array, draws: Parameters
+) -> Array:
+    """Return the slopes of plain main effects: each one's coefficient times the average density."""
+    slopes = draws.scaled(columns, measure.changes(averages[0])) * rates[:, None, None]
     return slopes.reshape(-1, draws.size)
 
 
 class _Plan:
     """The rows of the table of effects, and the jobs that fill them."""
 
-    def __init__(self, population: Population, outcomes: int) -> None:
+    def __init__(
+        self, population: Population, measure: Measure, names: Sequence[str] | None
+    ) -> None:
         self._population, self._scenarios = population, population.scenarios
-        self._outcomes = outcomes
+        self._measure = measure
         self.labels: list[str] = []
         self.discrete: list[str] = []
-        self.slopes: list[Slope] = []
+        self.slopes: dict[Slope, int] = {}  # each with its first position in the table
         self._estimands: list[Estimand] = []
-        self._own_jobs: list[Job] = []
+        self._factor_jobs: list[Job] = []
         self._plain: list[tuple[int, float, Array]] = []
         steps: set[str] = set()
-        for variable in map(self._scenarios.variable, list(self._scenarios.users)):
+        for variable in map(self._scenarios.variable, list(names or self._scenarios.users)):
             if variable.states is not None:
                 self.discrete.append(variable.name)
                 self._add_discrete(variable)
@@ -74,34 +74,33 @@ class _Plan:
                 self._add_step(jumps[label])
             steps.update(jumps)
 
-    def _rows(self, label: str) -> Array:
+    def _add_row(self, label: str) -> Array:
+        """Add a label to the table, and return the positions of its numbers."""
         self.labels.append(label)
-        return (len(self.labels) - 1) * self._outcomes + np.arange(self._outcomes)
-
-    def _estimand(
-        self, label: str, scenes: list[Counterfactual], value: Callable[[Array, Parameters], Array]
-    ) -> Estimand:
-        return Estimand(scenes, value, self._rows(label))
+        return (len(self.labels) - 1) * len(self._measure) + np.arange(len(self._measure))
 
     def _add_slope(self, variable: Variable, has_steps: bool) -> None:
-        own, *others = self._scenarios.rewriters
-        sole = own.sole_column(variable.name)
+        main, *others = self._scenarios.rewriters
+        sole = main.sole_column(variable.name)
         if sole is not None and not any(other.uses(variable.name) for other in others):
-            self._plain.append((*sole, self._rows(variable.name)))
+            self._plain.append((*sole, self._add_row(variable.name)))
             return
         flat = self._scenarios.is_flat(variable)
         if not (flat and has_steps):
-            self.slopes.append(Slope(variable, "it acts only in jumps" if flat else ""))
-            self._estimands.append(self._estimand(variable.name, [self.slopes[-1]], _slope))
+            slope = Slope(variable.name, variable.span, "it acts only in jumps" if flat else "")
+            rows = self._add_row(variable.name)
+            self.slopes[slope] = rows[0]
+            self._estimands.append(Estimand([slope], partial(_slope, self._measure), rows))
 
     def _jumps(
-        self, labels: list[str], settings: list[Setting], per: float = 1.0
+        self, labels: list[str], settings: list[Setting], units: float = 1.0
     ) -> list[Estimand]:
-        pairs = zip(labels, settings[1:], strict=True)
-        return [self._estimand(k, [settings[0], other], partial(_jump, per)) for k, other in pairs]
+        """Add a row for the change from the first setting to each other, over so many units."""
+        pairs, value = zip(labels, settings[1:], strict=True), partial(_jump, self._measure, units)
+        return [Estimand([settings[0], other], value, self._add_row(k)) for k, other in pairs]
 
     def _add_step(self, factor: Factor) -> None:
-        """The jumps of a factor such as I(age > 40), which the slope in age passes over."""
+        """Add the jumps of a factor such as I(age > 40), which the slope in age passes over."""
         codes, labels = [0, 1], [factor.label]
         if isinstance(factor, Categorical):
             codes = sorted(range(len(factor.levels)), key=lambda k: k != factor.reference)
@@ -122,57 +121,74 @@ class _Plan:
         # From the rows as they are, each level changes all the factor's columns. From rows that
         # are all at the reference it changes one, but those rows must first be encoded.
         dearer = count * count > len(self._scenarios.spec.encoder.index)
-        if estimands and dearer and len(population) > FEW_ROWS and not population.wide:
-            self._own_jobs.append(Job(population.holding(settings[0].values).distinct(), estimands))
+        many = population.at == "overall" and len(population) > FEW_ROWS
+        if estimands and dearer and many and not population.wide:
+            self._factor_jobs.append(
+                Job(population.holding(settings[0].values).distinct(), estimands)
+            )
         else:
             self._estimands += estimands
 
     def jobs(self) -> list[Job]:
-        """A plain main effect is its coefficient times an average density, which all share."""
-        estimands, density = list(self._estimands), Slope(None)
+        """Return the jobs. All the plain main effects share one average density."""
+        estimands, density = list(self._estimands), Slope()
         for span in spans(len(self._plain), _AT_ONCE):
             columns, rates, rows = map(np.array, zip(*self._plain[span], strict=True))
-            estimands.append(
-                Estimand([density], partial(_plain_slopes, columns, rates), rows.ravel())
-            )
+            value = partial(_plain_slopes, self._measure, columns, rates)
+            estimands.append(Estimand([density], value, rows.ravel()))
         shared = [Job(self._population.distinct(), estimands)] if estimands else []
-        return shared + self._own_jobs
+        return shared + self._factor_jobs
+
+
+def _table(fit: Fit, dummy: bool, variables: Sequence[str] | None, request: Request) -> Averaged:
+    plan = _Plan(request.population, choose_measure(fit.outcome), variables)
+    if not plan.labels:
+        raise OptionError("The model has no predictor, so there is no effect to report.")
+    estimates, notes = estimate(fit, plan.jobs(), request), []
+    for slope, row in plan.slopes.items():
+        if np.isnan(estimates.values[row, 0]):  # a cluster's workers keep the cause to themselves
+            message = (
+                f"The effect of {slope.name} is not defined: "
+                f"{slope.undefined or 'its slope is infinite in some row'}. Compare two of its "
+                "values with avg_comparisons() instead."
+            )
+            notes.append(Note("no-slope", message, DataWarning, str(slope.name)))
+    if plan.discrete and not dummy:
+        message = (
+            f"dummy=False changes nothing. The effects of {listing(plan.discrete)} are discrete "
+            "changes, as with statsmodels' dummy=True, since a level has no slope."
+        )
+        notes.append(Note("dummy-ignored", message, DataWarning))
+    index = fit.outcome.expand(pd.Index(plan.labels, name="variable" if fit.outcome.axis else None))
+    recipe = Recipe(partial(_table, fit, dummy, variables), request)
+    return Averaged(index, estimates, fit.posterior, Scale(), recipe, notes)
 
 
 def marginal_effects(
-    fit: Fit, at: str, atexog: Mapping[str, Level] | None, size: int | None, seed: Seed, dummy: bool
-) -> Effects:
+    fit: Fit,
+    at: str = "overall",
+    atexog: Mapping[str, Level] | None = None,
+    size: int | None = None,
+    seed: Seed = 0,
+    dummy: bool = True,
+    groups: Groups = "new",
+    variables: Sequence[str] | None = None,
+) -> Averaged:
+    """Compute what `get_margeff` reports, of all variables or some, and give its warnings."""
     require_choice("at", at, ("overall", "mean", "median"))
-    scenarios = Scenarios(fit.training)
-    if atexog is not None and not (
-        isinstance(atexog, Mapping | pd.Series)
-        and not any(is_list_like(v) for _, v in atexog.items())
+    scenarios, atexog = Scenarios(fit.training), {} if atexog is None else atexog
+    if not isinstance(atexog, Mapping | pd.Series) or any(
+        is_list_like(v) for _, v in atexog.items()
     ):
         raise OptionError(
             "atexog must give one value for each variable, as in {'age': 40}. For several values, "
             "use avg_comparisons(variable, at=...)."
         )
-    given = {} if atexog is None else dict(atexog.items())
-    fixed = {scenarios.require_predictor(k).name: scenarios.given(k, v) for k, v in given.items()}
-    rows = Population.of(scenarios) if at == "overall" else Population.typical(scenarios, at)
-    categories = fit.outcome.axis
-    plan = _Plan(rows.holding(fixed), len(categories) or 1)
-    if not plan.labels:
-        raise OptionError("The model has no predictor, so there is no effect to report.")
-    values, basis = estimate(fit, plan.jobs(), size, seed)
-    notes = [
-        f"The effect of {slope.variable.name} is not defined: {slope.undefined}. Compare two of "
-        "its values with avg_comparisons() instead."
-        for slope in plan.slopes
-        if slope.undefined and slope.variable is not None
-    ]
-    if plan.discrete and not dummy:
-        notes.append(
-            f"dummy=False changes nothing. The effects of {listing(plan.discrete)} are discrete "
-            "changes, as with statsmodels' dummy=True, since a level has no slope."
-        )
-    for note in notes:
-        warn("no-slope", note, DataWarning)
-    index = fit.outcome.expand(pd.Index(plan.labels, name="variable" if categories else None))
-    where = ", ".join([at, *(f"{name} = {value}" for name, value in given.items())])
-    return Effects(index, summarized(values, fit.posterior, basis), where, notes)
+    fixed = {
+        scenarios.require_predictor(name, groups).name: scenarios.read_values(name, value)
+        for name, value in atexog.items()
+    }
+    population = choose_population(fit, scenarios, groups).holding(fixed)
+    table = _table(fit, dummy, variables, make_request(replace(population, at=at), size, seed))
+    give(table.notes)
+    return table

@@ -1,9 +1,15 @@
-"""Draws of all that a population's average depends on: β, the cutpoints, and the groups' Σs."""
+"""Joint draws of all that an average depends on: β, the cutpoints, and the groups' Σs and effects.
+
+Where the draws far outnumber the unknowns, they are moved to have the posterior's exact mean and
+covariance. This is moment matching, a standard way to reduce Monte Carlo error.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +17,12 @@ from scipy import sparse
 
 from ..design.base import Combinations, Design
 from ..design.unknowns import Unknowns
-from ..inference.posterior import Posterior
+from ..results.fit import Fit
 from ..utils.memory import LARGE_BLOCK, spans
 from ..utils.types import Array, Selection
+from .groups import GroupChoice
 
-DRAWS_FOR_EACH = 10  # unknown; with so many, the draws' covariance is safe to invert and correct
+DRAWS_FOR_EACH = 10  # draws for each unknown, at which their covariance is safe to invert
 # The draws' variance in a direction, over the posterior's. Chance keeps it within 0.47 and 1.73
 # at DRAWS_FOR_EACH; beyond these limits the direction is one of rounding, and is left alone.
 _MATCHED = (0.25, 4.0)
@@ -26,12 +33,13 @@ _SINGULAR = 1e-13  # an eigenvalue of a correlation matrix that is rounding alon
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """S joint draws."""
+    """S joint draws of the unknowns, in the parts that averages use."""
 
     joint: Array  # (p, S) the coefficients, for linear predictors
-    own: Array  # the same with any point masses at zero, for the effect of a few of them
+    marginal: Array  # the same with any point masses at zero, for the effect of a few of them
     cuts: Array  # (cutpoints, S), the first being zero
     covariances: Array  # (entries, S) each group term's Σ, row by row
+    effects: Array  # (kept effects, S), as `GroupChoice` lays them out
 
     @property
     def size(self) -> int:
@@ -42,33 +50,37 @@ class Parameters:
         """The draws whose linear predictors the others only repeat."""
         return slice(None)
 
-    @property
+    @cached_property
     def vector(self) -> Array:
-        """What a tangent is linear in."""
-        return np.vstack([self.joint, self.cuts, self.covariances])
+        """All the parts in one array, which is what a tangent is linear in."""
+        return np.vstack([self.joint, self.cuts, self.covariances, self.effects])
+
+    def _map(self, function: Callable[[Array], Array]) -> Parameters:
+        return Parameters(*(function(getattr(self, part.name)) for part in fields(self)))
 
     def take(self, draws: Selection) -> Parameters:
-        return Parameters(*(part[:, draws] for part in vars(self).values()))
+        return self._map(lambda part: part[:, draws])
 
+    @cached_property
     def centre(self) -> Parameters:
         """Their mean, as a single draw."""
-        return Parameters(*(part.mean(axis=1, keepdims=True) for part in vars(self).values()))
+        return self._map(lambda part: part.mean(axis=1, keepdims=True))
 
     def linear(self, design: Design) -> Array:
-        """X β, (n, S)."""
+        """Return X β, (n, S)."""
         return design.matvec(self.joint)
 
     def coefficients(self, columns: Array, reach: Callable[[], Array]) -> Array:
-        """β at these columns, jointly with `linear` and with all the columns of `reach()`."""
-        return self.own[columns]
+        """Return β at these columns, jointly with `linear` and with the columns of `reach()`."""
+        return self.marginal[columns]
 
     def combined(self, columns: Array, weights: Array) -> Array:
-        """Σⱼ wⱼ βⱼ over these columns, for weights (m, columns, distinct draws); (m, S)."""
-        return np.einsum("mjs,js->ms", weights, self.own[columns])
+        """Return Σⱼ wⱼ βⱼ over these columns, for weights (m, columns, distinct draws); (m, S)."""
+        return np.einsum("mjs,js->ms", weights, self.marginal[columns])
 
     def scaled(self, columns: Array, weights: Array) -> Array:
-        """w βⱼ for each column, for weights (m, S) that follow from `linear`; (columns, m, S)."""
-        return self.own[columns, None] * weights
+        """Return w βⱼ as (columns, m, S), for weights (m, S) that follow from `linear`."""
+        return self.marginal[columns, None] * weights
 
 
 class WhiteBasis(NamedTuple):
@@ -80,50 +92,62 @@ class WhiteBasis(NamedTuple):
     selection: Combinations
 
     def functionals(self, directions: Array) -> tuple[Combinations, Array]:
-        """Some combinations (k, r) of the coordinates, as functionals and offsets."""
-        own = directions @ self.weights
-        return Combinations(sparse.csr_matrix(own) @ self.selection.matrix), -own @ self.centre
+        """Express some combinations (k, r) of the coordinates as functionals and offsets."""
+        weights = directions @ self.weights
+        matrix = sparse.csr_matrix(weights) @ self.selection.matrix
+        return Combinations(matrix), -weights @ self.centre
 
 
-def selection_of(unknowns: Unknowns) -> Combinations:
-    """The unknowns that matter here, which is all but the groups' own effects."""
-    columns = np.r_[: unknowns.p, unknowns.gaussian : unknowns.size]
-    return Combinations.selecting(columns, unknowns.size)
+def needed_unknowns(unknowns: Unknowns, groups: GroupChoice) -> Combinations:
+    """Select the coefficients, the hyperparameters, and then the group effects that are kept."""
+    columns = [np.r_[: unknowns.p, unknowns.gaussian : unknowns.size]]
+    for k in groups.levels:
+        columns.append(unknowns.effects(k).start + np.arange(math.prod(unknowns.groups[k])))
+    return Combinations.selecting(np.concatenate(columns), unknowns.size)
 
 
-def _laid_out(posterior: Posterior, unknowns: Unknowns, drawn: Array) -> Parameters:
-    size, skipped = drawn.shape[1], unknowns.gaussian - unknowns.p
+def _split(fit: Fit, groups: GroupChoice, drawn: Array, rng: np.random.Generator) -> Parameters:
+    """Split draws of the `needed_unknowns` into parts, and draw the effects of unseen levels."""
+    unknowns, size = fit.unknowns, drawn.shape[1]
+    skipped = unknowns.gaussian - unknowns.p
 
-    def part(where: slice) -> Array:
+    def hyperparameters(where: slice) -> Array:
         return drawn[where.start - skipped : where.stop - skipped]
 
-    covariances = [np.empty((0, size))]
-    for term, (_, q) in enumerate(unknowns.groups):
-        root = part(unknowns.root(term)).reshape(q, q, size)
+    covariances, effects = [np.empty((0, size))], [np.empty((0, size))]
+    first = unknowns.size - skipped
+    for k, (levels, q) in enumerate(unknowns.groups):
+        root = hyperparameters(unknowns.root(k)).reshape(q, q, size)
         covariances.append(np.einsum("iks,jks->ijs", root, root).reshape(q * q, size))
-    joint, cuts = drawn[: unknowns.p], np.vstack([np.zeros(size), part(unknowns.cuts)])
-    return Parameters(joint, posterior.with_point_masses(joint), cuts, np.vstack(covariances))
+        if k in groups.levels:
+            normals = rng.standard_normal((groups.levels[k] - levels, q, size))
+            unseen = np.einsum("jks,lks->ljs", root, normals).reshape(-1, size)
+            effects += [drawn[first : first + levels * q], unseen]
+            first += levels * q
+    joint, cuts = drawn[: unknowns.p], np.vstack([np.zeros(size), hyperparameters(unknowns.cuts)])
+    marginal = fit.posterior.with_point_masses(joint)
+    return Parameters(joint, marginal, cuts, np.vstack(covariances), np.vstack(effects))
 
 
 def plain_draws(
-    posterior: Posterior, unknowns: Unknowns, size: int, rng: np.random.Generator
+    fit: Fit, groups: GroupChoice, size: int, rng: np.random.Generator
 ) -> Iterator[Parameters]:
-    """The posterior's own draws, in blocks of bounded memory."""
-    selection = selection_of(unknowns)
-    for span in spans(size, max(32, 4 * LARGE_BLOCK // selection.shape[0])):
-        drawn = posterior.draws_of(selection, span.stop - span.start, rng)
-        yield _laid_out(posterior, unknowns, drawn)
+    """Yield the posterior's own draws, in blocks of bounded memory."""
+    selection = needed_unknowns(fit.unknowns, groups)
+    for span in spans(size, max(32, 4 * LARGE_BLOCK // max(selection.shape[0], groups.size))):
+        drawn = fit.posterior.draws_of(selection, span.stop - span.start, rng)
+        yield _split(fit, groups, drawn, rng)
 
 
 def _whitening(white: Array) -> tuple[Array, Array]:
-    """Of centred draws that are nearly white: their principal axes, and their sds along them."""
+    """Return the principal axes of centred, nearly white draws, and their sds along them."""
     variances, axes = np.linalg.eigh(white @ white.T / white.shape[1])
     sound = (variances > _MATCHED[0]) & (variances < _MATCHED[1])
     return axes[:, sound], np.sqrt(variances[sound])
 
 
 def _correction(white: Array, kept: Array) -> Array:
-    """What gives draws a mean of 0 and a covariance of I, but leaves the functionals `kept` be."""
+    """Return the shift that gives draws the mean 0 and covariance I, except along `kept`."""
     size, held = white.shape[1], np.linalg.qr(kept.T)[0]
     along = held.T @ white
     free = white - held @ along
@@ -134,9 +158,9 @@ def _correction(white: Array, kept: Array) -> Array:
 
 
 def matched_draws(
-    posterior: Posterior, unknowns: Unknowns, size: int, rng: np.random.Generator
-) -> tuple[Parameters, WhiteBasis]:
-    """Draws that are given the posterior's exact mean and covariance.
+    fit: Fit, groups: GroupChoice, size: int, rng: np.random.Generator
+) -> tuple[Parameters, WhiteBasis | None]:
+    """Return draws that have the posterior's exact mean and covariance.
 
     That removes the Monte Carlo error of all that is linear or quadratic in the unknowns, which is
     nearly all of an effect's mean and sd. O(p²S).
@@ -144,8 +168,11 @@ def matched_draws(
     A very skewed unknown keeps its own draws. Its long tail sets its sd, so stretching it by that
     sd's error would move the sharp edge on its other side, where an effect's bound often lies.
     """
-    selection = selection_of(unknowns)
-    drawn, target = posterior.draws_of(selection, size, rng), posterior.covariance(selection)
+    posterior, selection = fit.posterior, needed_unknowns(fit.unknowns, groups)
+    drawn = posterior.draws_of(selection, size, rng)
+    if posterior.inclusion is not None and not drawn.all():  # exact zeros must stay so
+        return _split(fit, groups, drawn, rng), None
+    target = posterior.covariance(selection)
     # Whitened by the target first, so that the correction is small in every direction.
     sd = np.sqrt(np.maximum(np.diag(target), 0.0))
     inverse = np.divide(1.0, sd, out=np.zeros_like(sd), where=sd > 0)
@@ -161,4 +188,4 @@ def matched_draws(
     axes, spreads = _whitening(white)
     turn = (axes / spreads).T
     basis = WhiteBasis(turn @ white, turn @ whiten, drawn.mean(axis=1), selection)
-    return _laid_out(posterior, unknowns, drawn), basis
+    return _split(fit, groups, drawn, rng), basis

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..design.outcomes import log_categories
 from ..inference.posterior import Posterior, normal_batches
 from ..utils.memory import LARGE_BLOCK, spans
 from ..utils.types import Array
@@ -28,9 +27,6 @@ _CLOSE = 0.9
 # Times 1/√S, the Kolmogorov distance that 2% of samples exceed. A guide whose stated distribution
 # is further from its own draws is only an approximation, and is not used.
 _DISTANCE = 1.5
-_LARGEST_LOG = 300.0  # of a ratio, so that its square is finite
-# The sd of a log ratio. One event on each side gives 1.8, and none on one side 5 or more.
-_VAGUE = 2.5
 
 
 @dataclass(frozen=True)
@@ -123,41 +119,3 @@ def summarized(values: Array, posterior: Posterior, basis: WhiteBasis | None) ->
         if basis is not None and smooth:
             scores[span] = _guided_scores(posterior, basis, part, normal, starts)
     return Quantities(mean, sd, knots, scores, size)
-
-
-def ratio_sds(logs: Array) -> Array:
-    """From (k, S) draws of the ratios' logarithms; NaN where the few largest draws make the sd."""
-    ratios = np.exp(np.minimum(logs, _LARGEST_LOG))
-    sds, (low, high) = ratios.std(axis=1), np.quantile(ratios, [0.01, 0.99], axis=1)
-    return np.where(sds > high - low + 1e-12, np.nan, sds)
-
-
-def are_vague(logs: Quantities) -> Array:
-    """Whether the data hardly bound each of these log ratios."""
-    return logs.sd > _VAGUE
-
-
-def ratio_table(logs: Quantities, sds: Array, q: Array) -> Array:
-    """The ratios' medians, their sds, and their quantiles at `q`."""
-    ratios = np.exp(np.minimum(logs.quantiles(np.r_[0.5, q]), _LARGEST_LOG))
-    return np.column_stack([ratios[:, 0], sds, ratios[:, 1:]])
-
-
-_SMALLEST = 1e-300  # stands for a probability that has underflowed
-
-
-def of_outcomes(above: Array, total: float) -> Array:
-    """From P(y above each cutpoint), (..., cutpoints, S), whose `total` is 1; or changes, 0."""
-    if above.shape[-2] == 1:
-        return above
-    return -np.diff(above, axis=-2, prepend=total, append=0.0)
-
-
-def log_risks(averages: Array, odds: bool) -> Array:
-    """Log probabilities or log odds, from P(y above each cutpoint) and then P(y below each)."""
-    above, below = np.split(np.log(np.maximum(averages, _SMALLEST)).swapaxes(-1, -2), 2, axis=-1)
-    logs = log_categories(below, above)
-    if odds:  # the rest is summed from its two tails, where it keeps its digits
-        none = np.full_like(above[..., :1], -np.inf)
-        logs -= np.logaddexp(np.concatenate([none, below], -1), np.concatenate([above, none], -1))
-    return (logs[..., 1:] if logs.shape[-1] == 2 else logs).swapaxes(-1, -2)

@@ -1,8 +1,11 @@
-"""Weighted sums over rows of probabilities and their slopes, and the tangents of those sums.
+"""Weighted sums over rows of probabilities and their slopes, and the gradients of those sums.
 
-Over the population of groups, the probability of an outcome above cutpoint c is Φ(t), with
-t = (η − c) r and r = 1/√(1 + u), for the linear predictor η and the variance u that the groups add.
-Its slope in a variable is φ(t) (r η′ − t r² u′/2). A plain model has c = 0 and u = 0.
+The probability of an outcome above the cutpoint c is
+
+    Φ(t),  t = (η − c) r,  r = 1/√(1 + u),
+
+for the linear predictor η and the variance u of the group effects that are averaged over. Its slope
+in a variable is φ(t) (r η′ − t r² u′/2). A plain model has c = 0 and u = 0.
 """
 
 from __future__ import annotations
@@ -18,25 +21,25 @@ from ..design.derivatives import NoSlopeError
 from ..utils.types import Array
 from .counterfactuals import Change, Setting
 from .parameters import Parameters
-from .populations import Sample
-from .variables import Variable
+from .samples import Sample
 
 _LARGEST_SQUARE = 900  # of t in φ(t): arithmetic on smaller, subnormal numbers is many times slower
 
 
 @dataclass(eq=False)
 class Slope:
-    """The probability's slope in a variable; or, for None, in the linear predictor itself."""
+    """The probability's slope in a variable; or, with no name, in the linear predictor itself."""
 
-    variable: Variable | None
+    name: str | None = None
+    span: tuple[float, float] = (0.0, 0.0)  # the variable's training range
     undefined: str = ""  # why there is no such slope, once that is found
 
-    def on(self, sample: Sample) -> tuple[Change, Array]:
-        """η′ and the derivative of the sample's `squares`; NaN where there is no slope."""
+    def derivatives(self, sample: Sample) -> tuple[Change, Array]:
+        """Return η′ and the derivative of the sample's `squares`. η′ is NaN if there is none."""
         n = len(sample.weights)
-        if self.variable is not None and not self.undefined:
+        if self.name is not None and not self.undefined:
             try:
-                return sample.slope(self.variable)
+                return sample.slope(self.name, self.span)
             except NoSlopeError as error:
                 self.undefined = str(error)
         constant = np.full(n, np.nan if self.undefined else 1.0)
@@ -47,7 +50,19 @@ Counterfactual = Setting | Slope
 
 
 def normal_density(t: Array) -> Array:
-    return np.exp(-np.minimum(t * t, _LARGEST_SQUARE) / 2) / np.sqrt(2 * np.pi)
+    density = np.minimum(t * t, _LARGEST_SQUARE)
+    density *= -0.5
+    np.exp(density, out=density)
+    density /= np.sqrt(2 * np.pi)
+    return density
+
+
+def linear_predictors(sample: Sample, draws: Parameters) -> Array:
+    """Return η for each row and draw."""
+    linear = draws.linear(sample.design) + sample.offset[:, None]
+    if sample.effects is not None:
+        linear += sample.effects @ draws.effects
+    return linear
 
 
 class _Probits:
@@ -60,8 +75,11 @@ class _Probits:
         self, weights: Array, linear: Array, squares: Array, draws: Parameters, below: bool
     ) -> None:
         self._weights = weights
-        self.grouped = bool(squares.shape[1])
-        self.r = 1 / np.sqrt(1 + squares @ draws.covariances) if self.grouped else np.ones((1, 1))
+        self.grouped = bool(squares.any())
+        self.r = np.ones((1, 1))
+        if self.grouped:  # without group slopes, all rows have one r
+            squares = squares[:1] if np.all(squares == squares[0]) else squares
+            self.r = 1 / np.sqrt(1 + squares @ draws.covariances)
         t = linear[None] if len(draws.cuts) == 1 else linear - draws.cuts[:, None]
         t = t * self.r if self.grouped else t
         self.t = np.concatenate([t, -t]) if below else t
@@ -69,16 +87,20 @@ class _Probits:
 
     @property
     def probability(self) -> Array:
+        """Σ w Φ(t)."""
         return self._weights @ ndtr(self.t)
 
     @cached_property
     def _density(self) -> Array:
-        return normal_density(self.t) * self._weights[:, None]
+        density = normal_density(self.t)
+        density *= self._weights[:, None]
+        return density
 
     @cached_property
     def by_linear(self) -> Array:
         """w ∂Φ/∂η."""
-        return self._density * (self.signs[..., None] * self.r)
+        factor = self.signs[..., None] * self.r
+        return self._density if np.all(factor == 1) else self._density * factor
 
     @cached_property
     def by_variance(self) -> Array:
@@ -86,68 +108,86 @@ class _Probits:
         return self._density * self.t * (self.r * self.r / -2)
 
 
-def sums(sample: Sample, scenes: Sequence[Counterfactual], draws: Parameters, below: bool) -> Array:
-    """Each scene summed over the sample, as (scenes, cutpoints, draws). O(rows × draws) each."""
-    linear = draws.linear(sample.design) + sample.offset[:, None]
+def sums(
+    sample: Sample, counterfactuals: Sequence[Counterfactual], draws: Parameters, below: bool
+) -> Array:
+    """Sum each counterfactual over the sample, as (counterfactuals, cutpoints, draws).
+
+    Each costs O(rows × cutpoints × draws).
+    """
+    linear = linear_predictors(sample, draws)
     observed = _Probits(sample.weights, linear, sample.squares, draws, below)
-    found = np.empty((len(scenes), len(observed.t), draws.size))
-    for k, scene in enumerate(scenes):
-        if isinstance(scene, Slope):
-            change, rates = scene.on(sample)
-            weights = change.values.T @ observed.by_linear[:, :, draws.distinct]
-            found[k] = draws.combined(change.columns, weights) if len(change.columns) else 0.0
+    totals = np.zeros((len(counterfactuals), len(observed.t), draws.size))
+    for total, counterfactual in zip(totals, counterfactuals, strict=True):
+        if isinstance(counterfactual, Slope):
+            change, rates = counterfactual.derivatives(sample)
+            if len(change.columns):
+                weights = change.values.T @ observed.by_linear[:, :, draws.distinct]
+                total += draws.combined(change.columns, weights)
             if change.offset.any():
-                found[k] += change.offset @ observed.by_linear
+                total += change.offset @ observed.by_linear
+            if change.effects is not None:
+                total += np.einsum("kns,ns->ks", observed.by_linear, change.effects @ draws.effects)
             if rates.any():
-                found[k] += np.sum((rates.T @ observed.by_variance) * draws.covariances, axis=1)
+                total += np.sum((rates.T @ observed.by_variance) * draws.covariances, axis=1)
             continue
-        change, squares = sample.moved(scene)
+        change, squares = sample.moved(counterfactual)
         moved = linear + change.offset[:, None] if change.offset.any() else linear
         if len(change.columns):
-            reach = partial(sample.scenarios.rewriters[0].reach, scene)
+            reach = partial(sample.encoder.rewriters[0].reach, counterfactual)
             moved = moved + change.values @ draws.coefficients(change.columns, reach)
-        found[k] = _Probits(sample.weights, moved, squares, draws, below).probability
-    return found
+        if change.effects is not None:
+            moved = moved + change.effects @ draws.effects
+        total += _Probits(sample.weights, moved, squares, draws, below).probability
+    return totals
 
 
 def tangents(
-    sample: Sample, scenes: Sequence[Counterfactual], centre: Parameters, below: bool
+    sample: Sample, counterfactuals: Sequence[Counterfactual], centre: Parameters, below: bool
 ) -> Array:
-    """`sums` at one draw, and then their gradients in its `vector`: (scenes, cutpoints, 1 + that).
+    """Return `sums` at one draw, followed along the last axis by their gradients in its `vector`.
 
-    O(rows) for each scene, and one matrix product for all.
+    Each counterfactual costs O(rows × cutpoints), and one matrix product serves them all.
     """
-    beta, sigma = centre.joint[:, 0], centre.covariances[:, 0]
+    beta, sigma, b = centre.joint[:, 0], centre.covariances[:, 0], centre.effects[:, 0]
     p, cuts, n = len(beta), len(centre.cuts), len(sample.weights)
-    linear = centre.linear(sample.design) + sample.offset[:, None]
+    linear = linear_predictors(sample, centre)
     observed = _Probits(sample.weights, linear, sample.squares, centre, below)
-    outputs = len(observed.t)
-    found = np.zeros((len(scenes), outputs, 1 + p + cuts + len(sigma)))
-    by_linear = np.empty((len(scenes), outputs, n))
-    for k, scene in enumerate(scenes):
-        value, by_beta, by_sigma = found[k, :, 0], found[k, :, 1:], found[k, :, 1 + p + cuts :]
-        change, squares = scene.on(sample) if isinstance(scene, Slope) else sample.moved(scene)
+    shape = len(counterfactuals), len(observed.t)
+    result, by_linear = np.zeros((*shape, 1 + len(centre.vector))), np.empty((*shape, n))
+    parts = np.split(result, np.cumsum([1, p, cuts, len(sigma)]), axis=-1)
+    value, by_beta, by_cuts, by_sigma, by_b = parts
+    for k, counterfactual in enumerate(counterfactuals):
+        if isinstance(counterfactual, Slope):
+            change, squares = counterfactual.derivatives(sample)
+        else:
+            change, squares = sample.moved(counterfactual)
         shift = change.values @ beta[change.columns] + change.offset
-        if isinstance(scene, Slope):
+        if change.effects is not None:
+            shift += change.effects @ b
+        if isinstance(counterfactual, Slope):
             at, t, r = observed, observed.t[..., 0], observed.r[:, 0]
             first = at.by_linear[..., 0]
-            value[:], by_linear[k] = first @ shift, first * (-t * at.signs * r * shift)
+            value[k, :, 0], by_linear[k] = first @ shift, first * (-t * at.signs * r * shift)
             if at.grouped:
                 second, rate = at.by_variance[..., 0], squares @ sigma
                 bend = r * r * (t * t - 1) / 2  # the derivative of log(r φ(t)) in u
-                value += second @ rate
+                value[k, :, 0] += second @ rate
                 by_linear[k] += first * bend * rate
                 by_u = first * bend * shift + second * (bend - r * r) * rate
-                by_sigma[:] = by_u @ sample.squares + second @ squares
+                by_sigma[k] = by_u @ sample.squares + second @ squares
         else:
             at = _Probits(sample.weights, linear + shift[:, None], squares, centre, below)
-            value[:] = at.probability[:, 0]
+            value[k] = at.probability
             by_linear[k] = first = at.by_linear[..., 0]
             if at.grouped:
-                by_sigma[:] = at.by_variance[..., 0] @ squares
-        by_beta[:, change.columns] = first @ change.values
-    through_rows = sample.design.rmatvec(by_linear.reshape(-1, n).T)
-    found[:, :, 1 : 1 + p] += through_rows.T.reshape(len(scenes), outputs, p)
-    each = np.arange(outputs)
-    found[:, each, 1 + p + each % cuts] = -by_linear.sum(axis=2)
-    return found
+                by_sigma[k] = at.by_variance[..., 0] @ squares
+        by_beta[k][:, change.columns] = first @ change.values
+        if change.effects is not None:
+            by_b[k] = first @ change.effects
+    by_beta += sample.design.rmatvec(by_linear.reshape(-1, n).T).T.reshape(by_beta.shape)
+    if sample.effects is not None:
+        by_b += (by_linear.reshape(-1, n) @ sample.effects).reshape(by_b.shape)
+    outputs = np.arange(shape[1])
+    by_cuts[:, outputs, outputs % cuts] = -by_linear.sum(axis=2)
+    return result

@@ -1,7 +1,8 @@
-"""A fitted model's variables, values that users give for them, and typical rows."""
+"""A fitted model's variables: which are discrete, the values that users give, and typical rows."""
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.columns import Column, match_levels, read_column
-from ..data.labels import read_labels
+from ..data.labels import Levels, occurring, read_labels
 from ..data.table import Table
 from ..design.derivatives import NoSlopeError, derivative
 from ..design.predictors import Predictors
@@ -20,6 +21,7 @@ from ..design.training import Training
 from ..errors import DataError, NotAvailableError, OptionError
 from ..formula.expressions import weighted
 from ..formula.factors import Categorical, Factor
+from ..results.targets import Groups, kept_terms
 from ..utils.phrases import listing, suggestion
 from ..utils.types import Array
 from .counterfactuals import Rewriter, is_step, repeated
@@ -29,20 +31,35 @@ _PROBED = 2000  # rows, spread over the data, on which a variable is found to ha
 
 @dataclass(frozen=True)
 class Variable:
+    """One column of the data, as the model uses it."""
+
     name: str
-    column: Column  # its training values
     factors: list[Factor]  # those that use it, the group terms' included
     states: Column | None  # if it is discrete, the values that it takes, the reference first
     labelled: bool  # whether those are levels, and not the two values of a number
+    outline: Column  # training values, among which are all its levels and its extremes
+    training: Training
+
+    @cached_property
+    def column(self) -> Column:
+        """Its value in every training cell."""
+        return self.training.variables.column(self.name) if self.training.remote else self.outline
 
     @cached_property
     def span(self) -> tuple[float, float]:
-        values = self.column.values
+        """Its least and greatest training values."""
+        values = self.outline.values
         return values.min(), values.max()
+
+    @property
+    def is_logged(self) -> bool:
+        """Whether it is never negative and the formula takes its logarithm, as in log(dose + 1)."""
+        logged = rf"\blog(2|10|1p)?\(\s*`?{re.escape(self.name)}`?\s*[),+*/]"
+        return any(re.search(logged, factor.label) for factor in self.factors) and self.span[0] >= 0
 
 
 class Scenarios:
-    """What a fitted formula makes of rows that were never observed."""
+    """A fitted formula's variables, and the means to encode rows that were never observed."""
 
     def __init__(self, training: Training) -> None:
         self.training, self.spec = training, training.spec
@@ -61,10 +78,11 @@ class Scenarios:
 
     @cached_property
     def rewriters(self) -> list[Rewriter]:
-        """For the population's columns, and then for those of each group term."""
+        """One for the population's columns, and then for those of each group term."""
         return [Rewriter(self.spec), *(Rewriter(term.predictors) for term in self.spec.groups)]
 
     def variable(self, name: Any) -> Variable:
+        """Look up a variable by the name that the user gave."""
         name = str(name)
         if name not in self.spec.schema:
             hint = suggestion(name, self.spec.schema) or f" It has {listing(self.spec.schema)}."
@@ -74,41 +92,34 @@ class Scenarios:
         return self._variables[name]
 
     def _describe(self, name: str) -> Variable:
-        column, users = self.training.variables.column(name), self.users.get(name, [])
-        own = [
-            factor
-            for factor in users
-            if isinstance(factor, Categorical) and factor.source.variables == (name,)
-        ]
-        if column.numeric and not own and len(np.unique(column.values[:100])) > 2:
-            return Variable(name, column, users, None, False)
-        labels = column.labelled()
-        states = column.take(np.unique(labels.values, return_index=True)[1])
-        for factor in own:
-            at = match_levels(labels.levels, factor.levels)
-            if np.all(at >= 0):  # the factor's levels are the variable's own values
-                order = np.argsort(np.where(at == factor.reference, -1, at))
-                return Variable(name, column, users, states.take(order), True)
-        discrete = not column.numeric or len(labels.levels) == 2
-        return Variable(name, column, users, states if discrete else None, not column.numeric)
+        column, factors = self.training.outline.column(name), self.users.get(name, [])
+        states, labelled = _states(name, column, factors, name in self.spec.groupings)
+        return Variable(name, factors, states, labelled, column, self.training)
 
-    def given(self, name: Any, values: Any) -> Column:
-        """The user's values for a variable, in its training form."""
+    def read_values(self, name: Any, values: Any) -> Column:
+        """Read the user's values for a variable into its training form."""
         variable = self.variable(name)
-        series = pd.Series(values if np.ndim(values) else [values])
-        read = read_labels if variable.name in self.spec.groupings else read_column
-        column = read(variable.name, series)
-        table = Table({variable.name: column}, series.index)
+        name, series = variable.name, pd.Series(values if np.ndim(values) else [values])
+        column = (read_labels if name in self.spec.groupings else read_column)(name, series)
+        table = Table({name: column}, series.index)
         if table.gaps():
-            raise DataError(f"The value given for {variable.name!r} is missing.")
-        return self.spec.conformed(table).column(variable.name)
+            raise DataError(f"The value given for {name!r} is missing.")
+        if name not in self.spec.groupings:
+            return self.spec.conformed(table).column(name)
+        assert variable.states is not None
+        levels = occurring(variable.states).levels
+        if (unseen := Levels(levels).codes(column, len(series)) >= len(levels)).any():
+            level = column.cell(int(unseen.argmax()))
+            hint = suggestion(str(level), map(str, levels)) or f" It saw {listing(levels)}."
+            raise DataError(f"The fit saw no {name} {level!r}, and so has no effect for it.{hint}")
+        return column
 
     def typical(self, at: str, fixed: Mapping[str, Column], n: int) -> tuple[Table, Array]:
-        """n rows with the `fixed` columns and all else at its "mean" or "median"; and their inputs.
+        """Make n rows with all but the `fixed` columns at the "mean" or "median", and encode them.
 
         A discrete variable is at its commonest value, but at the mean a factor of discrete
         variables alone takes its training average: dummies become proportions, as in statsmodels.
-        A grouping that is not fixed is left out, which puts the rows in new levels.
+        A grouping that is not fixed is left out.
         """
         columns, counts = dict(fixed), self.training.counts
         free = self.spec.schema.keys() - fixed.keys() - self.spec.groupings
@@ -129,7 +140,7 @@ class Scenarios:
     def typical_inputs(
         self, predictors: Predictors, at: str, table: Table, fixed: Collection[str]
     ) -> Array:
-        """The inputs of the table that `typical` made: the population's, or a group term's."""
+        """Encode the table that `typical` made, for the population or for a group term."""
         encoder, standardization = predictors.encoder, predictors.standardization
         inputs = predictors.raw_inputs(table, encoder.values(table))
         parts = [(encoder.factors[k].source.variables, rows) for k, _, rows in encoder.encodings]
@@ -143,9 +154,9 @@ class Scenarios:
         """Whether a continuous variable acts only in jumps, as in floor(age / 10)."""
         if any(factor.source.expression is None for factor in variable.factors):
             return False
-        values = variable.column.values
+        values = variable.outline.values
         rows = np.r_[0 : len(values) : 1 + len(values) // _PROBED, values.argmin(), values.argmax()]
-        table = self.training.variables.take(rows)
+        table = self.training.outline.take(rows)
         try:
             return not any(
                 derivative(factor, table, variable.name, variable.span).any()
@@ -155,13 +166,30 @@ class Scenarios:
         except NoSlopeError:
             return False
 
-    def require_predictor(self, name: Any) -> Variable:
-        """A variable that can be set: one that does more than group the rows."""
-        variable = self.variable(name)
-        if variable.name in self.spec.groupings:
+    def require_predictor(self, name: Any, groups: Groups = "new") -> Variable:
+        """Return a variable that can be set: a predictor, or a grouping that keeps its effects."""
+        variable, terms = self.variable(name), self.spec.groups
+        kept = any(variable.name in terms[k].by for k in kept_terms(self.spec, groups))
+        if variable.name in self.spec.groupings and not kept:
             raise OptionError(
-                f"{variable.name!r} only groups the rows, and effects and averages are over the "
-                "whole population of groups. For particular groups, see random_effects, or give "
-                "their rows to get_prediction() or posterior_epred()."
+                f"{variable.name!r} only groups the rows, and its fitted effects are unused, so "
+                "setting it would change nothing. To use them, pass groups='known'."
             )
         return variable
+
+
+def _states(
+    name: str, column: Column, factors: list[Factor], is_grouping: bool
+) -> tuple[Column | None, bool]:
+    """Return the `states` of a `Variable`, and whether it is `labelled`."""
+    codings = [f for f in factors if isinstance(f, Categorical) and f.source.variables == (name,)]
+    is_number = column.numeric and not is_grouping
+    if is_number and not codings and len(np.unique(column.values[:100])) > 2:
+        return None, False
+    labels = column.labelled()
+    states = column.take(np.unique(labels.values, return_index=True)[1])
+    for factor in codings:
+        at = match_levels(labels.levels, factor.levels)
+        if np.all(at >= 0):  # the factor's levels are the variable's own values
+            return states.take(np.argsort(np.where(at == factor.reference, -1, at))), True
+    return (None if is_number and len(labels.levels) != 2 else states), not is_number

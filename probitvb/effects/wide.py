@@ -25,7 +25,7 @@ from ..linalg.core import GaussianPrior
 from ..utils.memory import LARGE_BLOCK
 from ..utils.types import Array
 from .parameters import Parameters
-from .populations import Sample
+from .samples import Sample
 from .sums import normal_density
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, are spread more evenly than any other's
@@ -37,7 +37,7 @@ _LARGEST_POOL, _POOL_PRODUCTS = 9, 5 * 10**9
 
 @dataclass(frozen=True, eq=False)
 class Conditioned(Parameters):
-    """2H draws, for rows that are among those of `design`. `joint` and `own` are left empty."""
+    """2H draws, for rows that are among those of `design`. `joint` and `marginal` are empty."""
 
     design: Design
     prior: GaussianPrior
@@ -78,7 +78,7 @@ class Conditioned(Parameters):
         lattice = ndtri(0.5 + (uniform.argsort().argsort() + 0.5) / (2 * pairs))
         nothing, cuts = np.empty((0, 2 * pairs)), np.zeros((1, 2 * pairs))
         parts = design, prior, whiten, duals, drift, int(rng.integers(2**63)), lattice
-        return cls(nothing, nothing, cuts, nothing, *parts)
+        return cls(nothing, nothing, cuts, nothing, nothing, *parts)
 
     @property
     def distinct(self) -> slice:

@@ -16,7 +16,7 @@ from ..utils.memory import LARGE_BLOCK, require_memory, spans
 from ..utils.types import Array, Data, Seed
 from .categories import log_categories_at
 from .fit import Fit
-from .targets import Targets, cut_offsets, first_cutpoint
+from .targets import Groups, Targets, cut_offsets, first_cutpoint
 
 
 def linear_draws(
@@ -71,7 +71,7 @@ def posterior_epred(
     seed: Seed = None,
     which: str = "mean",
     *,
-    groups: str = "known",
+    groups: Groups = "known",
 ) -> pd.DataFrame:
     """Joint posterior draws of the rows' probabilities, from which any summary of them follows.
 
@@ -120,7 +120,7 @@ def posterior_epred(
 
 
 def posterior_predict(
-    fit: Fit, exog: Data = None, size: int = 1000, seed: Seed = None, *, groups: str = "known"
+    fit: Fit, exog: Data = None, size: int = 1000, seed: Seed = None, *, groups: Groups = "known"
 ) -> pd.DataFrame:
     """Outcomes drawn jointly from the posterior predictive distribution.
 

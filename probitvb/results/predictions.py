@@ -12,7 +12,7 @@ from ..utils.types import Array, Data
 from .categories import category_spreads, log_outcomes, own_outcome
 from .coefficients import tail_points
 from .fit import Fit
-from .targets import Targets, by_outcome, shown_linear
+from .targets import Groups, Targets, by_outcome, shown_linear
 
 _COLUMNS = ["predicted", "se", "ci_lower", "ci_upper"]
 
@@ -79,7 +79,7 @@ class Prediction:
 
 
 def predict(
-    fit: Fit, exog: Data = None, which: str = "mean", *, groups: str = "known"
+    fit: Fit, exog: Data = None, which: str = "mean", *, groups: Groups = "known"
 ) -> pd.Series | pd.DataFrame:
     """The posterior predictive probability of the event, on the index of `exog`.
 
@@ -90,10 +90,11 @@ def predict(
         for each trial of `cbind` counts.
     which : {"mean", "linear"}
         "linear" gives the posterior mean of the linear predictor.
-    groups : {"known", "new", "zero"}
+    groups : {"known", "new", "zero"} or list of str
         For group terms. With "known", a level that the fit saw uses its own effect, and any other
         is averaged over the population of groups. "new" treats every level so, and "zero" sets
-        the effects to 0. These two do not need the grouping columns.
+        the effects to 0. These two do not need the grouping columns. With a list, such as
+        `["state"]`, those factors are known and the others new.
 
     Returns
     -------
@@ -113,7 +114,7 @@ def predict(
 
 
 def get_prediction(
-    fit: Fit, exog: Data = None, which: str = "mean", *, groups: str = "known"
+    fit: Fit, exog: Data = None, which: str = "mean", *, groups: Groups = "known"
 ) -> Prediction:
     """As `predict`, with posterior sds and credible bounds.
 

@@ -2,24 +2,53 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..data.columns import Column
-from ..data.containers import as_series
+from ..data.containers import as_frame, as_series
 from ..data.labels import read_labels
+from ..data.table import Header
 from ..design.base import Design
 from ..design.groups import Membership
 from ..design.outcomes import make_outcome
 from ..design.outcomes import shown as shown
-from ..design.spec import Rows
+from ..design.spec import Rows, Spec
 from ..design.training import Training
-from ..errors import DataError
-from ..utils.arguments import require_choice
+from ..errors import DataError, OptionError
+from ..utils.phrases import listing, suggestion
 from ..utils.types import Array, Data, Selection, Vector
 from .fit import Fit
+
+Groups: TypeAlias = str | Sequence[str]
+
+
+def kept_terms(spec: Spec, groups: Groups) -> list[int]:
+    """Return the positions of the group terms that keep their fitted effects under `groups=`."""
+    factors = list(dict.fromkeys(term.factor for term in spec.groups))
+    if isinstance(groups, str) and groups in ("known", "new", "zero"):
+        return list(range(len(spec.groups))) if groups == "known" else []
+    if not (isinstance(groups, list | tuple) and all(isinstance(name, str) for name in groups)):
+        example = [groups] if isinstance(groups, str) and groups in factors else factors[:1]
+        raise OptionError(
+            "groups must be one of 'known', 'new', 'zero', or a list of the factors that keep "
+            f"their own effects{f', as in groups={example!r}' * bool(example)}; not {groups!r:.60}."
+        )
+    kept: set[int] = set()
+    for name in groups:
+        spellings = {name}, set(name.split(":"))
+        terms = {k for k, term in enumerate(spec.groups) if set(term.by) in spellings}
+        if not terms:
+            hint = (
+                suggestion(name, factors) or f" It has {listing(factors) if factors else 'none'}."
+            )
+            raise OptionError(f"groups= names {name!r}, which is no grouping of the model.{hint}")
+        kept |= terms
+    return sorted(kept)
 
 
 @dataclass(frozen=True)
@@ -28,17 +57,24 @@ class Targets:
     training: Training | None = None  # if they are its cells
 
     @classmethod
-    def of(cls, fit: Fit, exog: Data, groups: str = "known") -> Targets:
-        """The user's new data, or for None the rows used. `groups` is as in `predict`."""
-        require_choice("groups", groups, ("known", "new", "zero"))
-        training = fit.training
-        rows = training.rows if exog is None else training.spec.rows(exog, groups == "known")
+    def of(cls, fit: Fit, exog: Data, groups: Groups = "known") -> Targets:
+        """Read the user's new data, or for None the rows used. `groups` is as in `predict`."""
+        training, spec = fit.training, fit.training.spec
+        kept = kept_terms(spec, groups)
+        all_kept = len(kept) == len(spec.groups)
+        if exog is not None and kept and not all_kept:
+            header = Header(as_frame(exog, one_row=True))
+            if lacking := [name for k in kept for name in spec.groups[k].by if name not in header]:
+                raise header.unknown(lacking[0])
+        rows = training.rows if exog is None else spec.rows(exog, all_kept)
         if rows.groups and groups == "zero":
             rows = replace(rows, groups=())
-        elif rows.groups and groups == "new":
-            terms = zip(rows.groups, training.spec.groups, strict=True)
-            moved = (Membership(codes + len(t.levels), inputs) for (codes, inputs), t in terms)
-            rows = replace(rows, groups=tuple(moved))
+        elif not all_kept:
+            memberships = (
+                Membership(codes + len(spec.groups[k].levels) * (k not in kept), inputs)
+                for k, (codes, inputs) in enumerate(rows.groups)
+            )
+            rows = replace(rows, groups=tuple(memberships))
         return cls(rows, training if exog is None else None)
 
     @property
@@ -95,25 +131,30 @@ def cut_offsets(fit: Fit, unknowns: Array) -> Array:
     return np.concatenate([np.zeros((1, *unknowns.shape[1:])), unknowns[fit.unknowns.cuts]])
 
 
-def given_subgroups(training: Training, by: Vector) -> Column:
-    """A value for each cell: by index from a Series, and else by position in the caller's data."""
+def given_subgroups(training: Training, values: Vector, argument: str = "by") -> Column:
+    """Read an argument that has a value for each row of the caller's data, as one for each cell.
+
+    A Series is matched to the rows by its index, and anything else by position.
+    """
     kept, cells, index = training.kept.mask, training.response.rows, training.rows.index
     rows = np.flatnonzero(kept) if cells is None else np.flatnonzero(kept)[cells]
-    if not isinstance(by, pd.Series):
-        by = as_series("by", by)
-        if len(by) != len(kept):
+    if not isinstance(values, pd.Series):
+        values = as_series(argument, values)
+        if len(values) != len(kept):
             raise DataError(
-                f"by= must name a variable, or have one value for each of the {len(kept):,} rows "
-                f"of the data, but it has {len(by):,}."
+                f"{argument}= must name a variable, or have one value for each of the "
+                f"{len(kept):,} rows of the data, but it has {len(values):,}."
             )
-    elif len(by) != len(kept) or not by.index[rows].equals(index):
-        if not (by.index.is_unique and index.nlevels == by.index.nlevels):
-            raise DataError("by= must have the index of the data, or one with each label once.")
-        rows = by.index.get_indexer(index)
-    column = read_labels(str(by.name), by).take(rows)
+    elif len(values) != len(kept) or not values.index[rows].equals(index):
+        if not (values.index.is_unique and index.nlevels == values.index.nlevels):
+            raise DataError(
+                f"{argument}= must have the index of the data, or one with each label once."
+            )
+        rows = values.index.get_indexer(index)
+    column = read_labels(str(values.name), values).take(rows)
     if (lacking := (rows < 0) | column.gaps()).any():
         raise DataError(
-            f"by= has no value for row {index[lacking.argmax()]!r}, which is in the fit. Give it "
-            "the index of the data, and fill its gaps with a label such as 'unknown'."
+            f"{argument}= has no value for row {index[lacking.argmax()]!r}, which is in the fit. "
+            "Give it the index of the data, and fill in its missing values."
         )
     return column

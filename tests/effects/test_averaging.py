@@ -12,7 +12,7 @@ from probitvb import DataWarning, Normal, OptionError
 from probitvb.effects import estimation, subsampling
 from probitvb.effects.counterfactuals import Setting
 from probitvb.effects.parameters import Parameters, plain_draws
-from probitvb.effects.populations import Population
+from probitvb.effects.populations import choose_population
 from probitvb.effects.sums import Slope, sums, tangents
 from probitvb.effects.variables import Scenarios
 from probitvb.fitted import fit_of
@@ -96,18 +96,20 @@ def test_a_grouping_cannot_be_set(graded):
         graded[0].avg_predictions("id", size=100)
 
 
-def test_tangents_are_derivatives(graded):
+@pytest.mark.parametrize("groups", ["new", "known"])
+def test_tangents_are_derivatives(graded, groups):
     inner = fit_of(graded[0], "res")
     scenarios = Scenarios(inner.training)
-    sample = next(Population.of(scenarios).samples(1))
-    centre = next(plain_draws(inner.posterior, inner.unknowns, 1, np.random.default_rng(0)))
-    scenes = [Setting(added={"x": 1.0}), Slope(scenarios.variable("x")), Slope(None)]
+    population = choose_population(inner, scenarios, groups)
+    sample = next(population.map(lambda sample: sample, 1))
+    centre = next(plain_draws(inner, population.groups, 1, np.random.default_rng(0)))
+    counterfactuals = [Setting(added={"x": 1.0}), Slope("x", scenarios.variable("x").span), Slope()]
     step = 1e-7 * np.eye(len(centre.vector))
-    joint, cuts, covariances = np.split(centre.vector + step, np.cumsum([inner.unknowns.p, 2]))
+    joint, *others = np.split(centre.vector + step, np.cumsum([inner.unknowns.p, 2, 4]))
     for below in False, True:
-        found = tangents(sample, scenes, centre, below)
-        here = sums(sample, scenes, centre, below)
-        there = sums(sample, scenes, Parameters(joint, joint, cuts, covariances), below)
+        found = tangents(sample, counterfactuals, centre, below)
+        here = sums(sample, counterfactuals, centre, below)
+        there = sums(sample, counterfactuals, Parameters(joint, joint, *others), below)
         np.testing.assert_allclose(found[..., :1], here)
         np.testing.assert_allclose(found[..., 1:], (there - here) / 1e-7, atol=1e-6)
 
@@ -123,8 +125,8 @@ def test_a_few_rows_stand_for_all(formula, unusual, monkeypatch):
     data.loc[:5, "y"] = [0, 1, 1, 0, 1, 1]
     res, taken = fit(formula, data, "ep"), []
 
-    def counted(job, draws):
-        found = subsampling.stages(job, draws)
+    def counted(*arguments):
+        found = subsampling.stages(*arguments)
         taken.extend(len(stage.rows) for stage in found)
         return found
 

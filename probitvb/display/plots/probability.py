@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -16,6 +15,7 @@ from ...effects.variables import Scenarios, Variable
 from ...errors import OptionError
 from ...formula.expressions import weighted
 from ...results.fit import Fit
+from ...results.targets import Groups, kept_terms
 from ...results.units import cell_counts, weighted_bins
 from ...utils.extras import optional
 from ...utils.types import Array
@@ -45,9 +45,8 @@ class _Scale:
     @classmethod
     def of(cls, variable: Variable) -> _Scale:
         """Logarithmic if the formula takes the variable's logarithm, as in log(dose + 1)."""
-        logged = rf"\blog(2|10|1p)?\(\s*`?{re.escape(variable.name)}`?\s*[),+*/]"
-        values = variable.column.values
-        if not any(re.search(logged, f.label) for f in variable.factors) or values.min() < 0:
+        values = variable.outline.values
+        if not variable.is_logged:
             return cls()
         return cls("log" if values.min() > 0 else "symlog", values[values > 0].min())
 
@@ -95,14 +94,17 @@ def _curves(variable: Variable, training: Training) -> Column:
 class _Plot:
     """One variable along the x axis, and a curve or a set of points for each value of another."""
 
-    def __init__(self, fit: Fit, variable: str, by: str | None, averaged: bool) -> None:
+    def __init__(
+        self, fit: Fit, variable: str, by: str | None, averaged: bool, groups: Groups
+    ) -> None:
         self.fit, self.training, self.scenarios = fit, fit.training, Scenarios(fit.training)
-        self.along = along = self.scenarios.require_predictor(variable)
-        self.split = None if by is None else self.scenarios.require_predictor(by)
+        self.groups, self.along = groups, self.scenarios.require_predictor(variable, groups)
+        along = self.along
+        self.split = None if by is None else self.scenarios.require_predictor(by, groups)
         if self.split is along:
             raise OptionError(f"by= must be another variable than {variable!r}.")
         spec = self.scenarios.spec
-        self.has_others = len(spec.schema.keys() - spec.groupings) > 1 + (by is not None)
+        self.has_others = bool(spec.schema.keys() - spec.groupings - {str(variable), str(by)})
         self.averaged = averaged and self.has_others
         self.scale = _Scale() if along.states is not None else _Scale.of(along)
         self.x = along.states if along.states is not None else self._grid()
@@ -122,8 +124,10 @@ class _Plot:
         fixed = {self.along.name: self.x.take(np.tile(np.arange(size), self.curves))}
         if self.split is not None and self.by is not None:
             fixed[self.split.name] = self.by.take(np.repeat(np.arange(self.curves), size))
-        found = probability_curve(self.fit, self.scenarios, fixed, alpha, self.averaged)
-        return found.reshape(3, self.curves, size, -1)
+        curves = probability_curve(
+            self.fit, self.scenarios, fixed, alpha, self.averaged, self.groups
+        )
+        return curves.reshape(3, self.curves, size, -1)
 
     def style(self, curve: int, outcome: int) -> tuple[Colour, str, str]:
         """The colour, dashes and marker. Ordered categories take the colours, and `by` the rest."""
@@ -224,6 +228,17 @@ class _Plot:
             canvas.legend(ax, keys, title, beside=ordered or not curved or len(keys) > 5)
 
 
+def _group_title(fit: Fit, groups: Groups) -> str:
+    """Say which groups a plot's probabilities are for."""
+    terms, kept = fit.training.spec.groups, kept_terms(fit.training.spec, groups)
+    if len(kept) == len(terms):
+        return "In the fitted groups"
+    if kept:
+        factors = ", ".join(dict.fromkeys(terms[k].factor for k in kept))
+        return f"In the fitted levels of {factors}, and new ones of the rest"
+    return "With group effects of zero" if groups == "zero" else "In the population of groups"
+
+
 def draw_effect(
     fit: Fit,
     variable: str,
@@ -232,9 +247,10 @@ def draw_effect(
     ax: Axes | None,
     observed: bool = True,
     for_report: bool = False,
+    groups: Groups = "new",
 ) -> Axes:
     """A report's curve is averaged over the rows, as its tables are, and its shares are pooled."""
-    plot = _Plot(fit, variable, by, averaged=for_report)
+    plot = _Plot(fit, variable, by, for_report, groups)
     averaged, along, x = plot.averaged, plot.along, plot.x
     values = plot.values(alpha)
     ax = canvas.axes(ax, 7.4 if fit.outcome.axis else 6.4)
@@ -255,7 +271,7 @@ def draw_effect(
     title = "; ".join([*parts, f"{percent(alpha)} credible bounds"])
     title = title[0].upper() + title[1:]
     if fit.training.spec.groups:
-        title = f"In the population of groups\n{title}"
+        title = f"{_group_title(fit, groups)}\n{title}"
     name = along.name + " (log scale)" * (plot.scale.name != "linear")
     canvas.label(ax, name, canvas.probability_label(fit.training), title)
     return ax
@@ -269,11 +285,12 @@ def plot_effect(
     ax: Axes | None = None,
     *,
     observed: bool = True,
+    groups: Groups = "new",
 ) -> Axes:
     """The probability against one variable, with a credible band and all others at their means.
 
-    An ordered outcome gets a curve for each category. With group terms, the probability is that
-    in the population of groups. The axis is logarithmic if the formula logs the variable.
+    An ordered outcome gets a curve for each category. The axis is logarithmic if the formula logs
+    the variable.
 
     Parameters
     ----------
@@ -288,6 +305,9 @@ def plot_effect(
     observed : bool
         Whether to add the observed shares, in bins, and a rug of the variable's values. The shares
         are not adjusted for the other variables, so they need not lie on the curve.
+    groups : {"new", "known", "zero"} or list of str
+        As in `avg_predictions`. A factor that keeps its effects is averaged over its fitted levels,
+        or may be `by`, for a curve in each.
 
     Returns
     -------
@@ -297,4 +317,4 @@ def plot_effect(
     --------
     >>> ax = res.plot_effect("age", by="wc")
     """
-    return draw_effect(fit, variable, by, alpha, ax, observed)
+    return draw_effect(fit, variable, by, alpha, ax, observed, groups=groups)
