@@ -54,12 +54,16 @@ def sample_counts(training: Training) -> Array:
 
 def uses_sandwich(training: Training) -> bool:
     """Whether the rows are other than a plain independent sample, and so need a sandwich."""
-    return training.sampled or training.clusters is not None
+    return bool(design_arguments(training))
 
 
 def design_arguments(training: Training) -> str:
     """Name the arguments that call for a sandwich, as in "cluster=", for a message."""
-    used = {"sampling_weights=": training.sampled, "cluster=": training.clusters is not None}
+    used = {
+        "sampling_weights=": training.sampled,
+        "cluster=": training.clusters is not None,
+        "strata=": training.strata is not None,
+    }
     return " and ".join(name for name in used if used[name])
 
 
@@ -71,7 +75,7 @@ def sampling_units(training: Training) -> Array | None:
 
     None where each observation was.
     """
-    if training.clusters is not None or not training.sampled:
+    if training.clusters is not None or not uses_sandwich(training):
         return training.clusters
     return FrameRows(training).owners
 
@@ -79,19 +83,24 @@ def sampling_units(training: Training) -> Array | None:
 def total_se(training: Training, values: Array, by_row: bool = False) -> float:
     """The standard error of `training.total(values)`, whose terms are trials or else whole rows.
 
-    With T the centred sums of the G independent units, it is √(G/(G − 1) ΣT²).
+    With T the centred sums of the G independent units, it is √(G/(G − 1) ΣT²). With strata, each
+    adds such a term for its own units, centred within it unless it has only one.
     """
-    counts, units = cell_counts(training), sampling_units(training)
+    counts, units, cells = cell_counts(training), sampling_units(training), np.arange(len(values))
     if by_row:
         rows = FrameRows(training)
-        values, counts = rows.sums(values), rows.weights
-        units = None if units is None else units[rows.first]
+        values, counts, cells = rows.sums(values), rows.weights, rows.first
     centred = values - np.average(values, weights=counts)
     if units is None:
         size, squares = counts.sum(), counts @ centred**2
-    else:
-        size, squares = units.max() + 1, np.sum(np.bincount(units, counts * centred) ** 2)
-    return float(np.sqrt(squares * size / (size - 1))) if size > 1 else np.nan
+        return float(np.sqrt(squares * size / (size - 1))) if size > 1 else np.nan
+    totals = np.bincount(units[cells], counts * centred)
+    strata, sizes = np.zeros(len(totals), dtype=np.intp), np.array([len(totals)])
+    if training.strata is not None:
+        strata[units], sizes = training.strata.codes, training.strata.sizes
+    sums = np.bincount(strata, totals)
+    squares = np.bincount(strata, totals**2) - (sizes > 1) * sums**2 / sizes
+    return float(np.sqrt(np.maximum(squares, 0.0) @ (sizes / np.maximum(sizes - 1, 1))))
 
 
 def weighted_bins(values: Array, counts: Array, bins: int) -> Array:
