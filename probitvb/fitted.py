@@ -13,6 +13,7 @@ from .display.report import report
 from .errors import OptionError
 from .results import attributes, coefficients, draws, exports, groups, hypotheses, predictions
 from .results import predictions as residuals
+from .results.credible_sets import credible_sets
 from .results.fit import Fit
 from .results.parallel_slopes import parallel_slopes_test
 from .utils.arguments import refuse_unknown
@@ -117,6 +118,7 @@ class ProbitVBResults:
     prob_positive = _attribute(coefficients.prob_positive)
     pvalues = _attribute(coefficients.pvalues)
     inclusion_probs = _attribute(coefficients.inclusion_probs)
+    credible_sets = _method(credible_sets)
     conf_int = _method(coefficients.conf_int)
     summary_frame = _method(coefficients.summary_frame)
     cov_params = _method(coefficients.cov_params)
@@ -133,6 +135,7 @@ class ProbitVBResults:
 
     t_test = _method(hypotheses.t_test)
     wald_test = _method(hypotheses.wald_test)
+    f_test = _method(hypotheses.f_test)
     wald_test_terms = _method(hypotheses.wald_test_terms)
     llf = _attribute(attributes.llf)
     llnull = _attribute(attributes.llnull)
@@ -144,6 +147,7 @@ class ProbitVBResults:
     bic = _attribute(attributes.bic)
     deviance = _attribute(attributes.deviance)
     llr_pvalue = _attribute(attributes.llr_pvalue)
+    summary2 = _method(attributes.summary2)
 
     predict = _method(predictions.predict)
     get_prediction = _method(predictions.get_prediction)

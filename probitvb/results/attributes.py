@@ -163,3 +163,11 @@ def llr_pvalue(fit: Fit) -> NoReturn:
         "llr_pvalue belongs to maximum likelihood. Test coefficients together with wald_test(), or "
         "rank this fit against 'y ~ 1' with probitvb.compare."
     )
+
+
+def summary2(fit: Fit, alpha: float = 0.05) -> NoReturn:
+    """Not offered: `summary_frame()` is the table as a frame, and `summary()` prints it."""
+    raise NotAvailableError(
+        "In place of summary2().tables[1], use summary_frame(), the coefficients as a DataFrame; "
+        "pvalues has their tail areas. To print or export the table, use summary()."
+    )

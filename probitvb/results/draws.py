@@ -84,7 +84,7 @@ def posterior_epred(
     seed : int, optional
         One seed gives the same coefficients for any `exog`, so that two calls can be compared
         draw by draw.
-    which : {"mean", "linear"}
+    which : {"mean", "linear", "prob"}
         "linear" gives the linear predictors.
 
     Returns
@@ -99,17 +99,17 @@ def posterior_epred(
     >>> none = res.posterior_epred(mroz.assign(wc="no"), seed=1).mean(axis=1)
     >>> (college / none).quantile([0.025, 0.5, 0.975])
     """
-    require_choice("which", which, ("mean", "linear"))
+    require_choice("which", which, ("mean", "linear", "prob"))
     targets, outcome = Targets.of(fit, exog, groups), fit.outcome
     columns, parts = targets.index, []
-    each_category = outcome.axis and which == "mean"
+    each_category = outcome.axis and which != "linear"
     _require_room(size, len(columns) * (fit.unknowns.cutpoints + 1 if each_category else 1))
     for block, linear in linear_draws(fit, targets.rows, size, generator(seed)):
         if each_category:
             linear = outcome_probabilities(linear, cut_offsets(fit, block))
         elif outcome.hidden_columns:
             linear += first_cutpoint(fit) @ block[: fit.unknowns.p]
-        elif which == "mean":
+        elif which != "linear":
             linear = ndtr(linear)
         parts.append(linear)
     values = targets.laid_out(np.concatenate(parts, axis=1))

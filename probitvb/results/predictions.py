@@ -88,8 +88,9 @@ def predict(
     exog : frame, dict or Series, optional
         New data; a row with a gap gives NaN. By default the rows used in the fit, with an entry
         for each trial of `cbind` counts.
-    which : {"mean", "linear"}
-        "linear" gives the posterior mean of the linear predictor.
+    which : {"mean", "linear", "prob"}
+        "linear" gives the posterior mean of the linear predictor. "prob" is the name that
+        statsmodels' ordered model has for "mean".
     groups : {"known", "new", "zero"} or list of str
         For group terms. With "known", a level that the fit saw uses its own effect, and any other
         is averaged over the population of groups. "new" treats every level so, and "zero" sets
@@ -106,7 +107,7 @@ def predict(
     >>> res.predict(mroz[:3])
     >>> res.predict({"k5": 1, "age": 35, "wc": "yes", "inc": 20})
     """
-    require_choice("which", which, ("mean", "linear"))
+    require_choice("which", which, ("mean", "linear", "prob"))
     targets = Targets.of(fit, exog, groups)
     if which == "linear":
         return targets.series(_linear(fit, targets.rows))
@@ -127,7 +128,7 @@ def get_prediction(
     --------
     >>> res.get_prediction(mroz[:3]).summary_frame(alpha=0.1)
     """
-    require_choice("which", which, ("mean", "linear"))
+    require_choice("which", which, ("mean", "linear", "prob"))
     return Prediction(fit, Targets.of(fit, exog, groups), which)
 
 

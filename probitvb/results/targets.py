@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from ..data.columns import Column
 from ..data.containers import as_frame, as_series
 from ..data.labels import read_labels
 from ..data.table import Header
-from ..design.base import Design
+from ..design.base import ROWS, Design
 from ..design.groups import Membership
 from ..design.outcomes import make_outcome
 from ..design.outcomes import shown as shown
@@ -106,12 +106,19 @@ class _Shifted(Design):
 
     def __init__(self, design: Design, shift: Array) -> None:
         self._design, self._shift, self.shape = design, shift, design.shape
+        self.remote = design.remote
 
     def block(self, rows: slice, columns: Selection) -> Array:
         return self._design.block(rows, columns) + self._shift[columns]
 
     def take(self, rows: Selection) -> Design:
         return _Shifted(self._design.take(rows), self._shift)
+
+    def map(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Iterator[Any]:
+        if axis != ROWS:
+            return super().map(axis, function, *along, width=width)
+        shift = self._shift  # alone, so that a cluster's workers are not sent the design
+        return self._design.map(ROWS, lambda x, *a: function(x + shift, *a), *along, width=width)
 
 
 def first_cutpoint(fit: Fit) -> Array:
