@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
+from ..design.partitions import is_dask_frame
 from ..design.spec import Rows
 from ..utils.arguments import require_choice, require_number
 from ..utils.progress import showing
@@ -12,6 +15,7 @@ from ..utils.types import Array, Data
 from .categories import category_spreads, log_outcomes, own_outcome
 from .coefficients import tail_points
 from .fit import Fit
+from .lazy import predict_lazily
 from .targets import Groups, Targets, by_outcome, shown_linear
 
 _COLUMNS = ["predicted", "se", "ci_lower", "ci_upper"]
@@ -101,6 +105,7 @@ def predict(
     -------
     Series or DataFrame
         For the probabilities of an ordered outcome, a frame with a column for each category.
+        For a Dask DataFrame the result is Dask's too, and nothing is computed yet.
 
     Examples
     --------
@@ -108,6 +113,8 @@ def predict(
     >>> res.predict({"k5": 1, "age": 35, "wc": "yes", "inc": 20})
     """
     require_choice("which", which, ("mean", "linear", "prob"))
+    if is_dask_frame(exog):
+        return predict_lazily(fit, exog, partial(predict, which=which, groups=groups))
     targets = Targets.of(fit, exog, groups)
     if which == "linear":
         return targets.series(_linear(fit, targets.rows))
