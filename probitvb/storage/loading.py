@@ -17,6 +17,7 @@ from ..fitted import ProbitVBResults
 from ..fitting import make_problem
 from ..inference.methods import POSTERIORS, SOLVERS
 from ..inference.posterior import Posterior
+from ..inference.problem import Slab
 from ..inference.solver import Evidence, Solution
 from ..linalg.core import GaussianPrior
 from ..model import model_of
@@ -121,6 +122,7 @@ def _without_rows(
         unknowns=Unknowns(len(spec.encoder.names), groups, len(training.response.levels) - 1),
         prior=GaussianPrior(*saved["gaussian"]),
         group_prior=GroupPrior(**saved["group_prior"]),
+        slab=saved["slab"] and Slab(*saved["slab"]),
         wide=False,
     )
     posterior = CondensedPosterior.restore(problem, saved["posterior"]["arrays"])
@@ -164,5 +166,6 @@ def _results(
     training = replace(training, notes=_notes(saved["data_notes"]))
     solver, stated, used = (_instance(saved[key]) for key in ("solver", "stated_prior", "prior"))
     fit = Fit(training, solver, stated, used, finished, standardized=saved["standardized"])
+    fit.cache.update(saved.get("remembered", {}))
     model = model_of(training, _instance(saved["stated_prior"]), None, finished.problem.group_prior)
     return ProbitVBResults(model, fit)

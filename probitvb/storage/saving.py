@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from ..design.base import Combinations
+from ..display.headline import headline
 from ..errors import DataError, NotAvailableError, ProbitVBError, ProbitVBWarning
 from ..priors import Prior
 from ..results.fit import Fit
@@ -28,6 +29,8 @@ _QUOTING_NO_ROW = frozenset(
         *["cut-arguments", "cut-numbering", "reference-by-number", "unweighted-transform"],
     ]
 )
+# What a summary says that is found from the rows on demand, by its key in `Fit.cache`.
+_FOUND_FROM_ROWS = ("held-out sentence",)
 
 
 def save(fit: Fit, path: FilePath, data: bool = True) -> None:
@@ -99,11 +102,14 @@ def _without_rows(fit: Fit) -> dict[str, Any]:
         with collecting() as notes:  # each set of tables may repeat a warning
             posterior = condense(posterior, fit.unknowns, _reported(fit))
         give(distinct(notes))
+    headline(fit)  # leaves its sentence on held-out rows, if it has one, in the fit's cache
     return {
         "encoding": encoding.encoding_content(fit.training),
         "posterior": {"kind": posterior.kind, "arrays": posterior.arrays()},
         "log_evidence": evidence and evidence.log_evidence,
+        "slab": fit.finished.problem.slab,
         "remarks": fit.finished.remarks,
+        "remembered": {key: fit.cache[key] for key in _FOUND_FROM_ROWS if key in fit.cache},
         "data_notes": _notes_content(tuple(map(_without_quotations, fit.training.notes))),
     }
 
