@@ -2,200 +2,202 @@
 
 The response of a variational fit's means to a small tilt of the posterior estimates the exact
 covariance (Giordano, Broderick and Jordan 2015). For PFM and MF it is the core at the Newton
-weights. A few sweeps of EP from there find how far the means are off, and the skew.
+weights. A few sweeps of EP from there find how far the means are off, and the skewness. The error
+of a fit is the largest distance of a 95% bound from that reference, in the reference's sds.
 """
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..design.base import Combinations
 from ..errors import ApproximationWarning
+from ..inference.auditing import audited_columns, fractional_error
 from ..inference.distributions import Normals
 from ..inference.ep.sites import Sites, Sweep, iterate
 from ..inference.ep.skew.marginals import STRONG, TOLERATED, Skew, too_skewed
 from ..inference.ep.skew.shapes import Shaped, of_skewness
 from ..inference.posterior import GaussianPosterior, Posterior
-from ..inference.problem import Feature, Problem
+from ..inference.problem import Problem
 from ..inference.solver import Audit, Diagnostics, Findings
 from ..linalg.core import Core
 from ..utils.notes import Note
 from ..utils.types import Array
+from .remedies import STANDARDIZED
 
-_ALL_UP_TO = 1000  # coefficients; of more, some are audited, and on the standardized scale
+of_fractions = fractional_error
+
 _TAILS = np.array([[0.025, 0.975]])
-_SETTLED = 0.05  # for EP as a yardstick: its last sweep moves no row by this many sds
-# Its sweeps are limited to this many rows in all, within these bounds. Only a large cell without
-# events needs so many, and the walk that such a cell gets runs sweeps of its own.
+_SETTLED = 0.05  # EP serves as the reference once a sweep moves no row by this many sds
+# Its sweeps are limited to this many rows in all, within these bounds. Only a large level without
+# events needs so many, and the profiled marginal that such a level gets runs sweeps of its own.
 _SWEPT_ROWS, _SWEEPS = 2_000_000, (6, 30)
 # The mode is off the mean by about half the root of p × a row's variance, in sds, or less. Below
 # this product, which takes tens of thousands of rows, linear response needs no sweep.
 _LINEAR = 0.05
-# EP's errors in many sparse levels add up in what they share, such as the intercept. Against
-# quadrature with 20 to 400 levels, up to this share of the correction of a mean was still lacking.
-_MANY, _UNMOVED = 50, 0.45
 _WORTH_A_LOOK = 0.1  # in sds: a fit that is this near even as a normal needs no exact quantiles
-_CLOSELY = 8  # the coefficients that look worst, whose own skew is then worked out on both sides
-
-
-def audited_columns(orders: Array) -> Array:
-    """All columns of a small model; of a wide one the lowest orders and an even spread."""
-    p = len(orders)
-    if p <= _ALL_UP_TO:
-        return np.arange(p)
-    lowest = np.argsort(orders.astype(np.int8), kind="stable")[:160]
-    return np.union1d(lowest, np.linspace(0, p - 1, 96).astype(int))
+_CLOSELY = 8  # the coefficients that look worst, whose own skewness is then worked out in full
+_COLLAPSED = 0.5  # a mean leverage above which each row sets its own linear predictor, and MF fails
+# EP's errors in many sparse levels add up in what they share, such as the intercept. From this
+# many strongly skewed coefficients on, up to this share of the correction of a mean is lacking.
+_MANY, _UNMOVED = 50, 0.45
 
 
 def _audited(problem: Problem) -> tuple[Array, Combinations, Combinations]:
-    """Some columns, their standardized coefficients, and those that users are shown."""
-    columns, p = audited_columns(problem.labels.orders), problem.design.shape[1]
-    chosen = Combinations.selecting(columns, p)
-    return columns, chosen, Combinations(problem.labels.transform) if p <= _ALL_UP_TO else chosen
+    """The audited columns, and their coefficients: standardized, and in data units."""
+    columns = audited_columns(problem.labels.orders)
+    standardized = Combinations.selecting(columns, problem.design.shape[1])
+    return columns, standardized, Combinations(problem.labels.transform[columns])
 
 
-def _normal_bounds(means: Array, sds: Array) -> Array:
-    return Normals(means, sds).ppf(_TAILS)
-
-
-def _interval(bounds: Array, sd: float) -> str:
-    """To about a tenth of an sd."""
+def _written(bounds: Array, sd: float) -> str:
+    """An interval as text, rounded to about a tenth of an sd."""
     digits = 1 - int(np.floor(np.log10(sd)))
     if not -4 <= digits <= 6:
         return "[{:.3g}, {:.3g}]".format(*bounds)
     return "[{:.{n}f}, {:.{n}f}]".format(*bounds.round(digits) + 0.0, n=max(digits, 0))
 
 
-class _Furthest(NamedTuple):
-    """The functional whose 95% interval is furthest off."""
+class _WorstInterval(NamedTuple):
+    """The coefficient whose 95% interval is furthest from the reference's."""
 
-    position: int
-    own: Array
+    position: int  # in its table
+    fitted: Array
     exact: Array
-    sd: float  # the exact one
+    sd: float  # the reference's
 
     @property
     def error(self) -> float:
-        return float(np.abs(self.own - self.exact).max() / self.sd)
+        return float(np.abs(self.fitted - self.exact).max() / self.sd)
+
+    def described(self, term: str) -> str:
+        """The end of a sentence that says that intervals are off, and a sentence on this one."""
+        return (
+            f"by up to {self.error:.2f} standard deviations. For {term} it gives "
+            f"{_written(self.fitted, self.sd)}, where the exact posterior has about "
+            f"{_written(self.exact, self.sd)}."
+        )
 
 
 @dataclass(frozen=True)
 class VariationalAudit(Audit):
+    """The error of PFM or MF, in the table in data units and in the standardized one."""
+
     name: str
     posterior: GaussianPosterior
-    linear_response: Core
-    pull: Array  # α for one observation of each row, where the posterior's mean is m + S Xᵀα
+    response: Core  # as in `LinearResponse`, and so is `pull`
+    pull: Array
     collapses: bool = False  # whether its means fail where each row sets its own linear predictor
 
     def __call__(self, problem: Problem) -> Findings:
-        (columns, chosen, shown), space = _audited(problem), self.posterior.space
-        response, variances = self.linear_response.variance(chosen), self.posterior.variance(chosen)
-        ratios, skew = np.sqrt(variances / response), self._skew(chosen, response)
-        if shown is chosen:
-            worst, scale = self._worst(chosen, variances, skew), " (standardized)"
-        else:
-            worst, scale = self._worst(shown, self.posterior.variance(shown), skew), ""
+        columns, standardized, shown = _audited(problem)
+        exact, fitted = (v.variance(standardized) for v in (self.response, self.posterior))
+        ratios, skew = np.sqrt(fitted / exact), self._skew(standardized, exact)
         # A coefficient that is only rescaled is as far off on one scale as on the other.
-        others = np.flatnonzero(np.diff(shown.matrix.indptr) > 1)
-        if worst.error <= TOLERATED and len(others):
-            hidden = self._worst(chosen.take(others), variances[others], skew)
-            if hidden.error > TOLERATED:
-                worst, scale = hidden._replace(position=others[hidden.position]), " (standardized)"
-        narrowest, term = problem.labels.names_of(columns[[int(ratios.argmin()), worst.position]])
-        found: Diagnostics = {
+        mixed = np.flatnonzero(np.diff(shown.matrix.indptr) > 1)
+        both = Combinations(sparse.vstack([shown.matrix, standardized.matrix[mixed]], format="csr"))
+        tables = np.tile(np.arange(len(columns)), (2, 1))
+        tables[1, mixed] = len(columns) + np.arange(len(mixed))
+        worst, worst_standardized = self._worst(both, tables, skew)
+        narrowest, term, standardized_term = problem.labels.names_of(
+            columns[[ratios.argmin(), worst.position, worst_standardized.position]]
+        )
+        diagnostics: Diagnostics = {
             "sd_ratio": float(min(ratios.min(), 1.0)),
             "sd_ratio_term": narrowest,
             "bound_error": worst.error,
             "bound_error_term": term,
+            "standardized_bound_error": worst_standardized.error,
+            "standardized_bound_error_term": standardized_term,
         }
-        if self.collapses and space.wide and np.mean(space.unit.leverage) > 0.5:
+        subject, notes = f"{self.name}'s 95% intervals are off", []
+        if self._collapsed():
             message = (
                 "With this many coefficients for so few rows, MF shrinks the means toward zero and "
                 "the predictions toward one half."
             )
+            notes.append(Note("variational-error", message, ApproximationWarning))
         elif worst.error > TOLERATED:
-            message = (
-                f"{self.name}'s 95% intervals are off for this model, by up to {worst.error:.2f} "
-                f"standard deviations. For {term}{scale} it gives "
-                f"{_interval(worst.own, worst.sd)}, where the exact posterior has about "
-                f"{_interval(worst.exact, worst.sd)}."
-            )
-        else:
-            return Findings(found)
-        return Findings(
-            found, (Note("variational-error", f'{message} Use method="ep".', ApproximationWarning),)
-        )
+            message = f"{subject} for this model, {worst.described(term)}"
+            notes.append(Note("variational-error", message, ApproximationWarning))
+        elif worst_standardized.error > TOLERATED:
+            how_far = worst_standardized.described(standardized_term)
+            notes.append(Note(STANDARDIZED, f"{subject} on the standardized scale, {how_far}"))
+        return Findings(diagnostics, tuple(notes))
 
     def stand_in(self) -> Posterior:
         return self._gaussian
 
+    def _collapsed(self) -> bool:
+        """Whether this is MF on a wide model, where its means fail although its sds pass."""
+        space = self.posterior.space
+        wide = self.collapses and space.wide
+        return wide and bool(np.mean(space.unit.leverage) > _COLLAPSED)
+
     @cached_property
     def _gaussian(self) -> GaussianPosterior:
-        return GaussianPosterior(self._yardstick.core, self._yardstick.reaction.state)
+        return GaussianPosterior(self._reference.core, self._reference.reaction.state)
 
     @cached_property
-    def _yardstick(self) -> Sweep:
+    def _reference(self) -> Sweep:
         """EP, roughly converged from the sites that this fit implies."""
-        space = self.posterior.space
-        precision = self.linear_response.weighted(np.ones(len(self.pull)))
-        precision /= space.likelihood.each_count()
-        sites = Sites(precision, self.pull + precision * space.predictor(self.posterior.state))
-        most = int(np.clip(_SWEPT_ROWS // len(self.pull), *_SWEEPS))
-        return iterate(space, sites, _SETTLED, most, core=self.linear_response).sweep
+        space, core, pull = self.posterior.space, self.response, self.pull
+        precision = core.weighted(np.ones(len(pull))) / space.likelihood.each_count()
+        sites = Sites(precision, pull + precision * space.predictor(self.posterior.state))
+        most = int(np.clip(_SWEPT_ROWS // len(pull), *_SWEEPS))
+        return iterate(space, sites, _SETTLED, most, core=core).sweep
 
-    def _skew(self, chosen: Combinations, response: Array) -> Skew | None:
-        """The yardstick's corrections; None where linear response is as good."""
+    def _skew(self, standardized: Combinations, exact_variances: Array) -> Skew | None:
+        """The reference's corrections for skewness; None where linear response is as good."""
         space = self.posterior.space
         if not space.wide:
-            inflation = np.max(response / space.unit.variance(chosen))
+            inflation = np.max(exact_variances / space.unit.variance(standardized))
             if space.rank * inflation * space.unit.leverage.max() < _LINEAR:
                 return None
-        return Skew(self._yardstick.core, self._yardstick.reaction)
+        return Skew(self._reference.core, self._reference.reaction)
 
-    def _worst(self, functionals: Combinations, variances: Array, skew: Skew | None) -> _Furthest:
-        """`variances` are the fit's own."""
-        means, close = functionals.matvec(self.posterior.mean), np.arange(functionals.shape[0])
-        own = _normal_bounds(means, np.sqrt(variances))
+    def _worst(
+        self, coefficients: Combinations, tables: Array, skew: Skew | None
+    ) -> list[_WorstInterval]:
+        """The worst interval of each table, which is a row of positions in `coefficients`.
+
+        All are compared as normals first, and those that look worst are then worked out in full.
+        """
+        means, close = coefficients.matvec(self.posterior.mean), np.arange(coefficients.shape[0])
+        fitted = Normals(means, np.sqrt(self.posterior.variance(coefficients))).ppf(_TAILS)
         if skew is None:
-            sds = np.sqrt(self.linear_response.variance(functionals))
-            exact = _normal_bounds(means, sds)
+            sds = np.sqrt(self.response.variance(coefficients))
+            exact = Normals(means, sds).ppf(_TAILS)
         else:
-            gaussian = self._gaussian
-            means, sds = functionals.matvec(gaussian.mean), np.sqrt(gaussian.variance(functionals))
-            skewness = skew.skewness(functionals)
+            means = coefficients.matvec(self._gaussian.mean)
+            sds, skewness = (
+                np.sqrt(self._gaussian.variance(coefficients)),
+                skew.skewness(coefficients),
+            )
             exact = Shaped(means, sds, of_skewness(skewness.net)).ppf(_TAILS)
-            errors = np.abs(own - exact).max(axis=1) / sds
-            close = np.argsort(-errors, kind="stable")[:_CLOSELY]
+            errors = np.abs(fitted - exact).max(axis=1) / sds
+            order = np.argsort(-errors[tables], kind="stable")[:, :_CLOSELY]
+            close = np.unique(np.take_along_axis(tables, order, axis=1))
             if errors.max() > _WORTH_A_LOOK:
-                own[close] = self.posterior.evaluate(
-                    functionals.take(close), lambda m: m.ppf(_TAILS)
+                fitted[close] = self.posterior.evaluate(
+                    coefficients.take(close), lambda marginals: marginals.ppf(_TAILS)
                 )
             if len(k := close[skewness.gross[close] > STRONG]):
-                found = skew.corrected(functionals.take(k), skewness.take(k)).profiles
-                centres, sds[k] = means[k] + sds[k] * found.mean, sds[k] * found.sd
-                exact[k] = Shaped(centres, sds[k], found.shapes).ppf(_TAILS)
-        worst = int(close[np.argmax((np.abs(own - exact).max(axis=1) / sds)[close])])
-        return _Furthest(worst, own[worst], exact[worst], float(sds[worst]))
-
-
-def of_fractions(
-    problem: Problem, skew: Skew, columns: Array, chosen: Combinations
-) -> tuple[Note, ...]:
-    """A warning if frequencies below 1 lead EP astray on these standardized coefficients."""
-    if Feature.FRACTIONS not in problem.features:
-        return ()
-    errors = skew.error_of_fractions(chosen)
-    if errors.max() <= TOLERATED:
-        return ()
-    name = problem.labels.names_of(columns[[errors.argmax()]])[0]
-    message = (
-        "EP is rough for rows whose frequency weight is below 1 when the other rows say little "
-        f"about them, as here. A 95% bound of {name} may be off by over {TOLERATED} standard "
-        'deviations. Use method="exact".'
-    )
-    return (Note("fractional-error", message, ApproximationWarning),)
+                profiles = skew.corrected(coefficients.take(k), skewness.take(k)).profiles
+                centres, sds[k] = means[k] + sds[k] * profiles.mean, sds[k] * profiles.sd
+                exact[k] = Shaped(centres, sds[k], profiles.shapes).ppf(_TAILS)
+        errors = np.full(len(sds), -1.0)
+        errors[close] = (np.abs(fitted - exact).max(axis=1) / sds)[close]
+        positions = errors[tables].argmax(axis=1)
+        return [
+            _WorstInterval(int(position), fitted[k], exact[k], float(sds[k]))
+            for position, k in zip(positions, tables[[0, 1], positions], strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -206,22 +208,22 @@ class SkewnessAudit(Audit):
     posterior: Posterior
 
     def __call__(self, problem: Problem) -> Findings:
-        columns, chosen, shown = _audited(problem)
-        skewness, notes = self.skew.skewness(chosen), []
-        sizes = np.abs(skewness.net)
-        term = problem.labels.names_of(columns[[sizes.argmax()]])[0]
-        if shown is not chosen:
-            skewness = self.skew.skewness(shown)
-        doubt, gaussian = self.skew.doubt(shown, skewness), self.posterior.uncorrected
+        columns, standardized, shown = _audited(problem)
+        sizes, notes = np.abs(self.skew.skewness(standardized).net), []
+        skewness, gaussian = self.skew.skewness(shown), self.posterior.uncorrected
+        doubt = self.skew.doubt(shown, skewness)
         if np.count_nonzero(skewness.gross > STRONG) >= _MANY:
             moved = np.abs(shown.matvec(self.posterior.mean - gaussian.mean))
             doubt = np.maximum(doubt, _UNMOVED * moved / np.sqrt(gaussian.variance(shown)))
+        most_skewed, most_doubtful = problem.labels.names_of(
+            columns[[sizes.argmax(), doubt.argmax()]]
+        )
         if doubt.max() > TOLERATED:
-            name = problem.labels.names_of(columns[[doubt.argmax()]])[0]
-            notes.append(Note("strong-skewness", too_skewed(name), ApproximationWarning))
-        found: Diagnostics = {
+            notes.append(Note("strong-skewness", too_skewed(most_doubtful), ApproximationWarning))
+        diagnostics: Diagnostics = {
             "skewness": float(sizes.max()),
-            "skewness_term": term,
+            "skewness_term": most_skewed,
             "skew_corrected": not notes,
         }
-        return Findings(found, (*notes, *of_fractions(problem, self.skew, columns, chosen)))
+        notes += fractional_error(problem, self.skew, columns, standardized)
+        return Findings(diagnostics, tuple(notes))

@@ -1,4 +1,9 @@
-"""From a problem and a solver to a finished, audited solution."""
+"""From a problem and a solver to a finished solution, with all that its checks found.
+
+Every fit passes through `solve`, which runs the solver and then checks the prior, the dispersion of
+counts and the accuracy of the approximation. What only leave-one-out needs waits until it is asked
+for, in `AuditedSolution`.
+"""
 
 from __future__ import annotations
 
@@ -8,49 +13,80 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import ConvergenceWarning
+from ..errors import ApproximationWarning, ConvergenceWarning
 from ..inference.ep.hyperparameters.joint_scales import learn_scales_beside
 from ..inference.ep.hyperparameters.learnt_scales import Scales, learn_scales
+from ..inference.ep.skew.posterior import CorrectedPosterior
 from ..inference.ep.solver import EP
+from ..inference.meanfield import MeanField
+from ..inference.posterior import GaussianPosterior, Posterior
 from ..inference.problem import Problem
 from ..inference.sandwich import require_sandwich, sandwich
-from ..inference.solver import Diagnostics, Evidence, Findings, Solution, Solver
+from ..inference.solver import Audit, Diagnostics, Evidence, Findings, Solution, Solver
 from ..linalg.choice import is_wide
 from ..linalg.core import GaussianPrior
 from ..utils.memory import require_memory
 from ..utils.notes import Note, warn
 from ..utils.types import Array, FrozenDict
+from .audits import SkewnessAudit, VariationalAudit
+from .dispersion import check_dispersion
 from .prior.base_rate import shortfall, worth_comparing
 from .prior.conflict import overridden
 from .prior.remedies import own_variances
 from .prior.surprise import overridden_when_wide, standing_out
 from .recentring import leaks, recentred
+from .remedies import STANDARDIZED, USE_EP, Finding, with_remedies
+from .survey import audit_sandwich
 
 
 @dataclass(frozen=True)
 class AuditedSolution:
-    """A solution, with the problem that it solves and what was found on the way."""
+    """A solution, with the problem that it solves and the notes of its checks."""
 
     problem: Problem  # with any learnt scales in its prior
     solution: Solution
     notes: tuple[Note, ...] = ()
     scales: Mapping[int, float] = field(default_factory=dict)  # those learnt, by order
 
+    def table_notes(self, standardized: bool) -> tuple[Note, ...]:
+        """The notes that bear on the coefficients in data units, or on the standardized ones."""
+        if not standardized:
+            return tuple(note for note in self.notes if note.code != STANDARDIZED)
+        return tuple(
+            note._replace(category=ApproximationWarning) if note.code == STANDARDIZED else note
+            for note in self.notes
+        )
+
+    def table_diagnostics(self, standardized: bool) -> Diagnostics:
+        """The diagnostics, in which `bound_error` is that of the coefficients on this scale."""
+        diagnostics = self.solution.diagnostics.copy()
+        if "standardized_bound_error" in diagnostics:
+            error = diagnostics.pop("standardized_bound_error")
+            term = diagnostics.pop("standardized_bound_error_term")
+            if standardized:
+                diagnostics.update({"bound_error": error, "bound_error_term": term})
+        return diagnostics
+
+    @cached_property
+    def by_ep(self) -> Solution:
+        """The solution itself if EP made it, and otherwise a fit by EP that is made now."""
+        return self.solution if self.solution.evidence is not None else EP().run(self.problem)
+
     @cached_property
     def evidence(self) -> Evidence:
-        """EP's evidence and cavities, from a fit by EP that is made now if need be."""
-        return self._evidence_of(self._by_ep)
+        """EP's log evidence and leave-one-out predictions."""
+        return self._recentred_evidence(self.by_ep)
 
     @cached_property
     def without_rows(self) -> Array:
         """`Evidence.without_rows` of a model with counts. A file of format 1 does not hold them."""
-        found = self.evidence.without_rows
-        if found is None:
-            found = self._evidence_of(EP().run(self.problem)).without_rows
-        assert found is not None
-        return found
+        moments = self.evidence.without_rows
+        if moments is None:
+            moments = self._recentred_evidence(EP().run(self.problem)).without_rows
+        assert moments is not None
+        return moments
 
-    def _evidence_of(self, by_ep: Solution) -> Evidence:
+    def _recentred_evidence(self, by_ep: Solution) -> Evidence:
         if by_ep is not self.solution and not by_ep.converged:
             warn(
                 "not-converged",
@@ -61,13 +97,9 @@ class AuditedSolution:
         return recentred(self.problem, by_ep.posterior.uncorrected, by_ep.evidence)
 
     @cached_property
-    def _by_ep(self) -> Solution:
-        return self.solution if self.solution.evidence is not None else EP().run(self.problem)
-
-    @cached_property
     def loo_trouble(self) -> str:
-        """Why leave-one-out scores mislead for this fit, if they do."""
-        if not leaks(self.problem, self._by_ep.posterior.uncorrected):
+        """Why leave-one-out scores mislead for this fit although EP converged, if they do."""
+        if not leaks(self.problem, self.by_ep.posterior.uncorrected):
             return ""
         return (
             "Leave-one-out scores are too low for this fit: the predictors were centred on all "
@@ -75,23 +107,40 @@ class AuditedSolution:
             'Use cross_validate, or fit again with prior=Normal("auto").'
         )
 
+    @property
+    def loo_is_sound(self) -> bool:
+        """Whether leave-one-out scores can be quoted without a warning."""
+        return self.by_ep.converged and not self.loo_trouble
+
     @cached_property
     def remarks(self) -> tuple[str, ...]:
         """Lines for a summary that need a run of EP, and so are not found with the fit."""
-        if not worth_comparing(self.problem) or not self._by_ep.converged or self.loo_trouble:
+        if not (worth_comparing(self.problem) and self.loo_is_sound):
             return ()
         return shortfall(self.problem, self.evidence)
 
 
-def _check_prior(problem: Problem, solution: Solution, learnt: Array) -> Note | None:
+def _choose_audit(solver: Solver, solution: Solution) -> Audit | None:
+    """The audit that suits a solution. A solver may bring its own."""
+    posterior = solution.posterior
+    if solution.response is not None:
+        assert isinstance(posterior, GaussianPosterior)
+        name, collapses = solver.name.upper(), isinstance(solver, MeanField)
+        return VariationalAudit(name, posterior, *solution.response, collapses)
+    if solution.audit is None and isinstance(posterior, CorrectedPosterior):
+        return SkewnessAudit(posterior.skew, posterior)
+    return solution.audit
+
+
+def _check_prior(
+    problem: Problem, posterior: Posterior, audit: Audit | None, learnt: Array
+) -> Finding | None:
     """Whether the prior overrides the data. `learnt` masks the coefficients whose scale was."""
     diagonal = GaussianPrior(problem.prior.mean, own_variances(problem))
-    structure, posterior = problem.structure, solution.posterior.uncorrected
-    if not (is_wide(len(learnt), problem.likelihood, diagonal) or (structure and structure.wide)):
+    if not (problem.wide or is_wide(len(learnt), problem.likelihood, diagonal)):
         return overridden(problem, posterior.mean, bool(learnt.any()))
     # The variances of PFM and MF would hide a conflict.
-    stand_in = solution.audit.stand_in() if solution.audit else None
-    return overridden_when_wide(problem, stand_in or posterior, learnt)
+    return overridden_when_wide(problem, (audit and audit.stand_in()) or posterior, learnt)
 
 
 def _require_size(problem: Problem) -> None:
@@ -111,39 +160,44 @@ def _learnt(problem: Problem) -> Scales:
     return learn_scales_beside(structure, orders)
 
 
-def solve(problem: Problem, solver: Solver) -> AuditedSolution:
-    """Learn any scales, run the solver, and audit its answer. It gives no warning itself."""
+def solve(problem: Problem, solver: Solver, whole: Problem | None = None) -> AuditedSolution:
+    """Learn any scales, run the solver, and audit its answer. It gives no warning itself.
+
+    If `problem` is a coreset, `whole` has all the rows, which a sandwich and the dispersion need.
+    """
     _require_size(problem)
     if problem.clusters is not None:
         require_sandwich(problem)
-    findings, scales, learnt = [], None, np.isnan(own_variances(problem))
+    findings: list[Finding | None] = []
+    diagnostics, scales, learnt = Diagnostics(), None, np.isnan(own_variances(problem))
     if learnt.any():
         scales = _learnt(problem)
         problem = replace(problem, prior=scales.prior)
-        at_bound: Diagnostics = {"scales_at_bound": sorted(scales.at_lower + scales.at_upper)}
-        findings.append(Findings(at_bound, tuple(scales.notes())))
+        diagnostics["scales_at_bound"] = sorted(scales.at_lower + scales.at_upper)
+        findings += map(Finding, scales.notes())
     solution = solver.run(problem)
-    doubts = [_check_prior(problem, solution, learnt)]
-    if scales is not None and not (doubts[0] and doubts[0].category):
-        doubts.append(standing_out(problem, scales.sweep, learnt))
-    findings.append(Findings(notes=tuple(note for note in doubts if note)))
-    if problem.clusters is not None:
-        solution = sandwich(problem, solution)
+    audit, gaussian = _choose_audit(solver, solution), solution.posterior.uncorrected
+    findings.append(conflict := _check_prior(problem, gaussian, audit, learnt))
+    if scales is not None and not (conflict and conflict.note.category):
+        findings.append((note := standing_out(problem, scales.sweep, learnt)) and Finding(note))
     if solution.converged and scales is not None and not scales.converged:
         trouble = "The search for the prior scales did not converge. Set them yourself."
         solution = replace(solution, converged=False, trouble=trouble)
     if not solution.converged:
-        findings.append(
-            Findings(notes=(Note("not-converged", solution.trouble, ConvergenceWarning),))
-        )
-    if solution.audit is not None:
-        findings.append(solution.audit(problem))
-    diagnostics = solution.diagnostics.copy()
-    for found in findings:
-        diagnostics.update(found.diagnostics)
+        findings.append(Finding(Note("not-converged", solution.trouble, ConvergenceWarning)))
+    whole = problem if whole is None else replace(whole, prior=problem.prior)
+    dispersion, overdispersed = check_dispersion(whole, gaussian)
+    accuracy = audit(problem) if audit else Findings()
+    if whole.clusters is not None:
+        posterior = sandwich(whole, solution.posterior)
+        solution = replace(solution, posterior=posterior)
+        accuracy = audit_sandwich(whole, posterior, accuracy.diagnostics)
+    remedy = USE_EP if isinstance(audit, VariationalAudit) else ""
+    findings += [overdispersed, *(Finding(note, remedy) for note in accuracy.notes)]
+    diagnostics = solution.diagnostics | diagnostics | dispersion | accuracy.diagnostics
     return AuditedSolution(
         problem,
-        replace(solution, diagnostics=diagnostics, audit=None),
-        tuple(note for found in findings for note in found.notes),
+        replace(solution, diagnostics=diagnostics, audit=None, response=None),
+        with_remedies([finding for finding in findings if finding]),
         FrozenDict(scales.values if scales else {}),
     )

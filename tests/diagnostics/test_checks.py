@@ -6,11 +6,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import dataset, fit, frame
+from helpers import dataset, fit, fit_matrix, frame, problem
 from scipy import stats
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, xlogy
 
-from probitvb import ConvergenceWarning, DataError, DataWarning, Exact, OptionError
+from probitvb import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    Exact,
+    OptionError,
+    cross_validate,
+    probit_vb,
+)
+from probitvb.diagnostics.predictive.goodness import _test_sizes
 from probitvb.diagnostics.predictive.residuals import binned_residuals, predictive_check
 
 GIRLS, AGE = dataset("MASS/menarche"), "cbind(Menarche, Total - Menarche) ~ Age"
@@ -49,11 +58,52 @@ def test_overdispersion_is_named_until_it_is_allowed_for():
     successes = rng.binomial(60, ndtr(x + rng.normal(0, 0.4, 40)))
     data = pd.DataFrame({"x": x, "s": successes, "row": range(40)})
     with pytest.warns(DataWarning, match=r"overdispersed.*\(1 \| row\).*cluster='row'"):
-        assert fit("cbind(s, 60 - s) ~ x", data, "ep").goodness_of_fit().dispersion > 4
-    assert fit("cbind(s, 60 - s) ~ x + (1 | row)", data).goodness_of_fit().dispersion < 1.5
-    fit("cbind(s, 60 - s) ~ x", data, cluster="row").goodness_of_fit()
+        res = probit_vb("cbind(s, 60 - s) ~ x", data, "ep")
+    assert "Warning: The counts are overdispersed" in str(res.summary())
+    with pytest.warns(DataWarning, match="overdispersed"):
+        checked = res.goodness_of_fit()
+    assert 4 < checked.dispersion == pytest.approx(res.diagnostics["dispersion"], rel=0.01)
+    assert probit_vb("cbind(s, 60 - s) ~ x + (1 | row)", data).goodness_of_fit().dispersion < 1.5
+    probit_vb("cbind(s, 60 - s) ~ x", data, cluster="row").goodness_of_fit()
+    cross_validate("cbind(s, 60 - s) ~ x", data, 2, method="ep", cluster="row")
     saturated = fit("cbind(s, 60 - s) ~ C(row)", data[:8], "ep").goodness_of_fit()
     assert saturated.df == 0 and saturated.totals.pvalue.isna().all()
+
+
+def test_the_dispersion_counts_each_copy_of_a_row():
+    data = GIRLS.assign(w=1 + np.arange(25) % 4)
+    weighted = probit_vb(AGE, data, "ep", freq_weights="w")
+    repeated = probit_vb(AGE, data.loc[data.index.repeat(data.w)], "ep")
+    assert weighted.diagnostics["dispersion"] == pytest.approx(repeated.diagnostics["dispersion"])
+
+
+@pytest.mark.parametrize(
+    "rows, trials, chances",
+    [
+        (300, 3, [0.3, 0.7]),
+        (40, 12, [0.02, 0.98]),
+        (25, 200, [0.4, 0.6]),
+        (10, 14, [0.1, 0.3, 0.6]),
+    ],
+)
+def test_the_size_of_each_test_against_simulation(rows, trials, chances):
+    expected = np.tile(trials * np.array(chances), (rows, 1))
+    drawn = np.random.default_rng(0).multinomial(trials, chances, (3000, rows))
+    terms = 2 * xlogy(drawn, drawn / expected), (drawn - expected) ** 2 / expected
+    critical = stats.chi2.isf(0.05, rows * (len(chances) - 1))
+    sizes = np.mean(np.sum(terms, axis=(2, 3)) > critical, axis=1)
+    np.testing.assert_allclose(_test_sizes(expected, np.ones(rows)), sizes, atol=0.012, rtol=0.1)
+
+
+def test_no_p_value_is_given_that_is_not_calibrated():
+    y, x = problem(200, 22, signal=0.3)
+    crowded = fit_matrix(y, x, "ep").goodness_of_fit()
+    assert crowded.totals.pvalue.isna().all() and "so many coefficients" in str(crowded)
+    # With three trials a row, the deviance would reject most right models, and Pearson's test not.
+    events = np.random.default_rng(0).binomial(3, ndtr(0.5 * x[:, 1] - 0.4))
+    res = fit("cbind(s, 3 - s) ~ x", {"s": events, "x": x[:, 1]}, "ep")
+    assert res.goodness_of_fit().totals.pvalue.isna().tolist() == [True, False]
+    assert res.goodness_of_fit(bins=10).totals.pvalue.notna().all()
 
 
 def test_single_outcomes_get_the_test_of_hosmer_and_lemeshow(lacking):
@@ -148,4 +198,5 @@ def test_leave_one_out_bins_do_not_sort_rows_by_their_own_outcome():
     res = fit("resp ~ age + smoke + (1 | id)", dataset("geepack/ohio"))
     table = binned_residuals(res._fit)
     assert (table.residual.abs() < 3 * table.se).all()
-    assert res.goodness_of_fit().totals.pvalue.min() > 0.01
+    checked = res.goodness_of_fit()
+    assert checked.dispersion < 2.5 and checked.totals.pvalue.isna().all()

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from helpers import dataset
 
 from probitvb import PFM, ApproximationWarning, OptionError, probit_vb
+from probitvb.utils.notes import collecting
 
 # From svyglm(family = quasibinomial("probit")) and svyolr(method = "probit") in survey 4.1, under
 # svydesign(ids, weights = ~weight) with ids = ~1 and then ~psu: estimates, and both sets of errors.
@@ -42,7 +43,36 @@ def test_against_the_survey_package(survey, cluster):
         expected = np.array(errors[cluster is not None])
         np.testing.assert_allclose((found[:, 0] - estimates) / expected, 0, atol=0.1)
         np.testing.assert_allclose(found[:, 1], expected, rtol=0.02)
-        np.testing.assert_allclose(found[:, 3] - found[:, 0], 1.96 * found[:, 1], rtol=1e-3)
+        quantiles = (found[:, 3] - found[:, 0]) / found[:, 1]
+        assert quantiles.min() > 1.96 and quantiles.max() < (2.15 if cluster else 2.0)
+
+
+# The errors of the first svyglm, under strata = ~province and nest = TRUE with psu = id %/% 200:
+# ids = ~psu; ids = ~1; subset(design, psu %% 3 > 0); and with one psu in each of PE and NL, under
+# options(survey.lonely.psu = "adjust").
+STRATIFIED = {
+    "clusters": [0.1234, 0.06593, 0.1498, 0.1069, 0.1051, 0.09522],
+    "rows": [0.1304, 0.08191, 0.1594, 0.1261, 0.1230, 0.09124],
+    "subpopulation": [0.1532, 0.08825, 0.2083, 0.1310, 0.1467, 0.1114],
+    "lonely": [0.1236, 0.06609, 0.1501, 0.1070, 0.1052, 0.09477],
+}
+
+
+@pytest.mark.parametrize("case", STRATIFIED)
+def test_strata_against_the_survey_package(survey, case):
+    psu, weight = survey.id // 200, survey.weight
+    if case == "subpopulation":
+        weight = weight * (psu % 3 > 0)
+    if case == "lonely":
+        psu = psu * ~survey.province.isin(["PE", "NL"])
+    options = {"sampling_weights": weight, "cluster": None if case == "rows" else psu}
+    with collecting() as notes:
+        res = probit_vb(
+            "abortion ~ gender + importance + urban", survey, strata="province", **options
+        )
+    np.testing.assert_allclose(res.bse, STRATIFIED[case], rtol=0.03)
+    assert res.diagnostics["strata"] == 10
+    assert [note.code for note in notes] == ["single-unit-stratum"] * (case == "lonely")
 
 
 def test_clusters_against_statsmodels(panel):
@@ -64,8 +94,7 @@ def test_the_factor_for_the_number_of_clusters(panel):
     data = panel.assign(c=panel.id % 8)
     options = {"groups": data.c, "use_correction": False}
     peer = smf.probit("resp ~ age", data).fit(disp=0, cov_type="cluster", cov_kwds=options)
-    with pytest.warns(ApproximationWarning, match="only 8 clusters"):
-        res = probit_vb("resp ~ age", data, cluster="c")
+    res = probit_vb("resp ~ age", data, cluster="c")
     np.testing.assert_allclose(res.bse, peer.bse * np.sqrt(8 / 7), rtol=0.02)
 
 
@@ -73,7 +102,7 @@ def test_few_clusters_get_advice_that_can_be_followed(panel):
     data = panel.assign(c=panel.id % 3, w=1 + panel.id % 2)
     with pytest.warns(ApproximationWarning, match=r"only 3 clusters.*\(1 \| g\)"):
         probit_vb("resp ~ age", data, cluster="c")
-    with pytest.warns(ApproximationWarning, match="only 3 clusters[^|]*each stratum[^|]*$"):
+    with pytest.warns(ApproximationWarning, match="only 3 clusters[^|]*strata=[^|]*$"):
         probit_vb("resp ~ age", data, cluster="c", sampling_weights="w")
     table = {"s": [30, 40, 50, 66], "x": [0, 1, 0, 1], "w": [1, 2, 1.5, 2]}
     with pytest.warns(ApproximationWarning, match="only 4 rows[^|]*one sampled unit[^|]*$"):

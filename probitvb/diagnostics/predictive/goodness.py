@@ -1,31 +1,42 @@
-"""Goodness of fit: observed against expected events, for each row of counts or each bin."""
+"""Goodness of fit: observed against expected events, for each row of counts or each bin.
+
+The deviance and Pearson's statistic of such a table are about χ². Their degrees of freedom are the
+table's free counts less the sum of their leverages, which is what the fit has used up. A p-value is
+given only where that χ² holds: the observations are independent, the fit does not follow single
+outcomes, and the expected counts are large enough for the statistic in question.
+"""
 
 from __future__ import annotations
 
 import textwrap
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, xlogy
+from scipy import sparse
+from scipy.special import betaln, chdtrc, chdtri, xlog1py, xlogy
 
-from ...errors import DataWarning
+from ...design.base import Dense
 from ...inference.distributions import LOG_ROOT_2PI
-from ...results.categories import log_categories_at, scores_at_mean
+from ...results.categories import scores_at_mean
 from ...results.fit import Fit
-from ...results.targets import categories
-from ...results.units import FrameRows, cell_counts, design_of, sums_by
+from ...results.units import FrameRows, cell_counts, design_arguments, sums_by, uses_sandwich
 from ...utils.arguments import require_count
-from ...utils.notes import warn
+from ...utils.memory import CACHED_BLOCK, spans
+from ...utils.notes import give
 from ...utils.types import Array
-from .ranking import is_wide
-from .residuals import checked_probabilities, population_predictor, prediction_bins
+from ..dispersion import overdispersion, squared_residuals, trial_information
+from ..remedies import with_remedies
+from .ranking import is_flexible, overfits
+from .residuals import checked_probabilities, prediction_bins
 
 _BINS = 10  # Hosmer and Lemeshow's
-# Overdispersion is named if both totals have a p-value below the first, and Pearson's is above the
-# second times its df: intervals are then too short by a tenth or more.
-_UNLIKELY, _DISPERSED = 0.005, 1.25
-_SMALL, _MOST_SMALL = 5.0, 0.2  # Cochran's rule: a χ² wants few expected counts below five
-_TINY = 1e-300
+_STATISTICS = "deviance", "pearson"
+# A test at 5% counts as calibrated if it would reject between these shares of right models.
+_LEVEL, _LEAST_SIZE, _MOST_SIZE = 0.05, 0.015, 0.08
+# Up to this expected count, a binomial's moments are summed over so many outcomes, which is past
+# six sds. Above it, their expansions in 1/count are good to three digits.
+_SMALL_COUNT, _OUTCOMES = 20.0, 50
 
 
 class GoodnessOfFit:
@@ -40,14 +51,21 @@ class GoodnessOfFit:
     dispersion : float
         `pearson / df`, which is near 1 if the model is right.
     notes : list of str
-        How the table was made, and any reason to doubt the p-values.
+        How the table was made, and why any p-value is missing.
     """
 
     def __init__(
-        self, table: pd.DataFrame, totals: Array, df: int, tested: bool, notes: list[str]
+        self,
+        table: pd.DataFrame,
+        totals: Array,
+        df: int,
+        calibrated: Array,
+        notes: list[str],
+        warning: str = "",
     ) -> None:
-        self._table, self._tested, self.df, self.notes = table, tested and df > 0, df, notes
+        self._table, self._calibrated, self._warning = table, calibrated, warning
         self.deviance, self.pearson = (float(total) for total in totals)
+        self.df, self.notes = df, notes
         self.dispersion = self.pearson / df if df > 0 else np.nan
 
     def summary_frame(self) -> pd.DataFrame:
@@ -56,11 +74,14 @@ class GoodnessOfFit:
 
     @property
     def totals(self) -> pd.DataFrame:
-        """`statistic`, `df` and the χ² `pvalue`, in the rows `deviance` and `pearson`."""
+        """`statistic`, `df` and the χ² `pvalue`, in the rows `deviance` and `pearson`.
+
+        A p-value is NaN where it would not be calibrated, and `notes` says why.
+        """
         statistic = np.array([self.deviance, self.pearson])
-        pvalue = chdtrc(self.df, statistic) if self._tested else np.nan
+        pvalue = np.where(self._calibrated, chdtrc(max(self.df, 1), statistic), np.nan)
         columns = {"statistic": statistic, "df": self.df, "pvalue": pvalue}
-        return pd.DataFrame(columns, ["deviance", "pearson"])
+        return pd.DataFrame(columns, list(_STATISTICS))
 
     def __repr__(self) -> str:
         count, two = "{:,.10g}".format, "{:,.2f}".format
@@ -70,8 +91,20 @@ class GoodnessOfFit:
         for name, statistic, _, pvalue in self.totals.itertuples():
             tail = "" if np.isnan(pvalue) else f", p = {pvalue:.3f}".replace("= 0.000", "< 0.001")
             lines.append(f"{name.capitalize():<8} {statistic:,.2f} on {self.df:,} df{tail}")
-        notes = [textwrap.fill(note, 78, subsequent_indent="  ") for note in self.notes]
+        notes = self.notes + [f"Warning: {self._warning}"] * bool(self._warning)
+        notes = [textwrap.fill(note, 78, subsequent_indent="  ") for note in notes]
         return "\n".join(["Goodness of fit", *lines, *notes])
+
+
+class _Comparison(NamedTuple):
+    """Observed and expected counts, each (rows or bins, categories)."""
+
+    index: pd.Index
+    observed: Array
+    expected: Array
+    copies: Array  # how many times each row counts
+    df: int
+    notes: list[str]
 
 
 def goodness_of_fit(fit: Fit, bins: int | None = None) -> GoodnessOfFit:
@@ -80,6 +113,9 @@ def goodness_of_fit(fit: Fit, bins: int | None = None) -> GoodnessOfFit:
     Rows of `cbind` counts are compared one by one at the posterior mean, as R's `glm` does. Single
     outcomes say nothing alone, so they are pooled in bins of their predictions: the test of Hosmer
     and Lemeshow, or of Fagerland and Hosmer for an ordered outcome.
+
+    A p-value is given only where it is calibrated. There is none with group terms, with a sandwich,
+    with under ten single outcomes for each coefficient, or where expected counts are too small.
 
     Parameters
     ----------
@@ -100,87 +136,136 @@ def goodness_of_fit(fit: Fit, bins: int | None = None) -> GoodnessOfFit:
     training, rows = fit.training, FrameRows(fit.training)
     counted = training.response.trials is not None and rows.outcomes().sum(axis=1).max() > 1
     by_row = counted and bins is None
-    notes: list[str] = []
-    if by_row:
-        observed, index = rows.outcomes(), rows.index
-        logs = log_categories_at(scores_at_mean(fit)[rows.first])
-        expected, weights = observed.sum(axis=1, keepdims=True) * np.exp(logs), rows.weights
-        repeats = len(weights) if training.sampled else weights.sum()
-        df = round(repeats - _effective_coefficients(fit, rows))
+    counts = _by_row(fit, rows) if by_row else _by_bin(fit, _BINS if bins is None else bins)
+    residuals = squared_residuals(counts.observed, counts.expected)
+    totals, df = residuals.sum(axis=2) @ counts.copies, max(counts.df, 0)
+    notes, calibrated, warning = counts.notes, np.zeros(len(_STATISTICS), dtype=bool), ""
+    if reason := _why_untested(fit, df, by_row):
+        notes.append(f"There are no p-values: {reason}.")
     else:
-        bins = _BINS if bins is None else bins
-        require_count("bins", bins, 3)
-        observed, expected, df, notes = _binned(fit, bins)
-        index, weights = pd.RangeIndex(1, len(observed) + 1, name="bin"), np.ones(len(observed))
-    expected = np.maximum(expected, _TINY)
-    gap = observed - expected
-    deviance = 2 * np.maximum(xlogy(observed, observed / expected) - gap, 0.0)
-    pearson = np.minimum(np.abs(gap) / np.sqrt(expected), 1e150) ** 2
-    totals = np.array([weights @ part.sum(axis=1) for part in (deviance, pearson)])
-    if design := design_of(training):
-        notes.append(f"There are no p-values: under {design} the totals have no χ² distribution.")
-    elif df <= 0:
-        notes.append("There are no p-values: the model is free to match every row of this table.")
-    elif np.mean(expected < _SMALL) > _MOST_SMALL:
-        notes.append(f"Many expected counts are below {_SMALL:g}, so the p-values are rough.")
-    table = _table(fit, index, observed, expected, pearson, deviance)
-    result = GoodnessOfFit(table, totals, max(df, 0), not design, notes)
-    if by_row and result.totals.pvalue.max() < _UNLIKELY and result.dispersion > _DISPERSED:
-        warn("overdispersion", message := _overdispersed(result), DataWarning)
-        notes.append(f"Warning: {message}")
-    return result
+        sizes = _test_sizes(counts.expected, counts.copies)
+        calibrated = (sizes > _LEAST_SIZE) & (sizes < _MOST_SIZE)
+        if not calibrated.all():
+            lacking = " or ".join(np.array(["the deviance", "Pearson's statistic"])[~calibrated])
+            pool = "bins=10 pools the rows" if by_row else "Fewer bins may help"
+            notes.append(f"Expected counts are too small for a p-value of {lacking}. {pool}.")
+    if by_row and not uses_sandwich(training) and (finding := overdispersion(totals, df)):
+        give(warnings := with_remedies([finding]))
+        warning = warnings[0].message
+    return GoodnessOfFit(_table(fit, counts, residuals), totals, df, calibrated, notes, warning)
 
 
-def _overdispersed(result: GoodnessOfFit) -> str:
-    return (
-        f"The counts are overdispersed: they vary {result.dispersion:,.1f} times as much as "
-        f"independent trials would (Pearson {result.pearson:,.1f} on {result.df:,} df), so the "
-        "intervals are too short. Look for a missing term. Otherwise make a column `row` with a "
-        "label for each row, and add (1 | row) to the formula, or pass cluster='row'."
-    )
+def _why_untested(fit: Fit, df: int, by_row: bool) -> str:
+    """Why the totals have no χ² distribution however large the counts; empty if they have one."""
+    if uses_sandwich(fit.training):
+        return f"under {design_arguments(fit.training)} the totals have no χ² distribution"
+    if df == 0:
+        return "the model is free to match every row of this table"
+    if fit.unknowns.groups:
+        return "with group terms the totals have no χ² distribution"
+    if overfits(fit) and not by_row:
+        return "with so many coefficients, even a right model would often be rejected"
+    return ""
 
 
-def _effective_coefficients(fit: Fit, rows: FrameRows) -> float:
-    """The sum of the rows' leverages: the number of coefficients, less what their prior fixes.
+def _by_row(fit: Fit, rows: FrameRows) -> _Comparison:
+    """Each row of counts against its expectation at the posterior mean.
 
     A row of information w, whose predictor has variance v without it, has leverage wv/(1 + wv).
     """
-    score, variance = scores_at_mean(fit)[rows.first], fit.finished.without_rows[1, rows.first]
-    log_density = -(score[:, 0] ** 2) / 2 - LOG_ROOT_2PI
-    each = np.exp(2 * log_density - log_categories_at(score).sum(axis=1))
-    ratio = rows.weights * rows.outcomes().sum(axis=1) * each * variance
-    return float(np.sum(ratio / (1 + ratio)))
+    observed, scores = rows.outcomes(), scores_at_mean(fit)[rows.first]
+    trials = observed.sum(axis=1)
+    expected = trials[:, None] * np.exp(fit.outcome.log_probabilities(scores))
+    information = rows.weights * trials * trial_information(scores[:, 0])
+    ratios = information * fit.finished.without_rows[1, rows.first]
+    count = len(trials) if fit.training.sampled else rows.weights.sum()
+    df = round(count - np.sum(ratios / (1 + ratios)))
+    return _Comparison(rows.index, observed, expected, rows.weights, df, [])
 
 
-def _binned(fit: Fit, bins: int) -> tuple[Array, Array, int, list[str]]:
-    """Observed and expected counts, (bins, categories), their df, and a note on the bins."""
-    training, p = fit.training, checked_probabilities(fit)
-    counts, k = cell_counts(training), p.shape[1]
-    groups, had = prediction_bins(fit, bins), training.response.y[:, None] == np.arange(k)
-    observed, expected = (sums_by(groups, part * counts[:, None]) for part in (had, p))
-    if is_wide(fit):
-        used, how = k - 1, "leave-one-out predictions, so overfitting shows as misfit"
-    elif len(np.unique(population_predictor(fit))) <= bins:
-        used, how = fit.unknowns.p + k - 2, "predictions, one for each that occurs"
-    else:
-        used, how = k, "predictions"
-    notes = [f"Outcomes are pooled in {len(observed):,} bins of their {how}."]
-    if fit.unknowns.groups and not is_wide(fit):
+def _by_bin(fit: Fit, most: int) -> _Comparison:
+    """The outcomes in at most so many bins of their predictions."""
+    require_count("bins", most, 3)
+    probabilities, bins = checked_probabilities(fit), prediction_bins(fit, most)
+    counts, categories = cell_counts(fit.training)[:, None], probabilities.shape[1]
+    outcomes = fit.training.response.y[:, None] == np.arange(categories)
+    observed, expected = (sums_by(bins, counts * part) for part in (outcomes, probabilities))
+    notes = [f"Outcomes are pooled in {len(observed):,} bins of their predictions."]
+    if overfits(fit):
+        notes.append("Those are leave-one-out predictions, so overfitting shows as misfit.")
+    elif fit.unknowns.groups:
         notes.append("The bins leave out the group effects. Expected counts are leave-one-out.")
-    return observed, expected, len(observed) * (k - 1) - used, notes
-
-
-def _table(
-    fit: Fit, index: pd.Index, observed: Array, expected: Array, pearson: Array, deviance: Array
-) -> pd.DataFrame:
-    """A row for each category of an ordered outcome; else the event's, with both terms."""
-    trials = np.broadcast_to(observed.sum(axis=1, keepdims=True), observed.shape)
-    sign = np.sign(observed - expected)
-    if fit.training.response.ordered:
-        index = pd.MultiIndex.from_product([index, categories(fit.training)])
+    if is_flexible(fit) or uses_sandwich(fit.training):
+        used = categories - overfits(fit)  # the cutpoints, and a slope unless rows are left out
     else:
-        trials, observed, expected, sign = (v[:, 1] for v in (trials, observed, expected, sign))
-        pearson, deviance = pearson.sum(axis=1), deviance.sum(axis=1)
-    values = trials, observed, expected, sign * np.sqrt(pearson), sign * np.sqrt(deviance)
+        # Bins follow the fitted slopes, so what those line up with by chance costs no freedom.
+        chance = max(fit.unknowns.p - 2, 0) * len(observed) / fit.training.observations
+        used = round(_bin_leverage(fit, bins, expected) - chance)
+    index = pd.RangeIndex(1, len(observed) + 1, name="bin")
+    df = len(observed) * (categories - 1) - used
+    return _Comparison(index, observed, expected, np.ones(len(observed)), df, notes)
+
+
+def _bin_leverage(fit: Fit, bins: Array, expected: Array) -> float:
+    """The degrees of freedom that the fit takes from the bins: Σ var(expected)/expected.
+
+    It is the number of coefficients if each bin is one pattern of the predictors, and near 2, as
+    Hosmer and Lemeshow found, if they are continuous. The variances are EP's, whatever the method.
+    """
+    densities = np.exp(-(scores_at_mean(fit) ** 2) / 2 - LOG_ROOT_2PI)
+    members = sparse.csr_matrix((cell_counts(fit.training), bins, np.arange(len(bins) + 1)))
+    above = [  # the gradient of each bin's expected count above each cutpoint
+        fit.linear(fit.training.rows, cut).rmatvec(members.multiply(density[:, None]).toarray()).T
+        for cut, density in enumerate(densities.T)
+    ]
+    gradients = np.diff(np.stack(above, axis=1), axis=1, prepend=0.0, append=0.0)
+    posterior = fit.finished.by_ep.posterior.uncorrected
+    variances = posterior.variance(Dense(gradients.reshape(expected.size, -1)))
+    return float(np.sum(variances / np.maximum(expected.ravel(), 1e-300)))
+
+
+def _test_sizes(expected: Array, copies: Array) -> Array:
+    """How often each statistic's χ² test would reject, if these expected counts were the truth.
+
+    A row of K categories is K − 1 binomials, each of one category against those above it. The
+    statistic is taken to be a multiple of a χ² that has its true mean and variance.
+    """
+    remaining = np.cumsum(expected[:, ::-1], axis=1)[:, ::-1]
+    trials = np.maximum(remaining[:, :-1].ravel(), 1e-300)
+    rarer = np.minimum(expected[:, :-1], remaining[:, 1:]).ravel()
+    copies = np.repeat(copies, expected.shape[1] - 1)
+    critical = chdtri(copies.sum(), _LEVEL)
+    # A term large enough to reject alone counts as no larger, or it would swamp the variance.
+    largest = 2 * (critical - copies.sum()) + 4
+    mean, variance = sum(
+        _binomial_moments(np.maximum(trials[k].round(), 1), rarer[k] / trials[k], largest)
+        @ copies[k]
+        for k in spans(len(trials), CACHED_BLOCK // _OUTCOMES)
+    )
+    scale = np.maximum(variance / (2 * np.maximum(mean, 1e-300)), 1e-100)
+    return chdtrc(mean / scale, critical / scale)
+
+
+def _binomial_moments(trials: Array, chance: Array, largest: float) -> Array:
+    """The means and then the variances of both statistics for each binomial, as (2, 2, rows)."""
+    n, p = trials[:, None], np.maximum(chance, 1e-100)[:, None]
+    k = np.minimum(np.arange(_OUTCOMES), n)
+    logs = xlogy(k, p) + xlog1py(n - k, -p) - betaln(k + 1, n - k + 1) - np.log1p(n)
+    masses = np.exp(logs) * (np.arange(_OUTCOMES) <= n)
+    terms = np.minimum(squared_residuals(k, n * p) + squared_residuals(n - k, n - n * p), largest)
+    means, squares = (np.sum(masses * terms**power, axis=2) for power in (1, 2))
+    spread = (p * (1 - p))[:, 0]
+    bartlett = 1 + (1 - spread) / (6 * trials * spread)
+    expanded = [[bartlett, spread**0], [2 * bartlett**2, 2 + (1 / spread - 6) / trials]]
+    return np.where(trials * chance > _SMALL_COUNT, expanded, [means, squares - means**2])
+
+
+def _table(fit: Fit, counts: _Comparison, residuals: Array) -> pd.DataFrame:
+    """A row for each category of an ordered outcome; else the event's, with both its terms."""
+    outcome, observed, expected = fit.outcome, counts.observed, counts.expected
+    trials = np.broadcast_to(observed.sum(axis=1, keepdims=True), observed.shape)
+    trials, observed, expected = map(outcome.select, (trials, observed, expected))
+    deviance, pearson = np.sign(observed - expected) * np.sqrt(outcome.total(residuals))
+    values = np.column_stack([v.ravel() for v in (trials, observed, expected, pearson, deviance)])
     names = "trials", "observed", "expected", "resid_pearson", "resid_dev"
-    return pd.DataFrame(np.column_stack([v.ravel() for v in values]), index, names)
+    return pd.DataFrame(values, outcome.expand(counts.index), names)

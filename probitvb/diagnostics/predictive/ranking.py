@@ -35,14 +35,14 @@ _MANY_LEVELS = 20  # a term with more columns than this acts as a grouping does
 _NEAR, _SPAN = 0.25, 0.3
 
 
-def is_wide(fit: Fit) -> bool:
+def overfits(fit: Fit) -> bool:
     """Whether the population's coefficients alone follow single outcomes."""
     return fit.training.observations < _FLEXIBLE * fit.unknowns.p
 
 
 def is_flexible(fit: Fit) -> bool:
     """Whether single outcomes must be checked against predictions that did not see them."""
-    return bool(fit.unknowns.groups) or is_wide(fit)
+    return bool(fit.unknowns.groups) or overfits(fit)
 
 
 class Ties(NamedTuple):

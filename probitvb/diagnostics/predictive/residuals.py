@@ -20,7 +20,7 @@ from ...utils.arguments import generator, require_count
 from ...utils.phrases import listing, suggestion
 from ...utils.types import Array, ColumnOrValues, Seed
 from .leave_out import held_out
-from .ranking import is_flexible, is_wide, ties
+from .ranking import is_flexible, overfits, ties
 
 # A predictive check cuts a number into bands if it has more values than would each fill a group.
 # Whole numbers are often codes, as of sites, which have no order: they get a screenful.
@@ -41,7 +41,7 @@ def population_predictor(fit: Fit) -> Array:
 
 def prediction_bins(fit: Fit, bins: int) -> Array:
     """Each cell's bin, by a prediction that does not follow its own outcome."""
-    if not is_wide(fit):
+    if not overfits(fit):
         return weighted_bins(population_predictor(fit), cell_counts(fit.training), bins)
     tied = ties(fit, held_out(fit).logs)
     return tied.binned(tied.probabilities @ np.arange(tied.probabilities.shape[1]), bins)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...design.base import ROWS, Combinations
-from ...errors import ApproximationWarning, DataError
+from ...errors import DataError
 from ...inference import covariances, newton
 from ...inference.likelihoods import Ordered
 from ...inference.problem import Problem
@@ -23,8 +23,9 @@ from ...linalg.choice import make_space
 from ...linalg.core import GaussianPrior, Space
 from ...utils.notes import Note
 from ...utils.types import Array
+from ..remedies import Finding
 from .base_rate import base_score
-from .remedies import name_of, own_variances, way_out, wider_prior
+from .remedies import name_of, overriding, own_variances, wider_prior
 
 _COSTLY = 4.0  # in deviance: two standard errors. The everyday reference models stay below 1.4
 _COSTLY_TO_SHRINK = 20.0  # for learnt and sparse priors, which cost up to 16 on ordinary data
@@ -191,27 +192,22 @@ def _evidence(problem: Problem, found: _Conflict) -> str:
     )
 
 
-def _against_ours(problem: Problem, found: _Conflict, learnt: bool) -> Note:
+def _against_ours(problem: Problem, found: _Conflict, learnt: bool) -> Finding:
     """A warning, unless the prior is only doing its job: to tame separation, or to shrink."""
     sizes = np.abs(found.wanted)
     strained = ~problem.stated & (sizes > _STRAINED * np.sqrt(own_variances(problem)))
     strained[found.column] = True
     evidence, wider = _evidence(problem, found), wider_prior(problem, sizes * strained, learnt)
     if not found.bounded and found.cost < _TAMED * -2 * base_score(problem.likelihood):
-        return Note(
-            "separation", f"The prior sets the size of {evidence}. Trust its sign, not its size."
-        )
+        message = f"The prior sets the size of {evidence}. Trust its sign, not its size."
+        return Finding(Note("separation", message))
     if (learnt or problem.slab is not None) and found.cost < _COSTLY_TO_SHRINK:
-        return Note("prior-shrinks", f"The prior shrinks {evidence}. To avoid that, use {wider}.")
-    advice = way_out(problem, sizes * strained, learnt)
-    return Note(
-        "prior-overrides-data",
-        f"The prior overrides the data on {evidence}. {advice}",
-        ApproximationWarning,
-    )
+        message = f"The prior shrinks {evidence}. To avoid that, use {wider}."
+        return Finding(Note("prior-shrinks", message))
+    return overriding(problem, evidence, sizes * strained, learnt)
 
 
-def overridden(problem: Problem, mean: Array, learnt: bool) -> Note | None:
+def overridden(problem: Problem, mean: Array, learnt: bool) -> Finding | None:
     """For p < n: a warning if a default prior overrides the data; a line if the user's does."""
     model = _Model(problem, mean)
     if model.clearly_harmless():
@@ -221,8 +217,6 @@ def overridden(problem: Problem, mean: Array, learnt: bool) -> Note | None:
         if ours.any() and (found := _conflict(model, ours)):
             return _against_ours(problem, found, learnt)
         if problem.stated.any() and (found := _conflict(model, everything)):
-            return Note(
-                "prior-disagrees",
-                f"Your prior and the data disagree on {_evidence(problem, found)}.",
-            )
+            message = f"Your prior and the data disagree on {_evidence(problem, found)}."
+            return Finding(Note("prior-disagrees", message))
     return None

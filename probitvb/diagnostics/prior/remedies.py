@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...errors import ApproximationWarning
 from ...inference.likelihoods import Ordered
 from ...inference.problem import Problem
+from ...utils.notes import Note
 from ...utils.types import Array
+from ..remedies import Finding
 
 _MOST_NAMES = 4  # more coefficients than this get one scale for all
 _ROUND = np.array([1, 2, 5, 10])
@@ -46,11 +49,17 @@ def wider_prior(problem: Problem, sizes: Array, learnt: bool) -> str:
     return f"prior={kind}(scale={scale}){others}"
 
 
-def way_out(problem: Problem, sizes: Array, learnt: bool) -> str:
-    """The usual cause of a prior too narrow for coefficients of these sizes, and the cure."""
-    cause = (
-        "Outliers, long tails and nearly collinear predictors do this: mend the predictor"
-        if problem.standardized
-        else "With standardize=False the prior is in data units: leave that option out"
+def overriding(problem: Problem, evidence: str, sizes: Array, learnt: bool) -> Finding:
+    """The warning that our prior is too narrow for coefficients of these sizes, with its cure."""
+    cause, cure = (
+        "Outliers, long tails and nearly collinear predictors do this",
+        "mend the predictor",
     )
-    return f"{cause}, or use {wider_prior(problem, sizes, learnt)}."
+    if not problem.standardized:
+        cause, cure = (
+            "With standardize=False the prior is in data units",
+            "leave standardize=False out",
+        )
+    message = f"The prior overrides the data on {evidence}. {cause}."
+    remedy = f"{cure} or use {wider_prior(problem, sizes, learnt)}"
+    return Finding(Note("prior-overrides-data", message, ApproximationWarning), remedy)

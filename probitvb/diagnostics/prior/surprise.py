@@ -20,7 +20,8 @@ from ...utils.memory import CACHED_BLOCK, spans
 from ...utils.notes import Note
 from ...utils.phrases import listing
 from ...utils.types import Array
-from .remedies import name_of, own_variances, way_out, wider_prior
+from ..remedies import Finding
+from .remedies import name_of, overriding, own_variances, wider_prior
 
 # One normal in two million lies beyond this. Intercepts of wide data that the default prior
 # predicts well reach 4.8, and those that it predicts no better than the base rate start at 6.
@@ -86,7 +87,7 @@ def _suspects(problem: Problem, posterior: Posterior, learnt: Array) -> tuple[Ar
     return columns, surprises(shifts, prior, variances), unshrunk
 
 
-def overridden_when_wide(problem: Problem, posterior: Posterior, learnt: Array) -> Note | None:
+def overridden_when_wide(problem: Problem, posterior: Posterior, learnt: Array) -> Finding | None:
     """As `conflict.overridden`, for p ≥ n. `learnt` masks the coefficients whose scale was."""
     columns, found, unshrunk = _suspects(problem, posterior, learnt)
     if not np.any(found >= _SURPRISING):
@@ -99,21 +100,18 @@ def overridden_when_wide(problem: Problem, posterior: Posterior, learnt: Array) 
         "harder than the prior expects"
     )
     if problem.stated[column]:
-        return Note("prior-disagrees", f"Your prior and the data disagree on {what}.")
-    sizes = np.zeros(len(learnt))
-    sizes[column] = unshrunk[worst]
-    advice = way_out(problem, sizes, bool(learnt.any()))
+        return Finding(Note("prior-disagrees", f"Your prior and the data disagree on {what}."))
     fixed = problem.standardized and problem.slab is None and not learnt.any()
     if fixed and problem.labels.orders[column] == 0:
-        advice = (
-            "So many coefficients swamp it, and predictions miss the base rate. Use "
-            'prior=Normal("auto").'
+        message = (
+            f"The prior overrides the data on {what}. So many coefficients swamp it, and "
+            "predictions miss the base rate."
         )
-    return Note(
-        "prior-overrides-data",
-        f"The prior overrides the data on {what}. {advice}",
-        ApproximationWarning,
-    )
+        note = Note("prior-overrides-data", message, ApproximationWarning)
+        return Finding(note, 'use prior=Normal("auto")')
+    sizes = np.zeros(len(learnt))
+    sizes[column] = unshrunk[worst]
+    return overriding(problem, what, sizes, bool(learnt.any()))
 
 
 def _largest_of(count: int) -> float:
