@@ -39,12 +39,17 @@ def _bound_accuracy(fit: Fit) -> Accuracy:
 def _chain_accuracy(fit: Fit) -> Accuracy:
     """The account of a fit that was sampled."""
     diagnostics = fit.solution.diagnostics
-    return Accuracy(
-        "",
+    text = (
         f"There are {diagnostics['draws']:,} draws from {diagnostics['chains']} chains of "
         f"{diagnostics['sampler']}. The worst R-hat is {diagnostics['rhat']:.3f}, and the least "
-        f"effective sample size {diagnostics['ess']:,.0f}.",
+        f"effective sample size {diagnostics['ess']:,.0f}."
     )
+    if "inclusion_ess" in diagnostics:
+        text += (
+            f" For the inclusion probabilities they are {diagnostics['inclusion_rhat']:.3f} and "
+            f"{diagnostics['inclusion_ess']:,.0f}."
+        )
+    return Accuracy("", text)
 
 
 def _skewness_accuracy(fit: Fit) -> Accuracy:

@@ -84,6 +84,9 @@ def short_facts(fit: Fit) -> list[Fact]:
     elif "draws" in diagnostics:
         facts.append(("R-hat (worst)", f"{diagnostics['rhat']:.3f}"))
         facts.append(("ESS (least)", f"{diagnostics['ess']:,.0f}"))
+        if "inclusion_ess" in diagnostics:
+            facts.append(("R-hat of P(incl)", f"{diagnostics['inclusion_rhat']:.3f}"))
+            facts.append(("ESS of P(incl)", f"{diagnostics['inclusion_ess']:,.0f}"))
     elif solution.evidence is not None and not uses_sandwich(training):
         facts.append(("Log evidence", f"{solution.evidence.log_evidence:.3f}"))
     return facts

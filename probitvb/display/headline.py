@@ -15,7 +15,9 @@ from scipy.special import ndtri
 from ..diagnostics.predictive.leave_out import held_out
 from ..diagnostics.predictive.scores import Scores
 from ..results.coefficients import tvalues
+from ..results.credible_sets import credible_sets
 from ..results.fit import Fit
+from ..results.selection import positions
 from ..results.units import cell_counts, total_se
 from ..utils.notes import collecting
 from ..utils.types import Array
@@ -103,25 +105,41 @@ def _candidates(fit: Fit) -> tuple[Array, str]:
     return rows, f"the {len(rows):,} {'terms' if orders.max(initial=0) > 1 else 'predictors'}"
 
 
+def _correlated_sets(fit: Fit) -> list[Array]:
+    """The credible sets of a sampled fit that have several members, as positions."""
+    coefficients = fit.training.coefficients
+    with collecting():  # the fit's own notes say if its chains did not mix
+        sets = fit.remembered("headline sets", lambda: credible_sets(fit, _MATTERS)["terms"])
+    return [positions(coefficients, list(terms)) for terms in sets if len(terms) > 1]
+
+
 def _by_inclusion(fit: Fit, inclusion: Array, names: Namer) -> str:
-    """Say which predictors matter under a spike-and-slab prior."""
+    """Say which predictors, and which sets of correlated ones, matter under a spike and slab."""
     rows, among = _candidates(fit)
     rows = rows[np.argsort(-inclusion[rows], kind="stable")]
-    sure = rows[inclusion[rows] >= _MATTERS]
-    likely = rows[len(sure) :][inclusion[rows[len(sure) :]] >= _LIKELY]
+    sampled = "sampler" in fit.solution.diagnostics  # else the sets would need a run of MCMC
+    sure, sets = rows[inclusion[rows] >= _MATTERS], _correlated_sets(fit) if sampled else []
+    likely = rows[(inclusion[rows] >= _LIKELY) & ~np.isin(rows, np.concatenate([sure, *sets]))]
     if len(sure):
         text = (
-            f"Of {among}, {len(sure):,} {'matters' if len(sure) == 1 else 'matter'}, with a "
+            f"Of {among}, {len(sure):,} {'matters' if len(sure) == 1 else 'matter'} with a "
             f"probability of {_MATTERS} or more: {_signed(fit, sure, names)}."
         )
+    elif sampled and not sets:
+        text = f"None of {among} stands out, by itself or in a set of correlated ones."
     else:
-        text = (
-            f"None of {among} stands out by itself: the likeliest to matter is "
-            f"{names(rows[:1])[0]}, with a probability of {min(inclusion[rows[0]], _MATTERS - 0.01):.2f}."
+        text = f"None of {among} stands out by itself."
+    if sets:
+        listed = joined([f"[{joined(names(members), 4)}]" for members in sets], _MOST_NAMED // 2)
+        which = "this set" if len(sets) == 1 else "each of these sets"
+        text += (
+            f" At least one matters in {which} of correlated ones, which credible_sets() lists in "
+            f"full: {listed}."
         )
-    if len(likely) > (not len(sure)):
-        start = "Also more" if len(sure) else "More"
-        text += f" {start} likely than not: {_signed(fit, likely, names)}."
+    if len(likely):
+        text += f" More likely than not, but unsure: {_signed(fit, likely, names)}."
+    if not sampled:
+        text += " Correlated ones can share a signal; credible_sets() looks for that."
     return text
 
 

@@ -103,7 +103,8 @@ def _posterior(fit: Fit) -> list[str]:
     further = ["the group effects' covariance"] * bool(training.spec.groups)
     further += ["the cutpoints"] * bool(fit.outcome.cutpoint_names)
     if "sampler" in diagnostics:
-        shape = "" if further else f", a unified skew-normal ({_SUN}),"
+        conjugate = not (further or isinstance(fit.prior, SpikeSlab))
+        shape = f", a unified skew-normal ({_SUN})," * conjugate
         text = [f"The exact posterior{shape} was sampled by Markov chain Monte Carlo."]
         if handed_over(fit):
             text.insert(0, f"Expectation propagation (see {_EP}) failed its own check of accuracy.")

@@ -10,7 +10,7 @@ from helpers import fit
 from scipy import stats
 from shown import model, numbers_after, words, written_report
 
-from probitvb import Normal, SpikeSlab
+from probitvb import Exact, Normal, SpikeSlab
 
 
 def simulated(n, p, size, seed=0):
@@ -37,6 +37,19 @@ def test_a_sparse_fit_names_what_matters_before_all_else(tmp_path):
     for text in *texts, written_report(res, tmp_path):
         assert text.index(sentence) < text.index("base rate") < text.index("Formula")
     assert "X1 (+)" in opening(res, xname=[name.upper() for name in res.params.index])
+
+
+def test_a_sampled_fit_names_the_set_that_shares_a_signal(tmp_path):
+    data = simulated(150, 12, 1.2)
+    data["twin"] = data.x1 + 0.01 * data.x0[::-1].to_numpy()
+    res = fit("y ~ .", data, Exact(draws=2000), prior=SpikeSlab())
+    assert res.inclusion_probs[["x1", "twin"]].max() < 0.9
+    text, diagnostics = " ".join(str(res.summary()).split()), res.diagnostics
+    assert "1 matters with a probability of 0.95 or more: x2 (-)." in text and "rough" not in text
+    assert re.search(r"one matters in this set.*\[(x1 and twin|twin and x1)\]", text)
+    assert numbers_after("ESS of P(incl)", text) == [round(diagnostics["inclusion_ess"])]
+    assert numbers_after("R-hat of P(incl)", text) == [round(diagnostics["inclusion_rhat"], 3)]
+    assert "The exact posterior was sampled" in written_report(res, tmp_path)
 
 
 def test_the_scores_against_the_base_rate():
