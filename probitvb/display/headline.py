@@ -184,4 +184,5 @@ def headline(fit: Fit, names: Namer | None = None) -> list[str]:
     if not wanted or len(_candidates(fit)[0]) < 2:
         return []
     finding = _by_sign(fit, names) if inclusion is None else _by_inclusion(fit, inclusion, names)
-    return [finding, _prediction(fit)] if fit.training.has_rows else [finding]
+    # A fit that was saved without its rows has this sentence from its file, under the same key.
+    return [finding, fit.remembered("held-out sentence", lambda: _prediction(fit))]
