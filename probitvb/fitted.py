@@ -218,8 +218,18 @@ class ProbitVBResults:
             fits = [(fit.solver.name, fit) for fit in (fit_of(other, "others") for other in given)]
         return _method(plots.plot_marginal)(self, what, fits, alpha, ax)
 
-    def save(self, path: FilePath) -> None:
-        """Write the fit to one file for `probitvb.load`. It holds the rows and columns used.
+    def save(self, path: FilePath, data: bool = True) -> None:
+        """Write the fit to one file for `probitvb.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. An old one is replaced only once the new one is whole.
+        data : bool
+            Whether the file holds the rows and columns used. Without them, the loaded fit prints
+            the same summary, and predicts and averages over new data. The file still has the names
+            of levels and each group's effect. A wide fit cannot be saved without its rows, nor one
+            on Dask with them.
 
         Returns
         -------
@@ -229,7 +239,9 @@ class ProbitVBResults:
         --------
         >>> res.save("fit.pvb")
         >>> probitvb.load("fit.pvb").params
+        >>> res.save("model.pvb", data=False)
+        >>> probitvb.load("model.pvb").predict(mroz[:3])
         """
         from .storage.saving import save  # storage also makes models, and so stands above them
 
-        _method(save)(self, path)
+        _method(save)(self, path, data)
