@@ -1,67 +1,63 @@
-"""What a response's values seem to say: "no", or that there was no answer."""
+"""Reads the wording of labels: which of two says "no", and whether their order is a real one."""
 
 from __future__ import annotations
 
-import numbers
 import re
 from collections.abc import Hashable, Sequence
-from typing import cast
-
-from ..utils.phrases import listing
 
 _DENIALS = {"no", "not", "non", "none", "never", "without", "false", "0"}
 _DENIALS |= {"absent", "absence", "negative", "neg", "control", "controls", "ctrl"}
 _INITIALS = {("n", "y"), ("f", "t")}  # these deny only as a pair: F is also female
-# Surveys write 7, 8 and 9, or 77, 97, 997 and the like, or a negative, for kinds of no answer.
-_CODE = re.compile(r"9*[789]|7+|8+|-(9*\d|7+|8+)")
-_CODE_GAP = 3  # how far such a number lies from the answers, at least
-_NO_ANSWER = re.compile(
-    r"|n a|na|nan|null|dk|don t know|do not know|refused|missing|unknown|no answer|not applicable"
-)
+# Common scales, from lowest to highest, of which some parts are also in alphabetical order.
+_SCALES = [
+    "absent, none, minimal, mild, moderate, severe, very severe",
+    "bad, poor, fair, good, very good",
+    "low, medium, moderate, high, very high",
+    "never, occasionally, rarely, seldom, sometimes, often, usually, very often",
+    "no, none, partial, some, yes",
+    "first, second, third",
+    "i, ii, iii, iv, v, vi, vii, viii",
+]
+_NUMBER = re.compile(r"(?:(?<![\w.])-)?\d+(?:,\d{3}(?!\d))*(?:\.\d+)?")
 
 
-def _words(level: Hashable) -> list[str]:
-    """In lower case, without the numbering that labelled files put first, as in "2. No"."""
-    text = re.sub(r"^\W*\d+\W+(?=[^\W\d])|(?<=^[01])\.0$", "", str(level))
+def label_words(label: Hashable) -> list[str]:
+    """Return a label's words in lower case, without a leading number as in "2. No"."""
+    text = re.sub(r"^\W*\d+\W+(?=[^\W\d])|(?<=^[01])\.0$", "", str(label))
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())
 
 
-def is_negative(level: Hashable, other: Hashable) -> bool:
-    """Whether `level` reads as the negative of a pair, as "no", "not ill" and "control" do."""
-    ours, theirs = _words(level), _words(other)
-    if not ours or not theirs or theirs[0] in _DENIALS:
+def is_negative(label: Hashable, other: Hashable) -> bool:
+    """Whether `label` reads as the negative of a pair, as "no", "not ill" and "control" do."""
+    words, other_words = label_words(label), label_words(other)
+    if not words or not other_words or other_words[0] in _DENIALS:
         return False
-    if ours[0] == "0":
-        return (ours, theirs) == (["0"], ["1"])
-    joined = "".join(ours), "".join(theirs)
+    if words[0] == "0":
+        return (words, other_words) == (["0"], ["1"])
+    joined = "".join(words), "".join(other_words)
     prefixed = any(joined[0] == prefix + joined[1] for prefix in ("no", "non", "not"))
-    return ours[0] in _DENIALS or joined in _INITIALS or prefixed
+    return words[0] in _DENIALS or joined in _INITIALS or prefixed
 
 
-def is_whole(level: Hashable) -> bool:
-    return isinstance(level, numbers.Real) and float(level).is_integer()
+def is_merely_alphabetical(levels: Sequence[Hashable]) -> bool:
+    """Whether three or more labels are sorted as text, and nothing in them bears that order out.
 
-
-def no_answers(levels: Sequence[Hashable]) -> list[Hashable]:
-    """The levels that look like codes for missing, beside two answers or more."""
-    if not all(map(is_whole, levels)):
-        codes = [level for level in levels if _NO_ANSWER.fullmatch(" ".join(_words(level)))]
-        return codes if len(levels) - len(codes) >= 2 else []
-    whole = {level: int(cast(float, level)) for level in levels}
-    codes = [level for level, number in whole.items() if _CODE.fullmatch(str(number))]
-    answers = sorted(number for level, number in whole.items() if level not in codes)
-    if len(answers) < 2 or answers[-1] - answers[0] != len(answers) - 1:
-        return []
-    low, high = answers[0] - _CODE_GAP, answers[-1] + _CODE_GAP
-    if len(answers) > 2 and (answers[0] == 0 or 9 not in whole.values()):
-        high = max(high, 10)  # a count with a long tail, such as 0 to 5 and 8
-    return [] if any(low < whole[code] < high for code in codes) else codes
-
-
-def missing_advice(name: str, codes: Sequence[Hashable]) -> str:
-    verb = "looks like a code" if len(codes) == 1 else "look like codes"
-    column = f"data[{name!r}]"
-    return (
-        f"{listing(codes)} {verb} for missing. If so, have those rows dropped with "
-        f"{column} = {column}.mask({column}.isin({list(codes)!r}))."
-    )
+    Rising numbers bear it out ("0-9", "10-19"), as do letters ("A", "B"; "a) low", "b) high") and
+    the words of a few common scales.
+    """
+    texts = [level for level in levels if isinstance(level, str)]
+    if len(texts) < max(3, len(levels)):
+        return False
+    if texts != sorted(texts) and texts != sorted(texts, key=str.casefold):
+        return False
+    numbers = [[float(n.replace(",", "")) for n in _NUMBER.findall(text)] for text in texts]
+    if all(numbers) and numbers != [numbers[0]] * len(texts):
+        return numbers != sorted(numbers)
+    words = [label_words(text) for text in texts]
+    while all(len(parts) > 1 and parts[0] == words[0][0] for parts in words):
+        words = [parts[1:] for parts in words]  # "stage" in "stage II"
+    if all(parts and len(parts[0]) == 1 for parts in words):
+        return len({parts[0] for parts in words}) < len(words)  # "A", "A+", "A-" have no order
+    phrases = [" ".join(parts) for parts in words]
+    scales = (scale.split(", ") for scale in _SCALES)
+    return not any([step for step in scale if step in phrases] == phrases for scale in scales)

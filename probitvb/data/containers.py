@@ -1,4 +1,4 @@
-"""Frames and series of any library, opened so that a column is converted only when it is used.
+"""Opens the frames and series of any library, and converts a column only when it is used.
 
 pandas is the common form: every column leaves here as a pandas Series.
 """
@@ -38,7 +38,10 @@ class Frame:
 
 
 def as_frame(data: Any, one_row: bool = False) -> Frame:
-    """Open a pandas, polars or Arrow frame, a dict of columns or records; or one row."""
+    """Open a pandas, polars, Arrow or DuckDB frame, a dict of columns, or a list of records.
+
+    With `one_row`, a Series or a dict of single values is taken as one row.
+    """
     if isinstance(data, Frame):
         return data
     if isinstance(data, pd.DataFrame):
@@ -66,16 +69,18 @@ def as_frame(data: Any, one_row: bool = False) -> Frame:
         )
     if _library(data) == "pyarrow" and hasattr(data, "column_names"):
         return _from_arrow(dependencies.get_pyarrow().table(data))
+    if dependencies.is_duckdb_relation(data):  # run once, for the same reason as a LazyFrame
+        return replace(_from_pandas(data.df()), indexed=False)
     if hasattr(data, "to_pandas") and isinstance(converted := data.to_pandas(), pd.DataFrame):
         return replace(_from_pandas(converted), indexed=False)
     raise DataError(
-        "The data must be a pandas, polars or Arrow frame or a dict of columns, not "
+        "The data must be a pandas, polars, Arrow or DuckDB frame or a dict of columns, not "
         f"{type(data).__name__}. For a ready matrix use ProbitVB(endog, exog)."
     )
 
 
 def _library(value: Any) -> str:
-    """The package that defines the value's class; `dask_expr` counts as `dask`."""
+    """Return the package that defines the value's class; `dask_expr` counts as `dask`."""
     return type(value).__module__.split(".")[0].split("_")[0]
 
 
@@ -104,9 +109,9 @@ def _refuse_near_misses(data: Any) -> None:
         )
     if _library(data) == "dask" and is_frame(data):
         raise DataError(
-            "The data are a Dask DataFrame, and a frame must be in memory. Pass "
-            "data[columns].compute() with the columns that you use. If those do not fit, pass a "
-            "Dask array of numbers to ProbitVB(endog, exog)."
+            "This needs a frame in memory, and the data are a Dask DataFrame. probit_vb and "
+            "predict take one as it is. For anything else pass data[columns].compute(), or a part "
+            "such as data.sample(frac=0.01).compute()."
         )
 
 
@@ -125,6 +130,8 @@ def _from_pandas(data: pd.DataFrame) -> Frame:
 
 
 def _from_mapping(data: Mapping, one_row: bool) -> Frame:
+    """Open a dict of columns. Those that have an index are matched by it."""
+    data = _with_common_index(data)
     parts = list(data.values())
     keyed = any(isinstance(part, pd.Series | Mapping) for part in parts)
     lengths = {_length(part) for part in parts}
@@ -147,8 +154,63 @@ def _from_mapping(data: Mapping, one_row: bool) -> Frame:
     return replace(_from_pandas(frame), indexed=any(isinstance(part, pd.Series) for part in parts))
 
 
+def _with_common_index(data: Mapping) -> Mapping:
+    """Turn the Dask and narwhals series of a dict into pandas ones with one order of rows."""
+    wrapped = [name for name, part in data.items() if _is_wrapped_series(part)]
+    if not wrapped:
+        return data
+    series = {name: _column(name, data[name]) for name in wrapped}
+    plain = (part for part in data.values() if isinstance(part, pd.Series))
+    index = next(plain, series[wrapped[0]]).index
+    aligned = {name: align(f"Column {name!r}", part, index, True) for name, part in series.items()}
+    return {**data, **aligned}
+
+
+def _is_wrapped_series(values: Any) -> bool:
+    """Whether this is a Dask or narwhals series, or one-column frame, that has a pandas index."""
+    if _library(values) == "narwhals":
+        values = values.to_native()
+        return isinstance(values, pd.Series | pd.DataFrame) or _is_wrapped_series(values)
+    return _library(values) == "dask" and hasattr(values, "index")
+
+
+def has_index(values: Any) -> bool:
+    """Whether the values have row labels, by which they can be matched to a frame."""
+    return isinstance(values, pd.Series | pd.DataFrame) or _is_wrapped_series(values)
+
+
+def align(what: str, series: pd.Series, index: pd.Index, may_number_rows: bool) -> pd.Series:
+    """Put a series in the order of `index`, or refuse it if their labels do not correspond.
+
+    Dask numbers the rows of each partition from 0 if they have no labels. With `may_number_rows`,
+    such a series goes by position, unless those numbers are the very labels of `index`.
+    """
+    if series.index.equals(index):
+        return series
+    if len(series) == len(index) and series.index.nlevels == index.nlevels:
+        if series.index.is_unique and index.is_unique:
+            rows = series.index.get_indexer(index)
+            if np.all(rows >= 0):
+                return series.iloc[rows]
+        if may_number_rows and _numbers_rows(series.index):
+            return series.set_axis(index)
+    raise DataError(
+        f"{what} and the data have different indexes, so their rows may not correspond. Align "
+        "them, or pass a plain array (.to_numpy()) to match rows by position."
+    )
+
+
+def _numbers_rows(index: pd.Index) -> bool:
+    """Whether the labels count 0, 1, 2, ..., perhaps starting again from 0 after two or more."""
+    if index.dtype.kind not in "iu" or not len(index):
+        return False
+    labels = index.to_numpy()
+    steps_on = labels[1:] == labels[:-1] + 1
+    return labels[0] == 0 and bool(np.all(steps_on | ((labels[1:] == 0) & (labels[:-1] > 0))))
+
+
 def _length(values: Any) -> int | None:
-    """None for a single value."""
+    """Return the number of values, or None for a single value."""
     single = isinstance(values, str | bytes) or getattr(values, "ndim", 1) == 0
     try:
         return len(values) if isinstance(values, Sized) and not single else None
@@ -161,15 +223,15 @@ def _column(name: Any, values: Any) -> pd.Series:
 
 
 def _from_arrow(table: Any) -> Frame:
-    """A table that pandas wrote remembers its index, and which columns were categoricals."""
-    notes = table.schema.pandas_metadata or {}
-    stored = [name for name in notes.get("index_columns", []) if name in table.column_names]
+    """Open an Arrow table. One that pandas wrote remembers its index and its categoricals."""
+    metadata = table.schema.pandas_metadata or {}
+    stored = [name for name in metadata.get("index_columns", []) if name in table.column_names]
     declared = {
         column.get("field_name")
-        for column in notes.get("columns", [])
+        for column in metadata.get("columns", [])
         if column["pandas_type"] == "categorical"
     }
-    index = table.select(stored).to_pandas().index if notes else pd.RangeIndex(len(table))
+    index = table.select(stored).to_pandas().index if metadata else pd.RangeIndex(len(table))
     if len(index) != len(table):
         index = pd.RangeIndex(len(table))
     kept = [(k, name) for k, name in enumerate(table.column_names) if name not in stored]
@@ -183,7 +245,10 @@ def _from_arrow(table: Any) -> Frame:
 
 
 def _from_arrow_column(column: Any, declared: bool = False) -> pd.Series:
-    """An Arrow dictionary is in the order that its values first came, unless that was declared."""
+    """Convert an Arrow column.
+
+    A dictionary lists its levels as they first came, so they are sorted unless `declared`.
+    """
     arrow = dependencies.get_pyarrow()
     if isinstance(column, arrow.Array):
         column = arrow.chunked_array([column])
@@ -203,7 +268,7 @@ def _from_arrow_column(column: Any, declared: bool = False) -> pd.Series:
 
 
 def _from_narwhals(series: Any) -> pd.Series:
-    """A polars series, without the help of pyarrow; or an Arrow one that is no dictionary.
+    """Convert a polars series, without the help of pyarrow, or an Arrow one but a dictionary.
 
     Only an Enum has an order of its own. A Categorical's is accidental, so it is read as text.
     """
@@ -214,8 +279,8 @@ def _from_narwhals(series: Any) -> pd.Series:
     if dtype in _INTEGERS:
         if not series.null_count():
             return pd.Series(series.to_numpy(), copy=False)
-        gaps = series.is_null().to_numpy()
-        return pd.Series(pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), gaps))
+        missing = series.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), missing))
     if _library(native) == "pyarrow":
         return native.to_pandas()
     if native.dtype.is_float() or (dtype == nw.Boolean and not series.null_count()):
@@ -224,14 +289,14 @@ def _from_narwhals(series: Any) -> pd.Series:
 
 
 def as_series(what: str, values: Any) -> pd.Series:
-    """One value for each row, from any container; a table of one column will do.
+    """Convert any container of one value for each row; a table of one column will do.
 
     `what` begins the error. The result may share the caller's memory.
     """
-    if _library(values) == "dask":
-        values = values.compute()
     if _library(values) == "narwhals":
         values = values.to_native()
+    if _library(values) == "dask":
+        values = values.compute()
     if is_frame(values) and len((frame := as_frame(values)).columns) == 1:
         return frame.series(0)
     if isinstance(values, pd.Series):
@@ -250,12 +315,12 @@ def as_series(what: str, values: Any) -> pd.Series:
     array = np.ma.asarray(values) if np.ma.isMaskedArray(values) else np.asarray(values)
     array = array[:, 0] if array.shape[1:] == (1,) else array
     if array.ndim != 1:
-        found = (
+        fault = (
             f"its shape is {array.shape}"
             if array.ndim
             else f"it is of type {type(values).__name__}"
         )
-        raise DataError(f"{what} must have one value for each row, but {found}.")
+        raise DataError(f"{what} must have one value for each row, but {fault}.")
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     if np.ma.is_masked(array) and array.dtype.kind not in "fmM":

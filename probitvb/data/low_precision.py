@@ -1,4 +1,4 @@
-"""Single- and half-precision numbers, read as the decimals that they print as.
+"""Reads single- and half-precision numbers as the decimals that they print as.
 
 A dose stored as float32 prints as 0.2 but widens to 0.200000003, which is neither equal to the
 0.2 of a formula nor at most it.
@@ -22,9 +22,9 @@ def is_narrow(dtype: object) -> bool:
 
 
 def as_printed(values: Array) -> Array:
-    """For each float32 or float16, the float64 of the shortest decimal that rounds to it.
+    """Return, for each float32 or float16, the float64 of the shortest decimal that rounds to it.
 
-    Take the last decimal place that is coarser than the gap between neighbouring floats. At most
+    Take the last decimal place that is coarser than the spacing of neighbouring floats. At most
     one decimal that ends there rounds to the value, and it is the nearest. If that one does not,
     the nearest decimal with one more place is the answer. What this cannot do in exact
     arithmetic, such as 1e-30, is printed and read back.
@@ -34,23 +34,24 @@ def as_printed(values: Array) -> Array:
     with np.errstate(all="ignore"):
         for span in spans(len(flat), _BLOCK):
             narrow = flat[span]
-            wide = narrow.astype(np.float64)
-            gap_exponent = np.maximum(np.frexp(narrow)[1], form.minexp + 1) - digits
-            places = np.ceil(gap_exponent * -np.log10(2)).astype(np.intp) - 1
-            found = _rounded(wide, places)
-            longer = found.astype(narrow.dtype) != narrow
+            double = narrow.astype(np.float64)
+            spacing_exponent = np.maximum(np.frexp(narrow)[1], form.minexp + 1) - digits
+            places = np.ceil(spacing_exponent * -np.log10(2)).astype(np.intp) - 1
+            decimals = _rounded(double, places)
+            longer = decimals.astype(narrow.dtype) != narrow
             if longer.any():
-                found = np.where(longer, _rounded(wide, places + 1), found)
-            rest = (found.astype(narrow.dtype) != narrow) | (np.abs(places) >= _EXACT_POWERS)
-            if (rest := rest & ~np.isnan(wide)).any():
+                decimals = np.where(longer, _rounded(double, places + 1), decimals)
+            rest = (decimals.astype(narrow.dtype) != narrow) | (np.abs(places) >= _EXACT_POWERS)
+            if (rest := rest & ~np.isnan(double)).any():
                 distinct, where = np.unique(narrow[rest], return_inverse=True)
                 printed = [float(np.format_float_scientific(value)) for value in distinct]
-                found[rest] = np.array(printed)[where]
-            result[span] = found
+                decimals[rest] = np.array(printed)[where]
+            result[span] = decimals
     return result.reshape(values.shape)
 
 
 def _rounded(values: Array, places: Array) -> Array:
+    """Round each value to its own number of decimal places, which may be negative."""
     scale = _TENS.take(np.abs(places), mode="clip")
     rounded = np.rint(values * scale) / scale
     if places.min() >= 0:
@@ -59,7 +60,7 @@ def _rounded(values: Array, places: Array) -> Array:
 
 
 def printed_alias(value: object) -> object:
-    """The decimal that a float prints as in single precision, if that holds it exactly.
+    """Return the decimal that a float prints as in single precision, if that holds it exactly.
 
     pandas widens a float32 in a row or a record, so 0.1 can arrive as 0.10000000149.
     """

@@ -1,11 +1,14 @@
-"""The caller's data, read into a table of only the columns that are used."""
+"""Reads the caller's frame into a table of only the columns that a model uses.
+
+The table is safe from whatever the caller later does to the frame, and nothing writes to it.
+"""
 
 from __future__ import annotations
 
 import math
 import unicodedata
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,17 +19,18 @@ from ..utils.memory import LARGE_BLOCK, spans
 from ..utils.phrases import listing, suggestion
 from ..utils.types import Array, Selection
 from .columns import Column, conform, read_column, row_label
-from .containers import Frame, as_frame, as_series
+from .containers import Frame, align, as_frame, as_series, has_index
 from .low_precision import as_printed, is_narrow
 
 # From pandas 3 on, a shallow copy keeps the old values when the original is written to.
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _SHORT = 20_000  # up to this many rows, copying a column costs less than asking pandas for it
 _MOST_COPIED = 2**24  # numbers, or 134 MB: a second copy of more would be felt
+_RUN = 1023  # rows to a checksum; odd, or a change of every sign would cancel
 
 
 class Header:
-    """A frame's column names as text, and where each stands."""
+    """A frame's column names as text, with the position of each."""
 
     def __init__(self, frame: Frame | pd.DataFrame) -> None:
         if isinstance(frame.columns, pd.MultiIndex):
@@ -47,6 +51,7 @@ class Header:
         return name in self._positions
 
     def unknown(self, name: str) -> UnknownColumnError:
+        """Return the error for a name that is no column's, with its likeliest cause."""
         if name in self._in_index:
             return UnknownColumnError(
                 f"The data have no column {name!r}: it is in the index. Make it a column with "
@@ -61,8 +66,13 @@ class Header:
         return UnknownColumnError(f"The data have no column {name!r}.{self._misread(name) or hint}")
 
     def _misread(self, name: str) -> str:
-        """How the file was misread, if the names show that it was."""
+        """Say how the file was misread, if the names show that it was; else return ""."""
         first = self.names[0] if self.names else ""
+        if first.startswith(("ÿþ", "þÿ", "\ufffd\ufffd")) or any("\0" in n for n in self.names[:9]):
+            return " The names look like those of a UTF-16 file: read it with encoding='utf-16'."
+        garbled = name.encode(errors="replace").decode("cp1252", errors="replace")
+        if first in (f"\ufeff{name}", f"ï»¿{name}") or (garbled != name and garbled in self):
+            return " The file seems to be UTF-8: read it with encoding='utf-8-sig'."
         for mark in ";\t|,":
             if mark in first and name in (part.strip(' "') for part in first.split(mark)):
                 return f" It is part of {first[:80]!r}: read the file with sep={mark!r}."
@@ -75,6 +85,7 @@ class Header:
         return ""
 
     def position(self, name: str) -> int:
+        """Return the position of a column, or refuse a name that is unknown or repeated."""
         if name not in self._positions:
             raise self.unknown(name)
         if name in self._repeated:
@@ -86,12 +97,15 @@ class Header:
 
 @dataclass
 class Table:
-    """Columns of one length, which nothing writes to."""
+    """Columns of one length by name, with the labels of their rows."""
 
     columns: dict[str, Column]
     index: pd.Index
     _owner: Any = field(default=None, repr=False)  # keeps copy-on-write guarding shared arrays
     counts: Array | None = None  # how many observations each training row stands for; None for 1
+    # Where one row of the user's is repeated here, as a row of counts is for its two outcomes: the
+    # user's row that each is from.
+    origins: Array | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -105,22 +119,32 @@ class Table:
     def take(self, rows: Selection) -> Table:
         columns = {name: column.take(rows) for name, column in self.columns.items()}
         counts = None if self.counts is None else self.counts[rows]
-        return Table(columns, self.index[rows], self._owner, counts)
+        origins = None if self.origins is None else self.origins[rows]
+        if origins is None and _repeats_rows(rows):
+            origins = np.asarray(rows)
+        return Table(columns, self.index[rows], self._owner, counts, origins)
 
     def only(self, names: Iterable[str]) -> Table:
-        columns = {name: self.columns[name] for name in names}
-        return Table(columns, self.index, self._owner, self.counts)
+        """Return the same rows with only these columns."""
+        return replace(self, columns={name: self.columns[name] for name in names})
 
     def replace(self, columns: Mapping[str, Column]) -> Table:
-        return Table({**self.columns, **columns}, self.index, self._owner, self.counts)
+        """Return the same rows with these columns added, or put in place of their namesakes."""
+        return replace(self, columns={**self.columns, **columns})
 
     def counted(self, counts: Array | None) -> Table:
-        """The same rows, each standing for this many when a statistic is learnt from them."""
-        return Table(self.columns, self.index, self._owner, counts)
+        """Return the same rows, each standing for this many when a statistic is learnt."""
+        return replace(self, counts=counts)
+
+    def describe_rows(self, mask: Array) -> str:
+        """Say how many of the user's rows a mask picks, as in "3 of 25 rows"."""
+        if self.origins is None:
+            return f"{np.count_nonzero(mask):,} of {len(self):,} rows"
+        return f"{len(np.unique(self.origins[mask])):,} of {len(np.unique(self.origins)):,} rows"
 
     def gaps(self) -> dict[str, Array]:
-        """Where each incomplete column is missing. Refuses infinity."""
-        found = {}
+        """Return a mask of the missing values of each column that has any. Refuse infinity."""
+        masks = {}
         with np.errstate(over="ignore", invalid="ignore"):
             for name, column in self.columns.items():
                 values = column.values
@@ -134,18 +158,18 @@ class Table:
                         "correct them, or set them to NaN to have their rows dropped."
                     )
                 if (missing := column.gaps()).any():
-                    found[name] = missing
-        return found
+                    masks[name] = missing
+        return masks
 
-    def complete(self, gaps: Mapping[str, Array]) -> tuple[Table, Array]:
-        """The rows without any of these gaps, and a mask of them."""
+    def complete(self, masks: Mapping[str, Array]) -> tuple[Table, Array]:
+        """Return the rows that none of these masks of missing values marks, and a mask of them."""
         keep = np.ones(len(self), dtype=bool)
-        for missing in gaps.values():
+        for missing in masks.values():
             keep &= ~missing
-        return (self.take(keep) if gaps else self), keep
+        return (self.take(keep) if masks else self), keep
 
     def conformed(self, trained: Mapping[str, Column]) -> Table:
-        """Gapless new data, each column in the form that it had in training."""
+        """Convert new data, with no missing value, to the forms that they had in training."""
         return self.replace(
             {
                 name: conform(name, column, trained[name], self.index)
@@ -155,14 +179,21 @@ class Table:
         )
 
 
+def _repeats_rows(rows: Selection) -> bool:
+    """Whether a selection takes some row twice running."""
+    if not isinstance(rows, np.ndarray) or rows.dtype.kind not in "iu":
+        return False
+    return bool(np.any(rows[1:] == rows[:-1]))
+
+
 def read_table(frame: Frame | pd.DataFrame, header: Header, names: Iterable[str]) -> Table:
-    """The named columns, safe from whatever the caller later does to the frame.
+    """Read the named columns of a frame.
 
     They are copies, but for the float64 columns of a very large pandas frame, which are borrowed.
     """
     frame = as_frame(frame)
     positions = {name: header.position(name) for name in names}
-    columns = _in_bulk(frame, positions) if len(positions) > 8 and len(frame) <= _SHORT else {}
+    columns = _read_in_bulk(frame, positions) if len(positions) > 8 and len(frame) <= _SHORT else {}
     large = len(frame) * len(positions) > _MOST_COPIED
     owner = frame.pandas if large and _COPY_ON_WRITE else None
     for name, k in positions.items():
@@ -180,12 +211,12 @@ def read_table(frame: Frame | pd.DataFrame, header: Header, names: Iterable[str]
 
 
 def _may_be_shared(column: Column, series: pd.Series) -> bool:
-    """Reading makes a new array of anything but float64."""
+    """Whether a column may share the caller's memory: reading copies all but float64."""
     return column.numeric and series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 8
 
 
-def _in_bulk(frame: Frame, positions: Mapping[str, int]) -> dict[str, Column]:
-    """Copies of a pandas frame's columns of numpy numbers, made many at a time."""
+def _read_in_bulk(frame: Frame, positions: Mapping[str, int]) -> dict[str, Column]:
+    """Copy a pandas frame's columns of NumPy numbers many at a time, and leave out the others."""
     if frame.pandas is None:
         return {}
     kinds, dtypes = {"f": "number", "i": "integer", "u": "integer"}, frame.pandas.dtypes.tolist()
@@ -204,11 +235,16 @@ def _in_bulk(frame: Frame, positions: Mapping[str, int]) -> dict[str, Column]:
     return columns
 
 
-def read_argument(argument: str, values: Any, frame: Frame | pd.DataFrame) -> Column:
-    """An argument that has a value for each row of the frame, or is the name of a column of it.
+def read_argument(
+    argument: str,
+    values: Any,
+    frame: Frame | pd.DataFrame,
+    read: Callable[[str, pd.Series], Column] = read_column,
+) -> Column:
+    """Read an argument that has a value for each row of the frame, or names a column of it.
 
-    A pandas Series is matched to the rows by its index, if the frame has one; anything else by
-    position. The column is a copy, and keeps its gaps.
+    A series with an index is matched to the rows by it, if the frame has one too. Anything else
+    is matched by position. The result is a copy, and keeps its missing values.
     """
     frame = as_frame(frame)
     if isinstance(values, str):
@@ -221,30 +257,15 @@ def read_argument(argument: str, values: Any, frame: Frame | pd.DataFrame) -> Co
                 f"{argument} must have one value for each of the {len(frame):,} rows of the data, "
                 f"but has {len(series):,}."
             )
-        if frame.indexed and isinstance(values, pd.Series | pd.DataFrame):
-            series = _aligned(argument, series, frame.index)
-    column = read_column(argument, series)
+        if frame.indexed and has_index(values):
+            foreign = not isinstance(values, pd.Series | pd.DataFrame)
+            series = align(argument, series, frame.index, may_number_rows=foreign)
+    column = read(argument, series)
     return Column(column.kind, column.values.copy(), column.levels)
 
 
-def _aligned(argument: str, series: pd.Series, index: pd.Index) -> pd.Series:
-    if series.index.equals(index):
-        return series
-    if series.index.is_unique and index.is_unique and series.index.nlevels == index.nlevels:
-        rows = series.index.get_indexer(index)
-        if np.all(rows >= 0):
-            return series.iloc[rows]
-    raise DataError(
-        f"{argument} and the data have different indexes, so their rows may not correspond. Align "
-        "them, or pass a plain array (.to_numpy()) to match rows by position."
-    )
-
-
-_RUN = 1023  # rows to a checksum; odd, or a change of every sign would cancel
-
-
 def _checksums(values: Array) -> Array:
-    """For each run of rows, the sum of its values' bits, which changes if any value does."""
+    """Sum the bits of the values in each run of rows. The sum changes if any one value does."""
     return np.add.reduceat(values.view(np.uint64), np.arange(0, len(values), _RUN))
 
 
@@ -271,7 +292,7 @@ class BorrowedColumn(Column):
         return Column(self.kind, self._checked(run)[rows])
 
     def _checked(self, rows: slice) -> Array:
-        """All the values, of which these rows are known to be unchanged."""
+        """Return all the values, after checking that those of these rows are unchanged."""
         values, checksums = self.__dict__["held"]
         start, stop, _ = rows.indices(len(values))
         first, last = start // _RUN, -(-stop // _RUN)

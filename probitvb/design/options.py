@@ -1,14 +1,16 @@
-"""The arguments that say how data are to be read, in a form that a file can hold."""
+"""Holds the arguments that say how data are to be read, in a form that a file can store."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from ..formula.expressions.editions import LATEST
+
 
 @dataclass(frozen=True)
 class DataOptions:
-    """With the formula and the table of used columns, this is enough to make a `Training`.
+    """How data are read. With the formula and the used columns, this remakes a `Training`.
 
     On a `Training`, `event` and `ordered` are settled: the event or the levels that were used.
     """
@@ -24,9 +26,9 @@ class DataOptions:
     # before any row was dropped.
     stratum_sizes: tuple[int, ...] = ()
     weightless: int = 0  # how many rows were dropped for a weight of 0
-    edition: int = 2  # 1 for the meanings that a file of format 1 was fitted under
+    edition: int = LATEST  # of the formula's rules; a saved fit keeps the one that it was made by
 
     @property
     def columns(self) -> list[str]:
-        """The table's columns that are there for these options."""
+        """The names of the weights, clusters and strata, which "." in a formula leaves out."""
         return [name for name in (self.weights, self.cluster, self.strata) if name is not None]

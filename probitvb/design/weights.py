@@ -1,4 +1,8 @@
-"""Weights and clusters: from the caller's arguments to columns of the table, and on to cells."""
+"""Reads weights, clusters and strata, which say how the rows were sampled.
+
+The caller's arguments first become columns of the table, so that they follow its rows when some are
+dropped, and are saved with it. The functions named `cell_...` then give their values for each cell.
+"""
 
 from __future__ import annotations
 
@@ -10,20 +14,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ..data.columns import Column, row_label
-from ..data.containers import Frame, as_series
+from ..data.columns import PLAIN_NUMBER, Column, row_label
+from ..data.containers import Frame
 from ..data.labels import combined, occurring, one_row_of_each, read_labels
+from ..data.roles import Role, check_labels, check_numbers
 from ..data.table import Header, Table, read_argument
 from ..errors import DataError, DataWarning, OptionError
 from ..formula.learn import Kept, complete_rows
-from ..utils.notes import warn
+from ..utils.notes import collecting, warn
 from ..utils.phrases import listing
-from ..utils.types import Array, ColumnOrValues, Vector
+from ..utils.types import Array, ColumnOrValues
 from .options import DataOptions
 
-_MOST = 2.0**53  # observations, beyond which a float cannot count them
+_MOST_OBSERVATIONS = 2.0**53  # beyond which a float cannot count them
 _ReadColumn = Callable[[str, ColumnOrValues, Frame], Column]
 
 
@@ -51,7 +55,7 @@ class Weighting(NamedTuple):
     def read(
         self, frame: Frame, header: Header, options: DataOptions
     ) -> tuple[DataOptions, dict[str, Column]]:
-        """The options with these filled in, and the columns that they name, over all rows."""
+        """Return the options with these filled in, and the columns that they name, for all rows."""
         if self.freq_weights is not None and self.sampling_weights is not None:
             raise OptionError(
                 "Give freq_weights or sampling_weights, not both. If a row stands for several "
@@ -67,35 +71,29 @@ class Weighting(NamedTuple):
             )
         columns, sampled = {}, self.sampling_weights is not None
         if self.cluster is not None:
-            name, columns[name] = _named("cluster", self.cluster, _labels, frame, header)
+            name, columns[name] = _read_named("cluster", self.cluster, _read_labels, frame, header)
             options = replace(options, cluster=name)
         if self.strata is not None:
-            name, columns[name] = _named("strata", self.strata, _labels, frame, header)
+            name, columns[name] = _read_named("strata", self.strata, _read_labels, frame, header)
             options = replace(options, strata=name)
         argument = "sampling_weights" if sampled else "freq_weights"
-        if (given := getattr(self, argument)) is not None:
-            name, weights = _named(argument, given, read_argument, frame, header)
+        if (values := getattr(self, argument)) is not None:
+            name, weights = _read_named(argument, values, read_argument, frame, header)
             columns[name] = _checked(argument, weights, frame)
             options = replace(options, weights=name, sampled=sampled)
         return options, columns
 
 
-def _labels(argument: str, given: ColumnOrValues, frame: Frame) -> Column:
-    """As `read_argument`, for labels of any dtype."""
-    if isinstance(given, str):
-        header, parts = Header(frame), re.split(r"\s*[:/+*]\s*", given)
-        if given not in header and len(parts) > 1 and all(part in header for part in parts):
+def _read_labels(argument: str, values: ColumnOrValues, frame: Frame) -> Column:
+    """Read clusters or strata, which may be of any dtype but must be one column."""
+    if isinstance(values, str):
+        header, parts = Header(frame), re.split(r"\s*[:/+*]\s*", values)
+        if values not in header and len(parts) > 1 and all(part in header for part in parts):
             raise _several_columns(argument, parts)
-        return read_labels(given, frame.series(header.position(given)))
-    short = isinstance(given, list | tuple) and 0 < len(given) < len(frame)
-    if short and all(isinstance(name, str) and name in frame.columns for name in given):
-        raise _several_columns(argument, given)
-    series = as_series(argument, given)
-    rows: Vector = np.arange(len(series))
-    if isinstance(given, pd.Series | pd.DataFrame):
-        rows = pd.Series(rows, series.index)
-    aligned = read_argument(argument, rows, frame).values.astype(np.intp)
-    return read_labels(argument, series).take(aligned)
+    short = isinstance(values, list | tuple) and 0 < len(values) < len(frame)
+    if short and all(isinstance(name, str) and name in frame.columns for name in values):
+        raise _several_columns(argument, values)
+    return read_argument(argument, values, frame, read_labels)
 
 
 def _several_columns(argument: str, names: Sequence[str]) -> DataError:
@@ -111,17 +109,22 @@ def _several_columns(argument: str, names: Sequence[str]) -> DataError:
     )
 
 
-def _named(
-    argument: str, given: ColumnOrValues, read: _ReadColumn, frame: Frame, header: Header
+def _read_named(
+    argument: str, values: ColumnOrValues, read: _ReadColumn, frame: Frame, header: Header
 ) -> tuple[str, Column]:
-    """An argument's values under their column's name, if given as "w" or data["w"]."""
-    own = given if isinstance(given, str) else getattr(given, "name", None)
-    name = unicodedata.normalize("NFC", str(own))
-    if isinstance(given, str):
+    """Read an argument, and choose its name in the table.
+
+    That is its column's name if it was given as "w" or as data["w"], so that "." can leave the
+    column out. Otherwise it is the argument's own.
+    """
+    label = values if isinstance(values, str) else getattr(values, "name", None)
+    name = unicodedata.normalize("NFC", str(label))
+    if isinstance(values, str):
         return name, read(argument, name, frame)
-    column = read(argument, given, frame)
-    if own is not None and header.names.count(name) == 1:
-        with suppress(DataError):  # a column that cannot be read is not the one that was
+    column = read(argument, values, frame)
+    if label is not None and header.names.count(name) == 1:
+        # A column that cannot be read is not the one that was, and its warnings are not due.
+        with suppress(DataError), collecting():
             namesake = read(argument, name, frame)
             if np.array_equal(namesake.values, column.values, equal_nan=True):
                 return name, column
@@ -131,8 +134,10 @@ def _named(
 
 
 def _checked(argument: str, weights: Column, frame: Frame) -> Column:
+    """Return the weights, or refuse them if any is not a finite number of 0 or more."""
     if not weights.numeric:
-        row = int(np.argmax(weights.values))
+        strays = [k for k, v in enumerate(weights.levels) if not PLAIN_NUMBER.fullmatch(str(v))]
+        row = int(np.argmax(np.isin(weights.values, strays) if strays else ~weights.gaps()))
         raise DataError(
             f"{argument} must be numbers, but row {row_label(frame.index, row)} holds the label "
             f"{weights.cell(row)!r}. Convert them with pd.to_numeric."
@@ -141,7 +146,8 @@ def _checked(argument: str, weights: Column, frame: Frame) -> Column:
         row = int(bad.argmax())
         raise DataError(
             f"{argument} must be finite and not negative, but row {row_label(frame.index, row)} "
-            f"has {weights.values[row]:g}. Correct it, or give the row a weight of 0 to drop it."
+            f"has {weights.values[row]:g}. Correct it or, if it is a code for missing, make it "
+            "NaN to have the row dropped."
         )
     return weights
 
@@ -149,15 +155,23 @@ def _checked(argument: str, weights: Column, frame: Frame) -> Column:
 def usable_rows(
     table: Table, options: DataOptions, missing: str
 ) -> tuple[Table, Kept, DataOptions]:
-    """The rows with some weight and no missing value, and options that count the others."""
+    """Keep the rows with some weight and no missing value, and check their weights and labels.
+
+    The options that are returned count the rows and sampling units that were dropped.
+    """
     used, kept, options = _weighted_rows(table, options, missing)
+    if options.weights is not None:
+        check_numbers({options.weights: ""}, used, Role.COUNT)
+    for name, role in (options.cluster, Role.CLUSTER), (options.strata, Role.STRATUM):
+        if name is not None:
+            check_labels(name, occurring(used.column(name)).levels, role)
     if options.strata is not None:
         options = replace(options, stratum_sizes=_stratum_sizes(table, kept.mask, options))
     return used, kept, options
 
 
 def _stratum_sizes(table: Table, used: Array, options: DataOptions) -> tuple[int, ...]:
-    """How many sampling units were drawn in each stratum that has a `used` row.
+    """Count the sampling units that were drawn in each stratum that has a `used` row.
 
     As in R's survey package, a subpopulation keeps the count of the whole sample. A row is outside
     the sample only if its place in the design is unknown, or its frequency is 0.
@@ -189,7 +203,8 @@ def _weighted_rows(
 
 
 def _check_frequencies(weights: Array, table: Table) -> None:
-    if np.minimum(weights, _MOST).sum() >= _MOST:
+    """Refuse or warn of frequency weights that cannot be counts."""
+    if np.minimum(weights, _MOST_OBSERVATIONS).sum() >= _MOST_OBSERVATIONS:
         raise DataError(
             f"freq_weights reach {weights.max():g}, which is no count of observations. If they "
             "are relative weights, pass them as sampling_weights."
@@ -207,7 +222,7 @@ def _check_frequencies(weights: Array, table: Table) -> None:
 
 
 def cell_weights(cells: Table, trials: Array | None, options: DataOptions) -> Array | None:
-    """Frequencies as given, or sampling weights whose mean over the observations is 1."""
+    """Return frequencies as they are, or sampling weights scaled to a mean of 1 an observation."""
     if options.weights is None:
         return None
     weights = cells.column(options.weights).values.copy()
@@ -218,7 +233,7 @@ def cell_weights(cells: Table, trials: Array | None, options: DataOptions) -> Ar
 
 
 def cell_clusters(cells: Table, options: DataOptions) -> Array | None:
-    """Each cell's cluster, numbered from 0. One label in two strata is two clusters."""
+    """Return each cell's cluster, numbered from 0. One label in two strata is two clusters."""
     codes = _cluster_codes(cells, options)
     if codes is not None and not codes.any():
         label = occurring(cells.column(str(options.cluster))).levels[0]
@@ -237,7 +252,7 @@ def _cluster_codes(table: Table, options: DataOptions) -> Array | None:
 
 
 def cell_strata(table: Table, rows: Array | None, options: DataOptions) -> Strata | None:
-    """The strata of the cells, which are these `rows` of the table, or all of them if None."""
+    """Return the strata of the cells, which are these `rows` of the table, or all if None."""
     if options.strata is None:
         return None
     strata = occurring(table.column(options.strata))

@@ -1,7 +1,8 @@
-"""Which factors of each term are coded in full and which reduced, as formulaic decides it.
+"""Decides which factors of each term are coded in full and which reduced, as formulaic does.
 
 A factor that spans the intercept (a categorical one, mostly) loses a column wherever the terms
-before it already span what that column would add.
+before it already span what that column would add. One term may need several codings to span
+exactly what is new. Each is a *piece*: a product of factors, each marked as full or reduced.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ _MOST_CROSSED = 16  # such a term is coded from all 2^k parts of it, which then 
 
 
 def code_terms(terms: Array, spans: Array) -> tuple[Array, Array]:
-    """The terms as pieces, over ids 2·factor + reduced, and the term that each piece is from.
+    """Return the terms as pieces, over ids 2·factor + reduced, and the term that each is from.
 
     `spans[k]` says whether factor k spans the intercept. A term whose margins are all in the
     model is one piece with every such factor reduced; only the others need a closer look.
@@ -45,7 +46,7 @@ def code_terms(terms: Array, spans: Array) -> tuple[Array, Array]:
         )
     count = int(np.flatnonzero(irregular)[-1]) + 1
     spanned: set[frozenset[int]] = set()
-    rows_found, owners_found = [], []
+    coded, coded_owners = [], []
     for owner, row in enumerate(pieces[:count].tolist()):
         ids = [k for k in row if k]
         options = [(k, 0) if k % 2 and irregular[owner] else (k,) for k in ids]
@@ -53,11 +54,11 @@ def code_terms(terms: Array, spans: Array) -> tuple[Array, Array]:
         new = [piece for piece in span if frozenset(piece) not in spanned]
         spanned.update(map(frozenset, new))
         for piece in _merged(new, ids):
-            rows_found.append([*piece, *[0] * (terms.shape[1] - len(piece))])
-            owners_found.append(owner)
+            coded.append([*piece, *[0] * (terms.shape[1] - len(piece))])
+            coded_owners.append(owner)
     return (
-        np.concatenate([np.array(rows_found, dtype=pieces.dtype), pieces[count:]]),
-        np.concatenate([owners_found, owners[count:]]),
+        np.concatenate([np.array(coded, dtype=pieces.dtype), pieces[count:]]),
+        np.concatenate([coded_owners, owners[count:]]),
     )
 
 
@@ -72,8 +73,8 @@ def _merged(pieces: list[Piece], ids: list[int]) -> list[Piece]:
     kept: dict[int, tuple[int, Piece]] = {}  # each with its turn
     for turn, piece in enumerate(sorted(pieces, key=len)):
         key = sum(map(bits.__getitem__, piece))
-        while found := [(kept[key - bits[k]], k) for k in piece if k % 2 and key - bits[k] in kept]:
-            lacking = min(found)[1]
+        while mates := [(kept[key - bits[k]], k) for k in piece if k % 2 and key - bits[k] in kept]:
+            lacking = min(mates)[1]
             del kept[key - bits[lacking]]
             key += bits[lacking - 1] - bits[lacking]
             piece = tuple(k - (k == lacking) for k in piece)
@@ -82,7 +83,7 @@ def _merged(pieces: list[Piece], ids: list[int]) -> list[Piece]:
 
 
 def expand_pieces(pieces: Array, widths: Array, starts: Array) -> tuple[Array, Array]:
-    """Each column's inputs, with the first factor varying fastest, and the piece it is from.
+    """Return each column's inputs, with the first factor varying fastest, and its piece.
 
     The encoding with id e has `widths[e]` inputs, numbered from `starts[e]`.
     """

@@ -1,4 +1,7 @@
-"""Expanding the tree of a right side, or of one side of a bar, with the algebra of `terms`."""
+"""Expands the operators of a formula, such as `a * b` or `.^2`, into a list of terms.
+
+It walks the tree of a right side, or of one side of a bar, with the algebra of `terms`.
+"""
 
 from __future__ import annotations
 
@@ -46,8 +49,8 @@ class Side:
         self._expanded = algebra.NONE
 
     def terms(self, tree: Any) -> tuple[Array, list[Source]]:
-        """The terms that have coefficients, by degree, and the offsets."""
-        self._at_least(tree)
+        """Return the terms that have coefficients, by degree, and the offsets."""
+        self._bound_size(tree)
         terms = self._expanded = self.expand(tree)
         terms = terms[np.argsort(algebra.degrees(terms).astype(np.int16), kind="stable")]
         terms, _ = self._set_aside(
@@ -69,7 +72,7 @@ class Side:
     def _set_aside(
         self, terms: Array, ids: list[int], if_crossed: str, if_subtracted: str
     ) -> tuple[Array, list[int]]:
-        """The other terms, and these factors in their order. Each must be a term by itself."""
+        """Split off these factors, each of which must be a term by itself, from the other terms."""
         if not ids:
             return terms, []
         marked = np.isin(terms, ids).any(axis=1)
@@ -80,6 +83,7 @@ class Side:
         return terms[~marked], terms[marked, 0].tolist()
 
     def _id(self, source: Source) -> int:
+        """Return a factor's id, which two spellings of one expression share."""
         key = source.expression.identity if source.expression else source.label
         if key not in self._ids:
             self.sources.append(source)
@@ -87,6 +91,7 @@ class Side:
         return self._ids[key]
 
     def _leaf(self, text: str) -> Array:
+        """Return the one term of a leaf: the intercept, a factor or a group term."""
         syntax = self._syntax
         if text == "1":
             return algebra.INTERCEPT
@@ -101,6 +106,7 @@ class Side:
         return algebra.singles([self._id(self._source(syntax.factors[int(text[2:-1])]))])
 
     def _power(self, base: Any, exponent: Any) -> Array:
+        """Expand `base^exponent`, with a warning where a square was surely meant."""
         text = getattr(exponent, "token", "")
         if not re.fullmatch(r"0*[1-9][0-9]{0,17}", text):
             raise self._syntax.error(
@@ -119,7 +125,7 @@ class Side:
         return algebra.power(terms, int(text))
 
     def expand(self, node: Any) -> Array:
-        """All the terms of a tree, in the order written."""
+        """Return all the terms of a tree, in the order written."""
         node, chain = _chain(node)
         parts = [self._operand(node)]  # a sum is made distinct once, not at each of its signs
         for symbol, operand in chain:
@@ -131,6 +137,7 @@ class Side:
         return algebra.union(*parts) if len(parts) > 1 else parts[0]
 
     def _operand(self, node: Any) -> Array:
+        """Expand a leaf, a dot, a power, or a tree under a sign."""
         if not hasattr(node, "args"):
             return self._leaf(node.token)
         if _is_dot(node):
@@ -141,14 +148,17 @@ class Side:
         terms = self.expand(node.args[0])
         return terms if node.operator.symbol == "+" else algebra.NONE
 
-    def _at_least(self, node: Any) -> tuple[int, set[str]]:
-        """A lower bound on a tree's terms, and its factors. Refuses too many before any is made."""
+    def _bound_size(self, node: Any) -> tuple[int, set[str]]:
+        """Return a lower bound on a tree's number of terms, and its factors.
+
+        A model that is too large is refused here, before any of its terms is made.
+        """
         node, chain = _chain(node)
         if _is_dot(node):
             factors = set(self._others())
             count = len(factors)
         elif hasattr(node, "args"):
-            count, factors = self._at_least(node.args[0])
+            count, factors = self._bound_size(node.args[0])
             count *= node.operator.symbol != "-"
         elif node.token.startswith("_f"):
             count, factors = 1, {self._syntax.factors[int(node.token[2:-1])].text}
@@ -156,7 +166,7 @@ class Side:
             count, factors = 0, set()
         most = count
         for symbol, operand in chain:
-            other, more = self._at_least(operand)
+            other, more = self._bound_size(operand)
             shared = len(factors & more)
             if symbol == "-":
                 count = 0
@@ -199,7 +209,7 @@ def _is_dot(node: Any) -> bool:
 
 
 def _chain(node: Any) -> tuple[Any, list[tuple[str, Any]]]:
-    """The first operand, then each sign and operand. A chain may be too long for recursion."""
+    """Flatten a chain, which may be too long for recursion, into an operand and signed operands."""
     chain = []
     while len(getattr(node, "args", ())) == 2 and node.operator.symbol not in ("^", "**"):
         chain.append((node.operator.symbol, node.args[1]))

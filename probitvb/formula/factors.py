@@ -1,4 +1,9 @@
-"""A factor of a formula, and its encoding as columns under formulaic's names."""
+"""Evaluates the factors of a formula, and encodes each as numeric columns.
+
+A factor is one operand of the formula, such as `x`, `g` or `bs(age, 4)`; a term is a product of
+factors. There are three kinds: one number a row (`Factor`), several (`Basis`), and a label
+(`Categorical`). The columns have the names that formulaic would give them.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +13,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, DiffContrasts, PolyContrasts
 
 from ..data.columns import Column, match_levels, read_column, row_label
+from ..data.missing_codes import lost_level_advice
 from ..data.table import Table
 from ..data.text_values import refuse_disguised, value_label_advice
 from ..errors import DataError, FormulaError, ProbitVBError
@@ -32,7 +38,7 @@ class Block:
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """A column, or an expression of columns."""
+    """Where a factor's values come from: a column, or an expression of columns."""
 
     label: str
     expression: Expression | None = None
@@ -42,7 +48,7 @@ class Source:
         return (self.label,) if self.expression is None else self.expression.variables
 
     def evaluate(self, table: Table, finite: bool = True) -> Column | Block | Categories:
-        """The values on a gapless table; `finite` refuses NaN and infinity among them."""
+        """Return the values on a complete table; `finite` refuses NaN and infinity among them."""
         if self.expression is None:
             return table.column(self.label)
         try:
@@ -62,7 +68,7 @@ class Source:
             reason = next(filter(None, advice), reason)
             raise FormulaError(f"Cannot evaluate {self.label}: {reason}") from error
         if finite or declared:
-            self._refuse_gaps(value, table)
+            self._refuse_not_finite(value, table)
         if not declared:
             if isinstance(value, Column) and value.kind == "text":  # "1,5" * 2 is text again
                 self._refuse_disguised(table)
@@ -85,6 +91,7 @@ class Source:
             refuse_disguised(name, table.column(name), table.index)
 
     def _read(self, result: Any, table: Table) -> Column | Block:
+        """Convert whatever an expression returned to one column or a block of them."""
         metadata = getattr(result, "__formulaic_metadata__", None)
         result = result.__wrapped__ if metadata else result
         fields: Sequence[Hashable]
@@ -105,7 +112,7 @@ class Source:
         redundant = metadata.drop_field if metadata and metadata.spans_intercept else None
         return Block(values, tuple(fields), redundant)
 
-    def _refuse_gaps(self, value: Column | Block, table: Table) -> None:
+    def _refuse_not_finite(self, value: Column | Block, table: Table) -> None:
         numeric = isinstance(value, Block) or value.numeric
         bad = np.atleast_2d(~np.isfinite(value.values) if numeric else value.values < 0)
         if not bad.any():
@@ -115,7 +122,7 @@ class Source:
         cells = ", ".join(f"{name} = {table.column(name).cell(row)!r}" for name in self.variables)
         raise DataError(
             f"{self.label} is not finite ({'NaN' if np.isnan(made) else made}) in "
-            f"{bad.any(axis=0).sum():,} of {len(table):,} rows, first in row "
+            f"{table.describe_rows(bad.any(axis=0))}, first in row "
             f"{row_label(table.index, row)}, where {cells}. Change the transform, or correct or "
             "remove those rows."
         )
@@ -124,7 +131,7 @@ class Source:
 class Factor:
     """A numeric factor of one column. Subclasses have several, or levels."""
 
-    spans_intercept = False
+    spans_intercept = False  # whether its columns add up to one, so that one may be redundant
     levels: tuple[Hashable, ...] = ()
     indicator = False  # whether it is an expression that gives 0 or 1, such as I(age > 40)
     inline_statistic = False  # whether a row's value depends on the other rows
@@ -133,10 +140,11 @@ class Factor:
         self.source, self.label = source, source.label
 
     def names(self, reduced: bool) -> list[str]:
+        """Return the names of its columns, without the redundant one if `reduced`."""
         return [self.label]
 
     def values(self, table: Table, finite: bool = True) -> Array:
-        """What `fill` takes, for a gapless table."""
+        """Evaluate it on a table with no missing value, in the form that `fill` takes."""
         value = self.source.evaluate(table, finite)
         if isinstance(value, Categories) or not (isinstance(value, Block) or value.numeric):
             raise DataError(f"{self.label} was numeric in the training data, but is not here.")
@@ -147,7 +155,7 @@ class Factor:
         out[:] = values
 
     def state(self) -> dict[str, Any]:
-        """What `restore_factor` needs, as plain values for a saved file."""
+        """Return what `restore_factor` needs, as plain values for a saved file."""
         return {"indicator": self.indicator, "inline_statistic": self.inline_statistic}
 
     def depends_on_other_rows(self, table: Table, values: Array) -> bool:
@@ -197,14 +205,15 @@ class Basis(Factor):
 class Categorical(Factor):
     """A factor with levels: treatment-coded, unless the formula gives contrasts."""
 
-    def __init__(self, source: Source, found: Categories, levels: Sequence[Hashable]) -> None:
+    def __init__(self, source: Source, declared: Categories, levels: Sequence[Hashable]) -> None:
         super().__init__(source)
-        self.levels, self.spans_intercept = tuple(levels), found.spans_intercept
+        self.levels, self.spans_intercept = tuple(levels), declared.spans_intercept
         self._codings: dict[bool, tuple[list[str], Array]] = {}
-        self.reference = 0
-        if found.contrasts is not None and len(levels) > 1:
+        self.reference = 0  # the position of the level that the others are compared with
+        self.uses_order = False  # whether its contrasts depend on the order of its levels
+        if declared.contrasts is not None and len(levels) > 1:
             try:
-                self._code(found.contrasts)
+                self._code(declared.contrasts)
             except Exception as error:
                 raise FormulaError(
                     f"Cannot code {self.label}, whose levels are {listing(levels)}: {error}"
@@ -215,8 +224,10 @@ class Categorical(Factor):
         levels = {"levels": self.levels, "spans_intercept": self.spans_intercept}
         return {**super().state(), **levels, **coding}
 
-    def _code(self, given: Any) -> None:
-        contrasts = given() if isinstance(given, type) else given
+    def _code(self, contrasts: Any) -> None:
+        """Make the full and the reduced coding matrix of the formula's contrasts."""
+        contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+        self.uses_order = isinstance(contrasts, PolyContrasts | DiffContrasts)
         if not isinstance(contrasts, Contrasts):
             contrasts = CustomContrasts(contrasts)
         levels = list(self.levels)
@@ -237,6 +248,7 @@ class Categorical(Factor):
         return self.codes(value.values if isinstance(value, Categories) else value, table)
 
     def codes(self, column: Any, table: Table) -> Array:
+        """Return each row's position among the levels, or refuse a level that is not one."""
         labels = column.labelled()
         codes = match_levels(labels.levels, self.levels)[labels.values]
         if np.any(codes < 0):
@@ -252,29 +264,30 @@ class Categorical(Factor):
 
 
 def unseen_level(name: str, column: Column, table: Table, row: int, known: Sequence) -> DataError:
+    """Return the error for a row whose level the model has not seen."""
     level = column.cell(row)
     return DataError(
         f"{name} has the level {level!r} in row {row_label(table.index, row)}, which the model has "
         f"not seen. Its levels are {listing(known, 10)}.{suggestion(str(level), map(str, known))} "
-        "Recode such rows, or set them to missing."
+        f"Recode such rows, or set them to missing.{lost_level_advice([level])}"
     )
 
 
-def declared_levels(name: str, found: Categories) -> list[Hashable]:
-    """The levels in their declared order, the reference first.
+def declared_levels(name: str, declared: Categories) -> list[Hashable]:
+    """Return the levels in their declared order, the reference first.
 
     Those that do not occur vanish, unless contrasts or buckets were declared for the whole list.
     """
-    levels = list(found.values.labelled().levels)
-    if found.levels is not None:
-        used = set(match_levels(levels, found.levels).tolist())
-        whole = found.contrasts is not None or not found.spans_intercept or -1 in used
-        levels = [level for k, level in enumerate(found.levels) if whole or k in used]
-    if found.reference is not None:
-        position = match_levels([found.reference], levels)[0]
+    levels = list(declared.values.labelled().levels)
+    if declared.levels is not None:
+        used = set(match_levels(levels, declared.levels).tolist())
+        whole = declared.contrasts is not None or not declared.spans_intercept or -1 in used
+        levels = [level for k, level in enumerate(declared.levels) if whole or k in used]
+    if declared.reference is not None:
+        position = match_levels([declared.reference], levels)[0]
         if position < 0:
             raise FormulaError(
-                f"{name}: {found.reference!r} is not among the levels {listing(levels)}."
+                f"{name}: {declared.reference!r} is not among the levels {listing(levels)}."
             )
         levels.insert(0, levels.pop(position))
     return levels
@@ -283,7 +296,7 @@ def declared_levels(name: str, found: Categories) -> list[Hashable]:
 def learn_factor(
     source: Source, table: Table, levels: Sequence[Hashable] = ()
 ) -> tuple[Factor, Array]:
-    """A factor fitted to the training table, with its values there. `levels` fixes its levels."""
+    """Fit a factor to the training table, and return its values too. `levels` fixes its levels."""
     value = source.evaluate(table)
     if isinstance(value, Block):
         return Basis(source, value), value.values
@@ -299,7 +312,7 @@ def learn_factor(
 
 
 def restore_factor(source: Source, state: dict[str, Any]) -> Factor:
-    """The factor that gave this `state`, made without any training row."""
+    """Make again the factor that gave this `state`, without any training row."""
     factor = Factor(source)
     if "fields" in state:
         factor = Basis(source, Block(np.empty(0), state["fields"], state["redundant"]))

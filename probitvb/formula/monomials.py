@@ -1,7 +1,8 @@
-"""Reading a factor such as I((year - 2000)^2 / 100) as a constant times a product.
+"""Reads a factor such as I((year - 2000)^2 / 100) as a constant times a product.
 
-What is read here is a guess from the text, since a caller may give any name another meaning. It
-is to be checked against the factor's values.
+Standardization needs this to centre a variable inside its powers, as it does inside interactions.
+What is read here is a guess from the text, since a caller may give any name another meaning, so
+`design.identities` checks it against the factor's values.
 """
 
 from __future__ import annotations
@@ -28,6 +29,8 @@ class Root(NamedTuple):
 
 
 class Monomial(NamedTuple):
+    """A constant times the product of some roots."""
+
     constant: float
     roots: tuple[Root, ...] = ()
 
@@ -41,11 +44,12 @@ class Monomial(NamedTuple):
 
 
 def plain_root(name: str) -> Root:
+    """Return the root that is just this variable."""
     return Root(f"Q({name!r})", 0.0, name)
 
 
 def read_monomial(source: Source, argument: bool = False) -> Monomial | None:
-    """The factor as a product; or the first `argument` of its function. None if unreadable."""
+    """Read the factor, or the first `argument` of its function, as a product; None if it is not."""
     if source.expression is None:
         return None if argument else Monomial(1.0, (plain_root(source.label),))
     variables = set(source.variables)
@@ -78,12 +82,15 @@ _Product = tuple[float, list[tuple[ast.expr, float]]]  # a constant, and each at
 
 
 class _ProductReader:
+    """Reads a Python syntax tree as a product, with the caller's constants put in."""
+
     def __init__(self, context: Mapping[str, Any]) -> None:
         self._context = context
 
     def read(self, node: ast.expr) -> _Product:
-        found = self._product(node)
-        return found if found and len(found[1]) <= _MAX_DEGREE else (1.0, [(node, 0.0)])
+        """Return the node as a product, which at worst has the node itself as its one atom."""
+        product = self._product(node)
+        return product if product and len(product[1]) <= _MAX_DEGREE else (1.0, [(node, 0.0)])
 
     def _product(self, node: ast.expr) -> _Product | None:
         match node:
@@ -107,6 +114,7 @@ class _ProductReader:
 
 
 def _combined(left: _Product, operator: ast.operator, right: _Product) -> _Product | None:
+    """Apply an operator to two products, or return None if the result is no product."""
     (a, first), (b, second) = left, right
     match operator:
         case ast.Mult():

@@ -1,6 +1,7 @@
-"""From the text of a formula to its response, factors, terms, offsets and group terms.
+"""Reads the text of a formula into its response, factors, terms, offsets and group terms.
 
-`syntax` checks its shape, `expansion` expands its trees, and the parts are put together here.
+`syntax` checks its shape and `expansion` expands its operators. Here its names are looked up among
+the data's columns, and the parts are put together. No value of the data is read.
 """
 
 from __future__ import annotations
@@ -19,24 +20,33 @@ from ..errors import DataError, FormulaError
 from ..utils.types import Array
 from . import terms as algebra
 from .expansion import Side
+from .expressions.editions import EDITIONS, LATEST
 from .expressions.expression import Expression
+from .expressions.functions import LIBRARIES, library
+from .expressions.names import CallerObjects
 from .expressions.translation import STRING
 from .factors import Source
 from .syntax import Bar, Syntax, Written
 
 # Grouping columns are labels anyway, so these wrappers add nothing.
 _AS_LABELS = re.compile(r"(?:C|factor|as[._]factor)\((.*)\)")
+_STRUCTURE = re.compile(
+    r"(us|diag|homdiag|cs|homcs|ar1|hetar1|toep|homtoep|ou|gau|mat|rr|propto)"
+    r"\(([^|]+)\|+([^|,]+)(,.*)?\)"
+)
 _LEVEL_OF = re.compile(rf"([\w.]+|`[^`]*`)\[\s*({STRING}|[\w.]+)\s*\]")
 
 
 @dataclass(frozen=True)
 class Parsed:
+    """A formula whose names are all known, but which has learnt nothing from the rows yet."""
+
     response: Source
     sources: list[Source]  # the factor with id k is sources[k - 1]
     terms: Array  # in the order of the design's columns
     offsets: list[Source]
     swept: frozenset[str]  # the columns that came in through "."
-    edition: int = 2  # 1 for the meanings that a file of format 1 was fitted under
+    edition: int = LATEST  # of the rules that it is read by
     groups: tuple[ParsedGroup, ...] = ()
 
     @cached_property
@@ -56,7 +66,7 @@ class Parsed:
     @property
     def context(self) -> dict[str, Any]:
         """The caller's objects that the formula names."""
-        return {name: value for e in self.expressions for name, value in e.context.items()}
+        return CallerObjects(item for e in self.expressions for item in e.context.items())
 
     def take_levels_from(self, fitted: Sequence[Expression]) -> None:
         """Keep the categories, such as cut()'s bands, of the same formula's fit to more rows."""
@@ -66,10 +76,11 @@ class Parsed:
 
 @dataclass(frozen=True)
 class ParsedGroup:
-    """Effects that vary together over the combinations of the columns `by`."""
+    """A group term, whose effects vary over the combinations of the columns `by`."""
 
     by: tuple[str, ...]
     effects: Parsed  # the left side of the bar
+    correlated: bool = True  # if not, each of its columns has a variance and no covariance
 
     @property
     def label(self) -> str:
@@ -77,6 +88,7 @@ class ParsedGroup:
 
 
 def require_text(formula: object) -> None:
+    """Refuse a formula that is not a string."""
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text such as 'y ~ x1 + x2', not {type(formula).__name__}. It is "
@@ -89,7 +101,7 @@ def parse(
     header: Header,
     context: Mapping[str, Any],
     rows: int,
-    edition: int = 2,
+    edition: int = LATEST,
     apart: Collection[str] = (),
 ) -> Parsed:
     """Read a formula against the columns of a frame with `rows` rows.
@@ -120,7 +132,7 @@ class _Reader:
         self._groupings = [self._grouping(bar) for bar in syntax.bars]
 
     def _refuse_level_of(self, response: Written) -> None:
-        """bambi's y['yes'], which here would be a subscript."""
+        """Refuse bambi's y['yes'], which here would be a subscript."""
         chosen = _LEVEL_OF.fullmatch(response.text) if response.code else None
         if chosen and chosen[1].strip("`") in self._header:
             level = repr(chosen[2]) if chosen[2].isidentifier() else chosen[2]
@@ -132,13 +144,30 @@ class _Reader:
         if not written.code:
             self._header.position(written.text)
             return Source(written.text)
+        self._refuse_covariance_structure(written.text)
         expression = Expression(
             written.text, self._header, self._context, self._rows, self._edition
         )
         return Source(expression.label, expression)
 
+    def _refuse_covariance_structure(self, text: str) -> None:
+        """Refuse glmmTMB's diag(x | g) and its like, which here would be a logical or."""
+        call = _STRUCTURE.fullmatch(text)
+        if not call or (
+            call[1] in self._context and library(self._context[call[1]]) not in LIBRARIES
+        ):
+            return
+        effects, grouping = call[2].strip(), call[3].strip()
+        way = {"diag": f"({effects} || {grouping})", "us": f"({effects} | {grouping})"}
+        raise self._syntax.error(
+            f"for {text}, write {way[call[1]]}."
+            if call[1] in way
+            else f"the covariance structure {call[1]}() is not offered. Group effects are either "
+            f"freely correlated, as in {way['us']}, or independent, as in {way['diag']}."
+        )
+
     def _others(self) -> list[str]:
-        """What "." stands for: the columns that have no other part to play."""
+        """Return what "." stands for: the columns that have no other part to play."""
         groupings = [name for bys in self._groupings for by in bys for name in by]
         taken = {*self._response.variables, *groupings, *self._apart}
         return [name for name in dict.fromkeys(self._header.names) if name not in taken]
@@ -147,7 +176,7 @@ class _Reader:
         return Side(self._syntax, self._header, self._source, self._others)
 
     def _grouping(self, bar: Bar) -> list[tuple[str, ...]]:
-        """The columns of each grouping that the right of a bar names: a/b is a, and a:b."""
+        """Return the columns of each grouping on the right of a bar: a/b is a, and a:b."""
         side = self._side()
         terms, _ = side.terms(bar.grouping)
         for source in side.sources:
@@ -162,7 +191,7 @@ class _Reader:
         return [tuple(dict.fromkeys(by)) for by in names if by]
 
     def _parsed(self, side: Side, terms: Array, offsets: list[Source]) -> Parsed:
-        """These terms, with only the factors that they use."""
+        """Put these terms together with only the factors that they use."""
         used = np.bincount(terms.ravel(), minlength=len(side.sources) + 1) > 0
         used[0] = True
         sources = [source for source, kept in zip(side.sources, used[1:], strict=True) if kept]
@@ -175,6 +204,7 @@ class _Reader:
         return Parsed(self._response, sources, terms, offsets, frozenset(side.swept), self._edition)
 
     def _groups(self) -> Iterator[ParsedGroup]:
+        """Yield a group term for each grouping of each bar, and refuse an effect given twice."""
         seen: dict[tuple[frozenset[str], frozenset[str]], Bar] = {}
         for bar, groupings in zip(self._syntax.bars, self._groupings, strict=True):
             side = self._side()
@@ -189,8 +219,10 @@ class _Reader:
                     if (key := (frozenset(by), frozenset(labels))) in seen:
                         raise self._given_twice(labels, ":".join(by), seen[key], bar)
                     seen[key] = bar
-                for block in [terms] if bar.correlated else terms[:, None]:
-                    yield ParsedGroup(by, self._parsed(side, block, []))
+                if bar.correlated or EDITIONS[self._edition].independent_columns:
+                    yield ParsedGroup(by, self._parsed(side, terms, []), bar.correlated)
+                else:
+                    yield from (ParsedGroup(by, self._parsed(side, t, [])) for t in terms[:, None])
 
     def _given_twice(self, labels: list[str], by: str, first: Bar, second: Bar) -> FormulaError:
         effect = f"the effect of {':'.join(labels)}" if labels else "the intercept"
@@ -212,9 +244,9 @@ class _Reader:
             )
         side.compare_with_r()
         parsed = replace(self._parsed(side, terms, offsets), groups=tuple(self._groups()))
-        own = parsed.response.variables
-        if len(own) == 1 and own[0] in parsed.variables:
+        outcome = parsed.response.variables
+        if len(outcome) == 1 and outcome[0] in parsed.variables:
             raise self._syntax.error(
-                f"the response {own[0]!r} is also among the predictors. Remove it."
+                f"the response {outcome[0]!r} is also among the predictors. Remove it."
             )
         return parsed

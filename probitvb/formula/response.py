@@ -1,4 +1,8 @@
-"""The response: which of two values is the event, the order of several, or counts of two."""
+"""Reads the response: which of two values is the event, the order of several, or counts of two.
+
+Where the data leave the event or the order in doubt, the user is asked to state it, since a wrong
+guess would reverse or hide every effect.
+"""
 
 from __future__ import annotations
 
@@ -8,21 +12,29 @@ from typing import Any
 
 import numpy as np
 
-from ..data.answers import is_negative, is_whole, missing_advice, no_answers
-from ..data.columns import PLAIN_NUMBER, Column, look_alikes, match_levels, row_label, spelt
+from ..data.answers import is_negative
+from ..data.columns import PLAIN_NUMBER, Column, match_levels, row_label, spelt
+from ..data.missing_codes import NONE_ADVICE, is_whole, lost_level_advice, masking_advice
+from ..data.roles import Role, check_labels, check_order, codes_in_response
+from ..data.similar_labels import describe_look_alikes, look_alikes, merging_code
 from ..data.table import Table
 from ..data.text_values import UNITS_ADVICE
 from ..errors import DataError, DataWarning, OptionError
 from ..utils.notes import warn
 from ..utils.phrases import listing, suggestion
 from ..utils.types import Array
+from .checks import check_named_levels, check_numeric_variables
 from .expressions.categories import Categories
 from .factors import Block, Categorical, Source, declared_levels
+
+Order = bool | tuple[Hashable, ...]
+
+_MOST_LEVELS = 101  # a scale from 0 to 100; each level adds a cutpoint to integrate over
 
 
 @dataclass(frozen=True)
 class Response:
-    """One entry for each cell: a row of the table, or one outcome of a row of counts."""
+    """The outcome of each cell, which is a row of the table or one outcome of a row of counts."""
 
     name: str
     y: Array  # the position in `levels` of each cell's outcome, as a float
@@ -42,7 +54,10 @@ class Response:
 def read_response(
     source: Source, table: Table, event: Any, ordered: Order = False, part: bool = False
 ) -> Response:
-    """From a gapless table. A `part` of some data keeps the `ordered` levels that it lacks."""
+    """Read the response from a table with no missing value.
+
+    A `part` of the data, such as a training fold, keeps the `ordered` levels that it lacks.
+    """
     value = source.evaluate(table)
     if isinstance(value, Block):
         if ordered:
@@ -50,25 +65,33 @@ def read_response(
                 f"ordered= needs one column of categories, not {source.label}. For a table of "
                 "counts, give each category a row (DataFrame.melt), and pass freq_weights=."
             )
-        return _counts(source.label, value, table, event)
+        response = _counts(source.label, value, table, event)
+        check_numeric_variables([source], table, Role.COUNT)
+        return response
     if isinstance(value, Categories):
         declared = value.levels is not None or value.values.kind == "ordered"
         factor = Categorical(source, value, declared_levels(source.label, value))
+        check_named_levels(source, table, factor.levels)
+        if ordered is True and value.levels is not None and len(factor.levels) > 1:
+            ordered = factor.levels  # stated in the formula, and so beyond doubt
         codes = factor.codes(value.values, table)
         value = Column("ordered" if declared else "category", codes, factor.levels)
-    return categories(source.label, value, event, ordered, part)
+    elif source.expression is not None:  # a condition such as I(score > 3) hides its columns
+        check_numeric_variables([source], table, Role.RESPONSE)
+        check_named_levels(source, table)
+    return _categorical(source.label, value, event, ordered, part, table.counts)
 
 
-def categories(
-    name: str, column: Column, event: Any, ordered: Order, part: bool = False
+def _categorical(
+    name: str, column: Column, event: Any, ordered: Order, part: bool, counts: Array | None
 ) -> Response:
-    """A gapless column of two values, or of more if they are `ordered`."""
+    """Read a response of two values, or of more if they are `ordered`."""
     if not ordered:
         return binary(name, column, event)
     labels = _varied(name, column)
-    if ordered is True and len(labels.levels) == 2 and not has_order(column):
+    if ordered is True and len(labels.levels) == 2 and not _has_order(column):
         return binary(name, column, event)
-    ranks = ranked(name, column, ordered, part)
+    ranks = _ranks(name, column, ordered, part, counts)
     if len(ranks.levels) == 2:
         return binary(name, ranks, ranks.levels[1] if event is None else event)
     if event is not None:
@@ -81,22 +104,23 @@ def categories(
 
 
 def _varied(name: str, column: Column) -> Column:
+    """Return the response as labels, or refuse it if it has only one."""
     labels = column.labelled()
     if len(labels.levels) == 1:
         raise DataError(
             f"The response {name!r} has only one value, {labels.levels[0]!r}, in the rows used. A "
             "probit model needs both outcomes; check the filter that chose these rows, and their "
-            "gaps."
+            f"missing values.{NONE_ADVICE * (column.kind == 'text')}"
         )
     return labels
 
 
-def _advice(name: str, column: Column, levels: tuple) -> str:
-    """What to do about a response of more than two values."""
-    if not column.numeric and (alike := look_alikes(levels)):
+def _advice_on_many_values(name: str, column: Column, levels: tuple) -> str:
+    """Say what to do about a response of more than two values."""
+    if alike := look_alikes(levels):
         return (
-            f"Some differ only in case or spaces, or otherwise look alike: {alike}. Tidy them, as "
-            "with .str.strip().str.lower()."
+            "Some differ only in case or spaces, or otherwise look alike: "
+            f"{describe_look_alikes(alike)}. Merge them with {merging_code(name, alike)}."
         )
     if column.numeric and min(levels) >= 0 and max(levels) <= 1:
         return (
@@ -106,10 +130,10 @@ def _advice(name: str, column: Column, levels: tuple) -> str:
     lone = np.count_nonzero(column.values == column.values[0]) == 1
     if column.kind == "text" and len(levels) == 3 and lone:
         return f"Only the first row has {column.cell(0)!r}.{UNITS_ADVICE}"
-    codes = no_answers(levels)
+    codes = codes_in_response(column.labelled(), None)
     answers = [level for level in levels if level not in codes]
     if len(answers) == 2:
-        return missing_advice(name, codes)
+        return masking_advice(name, codes)
     return (
         "If they are grades, pass ordered=True, or the levels from lowest to highest as "
         f"ordered=[...]. Otherwise recode it, or model a condition such as I({name} == "
@@ -118,16 +142,16 @@ def _advice(name: str, column: Column, levels: tuple) -> str:
 
 
 def binary(name: str, column: Column, event: Any) -> Response:
-    """A gapless column of two values."""
+    """Read a response of two values from a column with no missing value."""
     labels = _varied(name, column)
     levels = labels.levels
     if len(levels) > 2:
         raise DataError(
             f"The response {name!r} must have two values, but has {len(levels):,}: "
-            f"{listing(levels)}. {_advice(name, column, levels)}"
+            f"{listing(levels)}. {_advice_on_many_values(name, column, levels)}"
         )
     if event is None:
-        _check_default(name, column, levels)
+        _check_default_event(name, column, levels)
         chosen = 1
     else:
         chosen = match_levels([event], levels)[0] if isinstance(event, Hashable) else -1
@@ -135,14 +159,17 @@ def binary(name: str, column: Column, event: Any) -> Response:
             raise DataError(
                 f"event={event!r} is not a value of the response {name!r}, whose values are "
                 f"{listing(levels)}.{suggestion(str(event), map(str, levels))}"
+                f"{lost_level_advice([str(event)])}"
             )
+    if event is None or not look_alikes(levels):  # to name the event says that the two differ
+        check_labels(name, levels, Role.RESPONSE)
     return Response(
         name, (labels.values == chosen).astype(float), (levels[1 - chosen], levels[chosen])
     )
 
 
-def _check_default(name: str, column: Column, levels: tuple) -> None:
-    """The last level is the event, unless that would be a guess."""
+def _check_default_event(name: str, column: Column, levels: tuple) -> None:
+    """Refuse or warn if it would be a guess to take the last level as the event."""
     texts = [str(level) for level in levels]
     digits = column.kind == "text" and all(text.strip().lstrip("-").isdecimal() for text in texts)
     if (column.numeric and levels != (0, 1)) or (digits and texts != ["0", "1"]):
@@ -153,7 +180,8 @@ def _check_default(name: str, column: Column, levels: tuple) -> None:
     if alike := look_alikes(levels):
         raise DataError(
             f"The two values of the response {name!r} differ only in case or spaces, or otherwise "
-            f"look alike: {alike}. If they really are two outcomes, name one with event=."
+            f"look alike: {describe_look_alikes(alike)}. If they really are two outcomes, name one "
+            "with event=."
         )
     if is_negative(levels[1], levels[0]):
         warn(
@@ -174,6 +202,7 @@ def _check_default(name: str, column: Column, levels: tuple) -> None:
 
 
 def _counts(name: str, block: Block, table: Table, event: Any) -> Response:
+    """Read cbind(successes, failures). Each count that is not 0 becomes a cell."""
     counts = block.values
     if len(counts) != 2:
         raise DataError(f"The response {name} has {len(counts)} columns; counts need exactly two.")
@@ -193,13 +222,8 @@ def _counts(name: str, block: Block, table: Table, event: Any) -> Response:
     return Response(name, 1.0 - cells % 2, ("failure", "success"), cells // 2, trials[cells])
 
 
-Order = bool | tuple[Hashable, ...]
-
-_MOST_LEVELS = 101  # a scale from 0 to 100; each level adds a cutpoint to integrate over
-
-
 def read_order(ordered: Any) -> Order:
-    """The argument `ordered`, checked."""
+    """Check the argument `ordered`, and return it as True, False or a tuple of levels."""
     if ordered is None or isinstance(ordered, bool | np.bool_):
         return bool(ordered)
     listed = hasattr(ordered, "__iter__") and not isinstance(ordered, str | bytes | Mapping | Set)
@@ -214,7 +238,7 @@ def read_order(ordered: Any) -> Order:
     return tuple(levels)
 
 
-def has_order(column: Column) -> bool:
+def _has_order(column: Column) -> bool:
     """Whether its levels were declared to be ordered, or are whole numbers that rise."""
     levels: Any = column.labelled().levels
     return column.kind == "ordered" or (
@@ -222,8 +246,10 @@ def has_order(column: Column) -> bool:
     )
 
 
-def ranked(name: str, column: Column, ordered: Order, keep_empty: bool) -> Column:
-    """A gapless column as codes into its levels, which are the `ordered` ones or its own."""
+def _ranks(
+    name: str, column: Column, ordered: Order, keep_empty: bool, counts: Array | None
+) -> Column:
+    """Return each row's rank among the levels: those listed in `ordered`, or else the column's."""
     labels = (Column("integer", column.values) if column.kind == "number" else column).labelled()
     if len(labels.levels) > _MOST_LEVELS:
         raise DataError(
@@ -234,7 +260,7 @@ def ranked(name: str, column: Column, ordered: Order, keep_empty: bool) -> Colum
     if isinstance(ordered, tuple):
         declared = ordered
     else:
-        _check_own_order(name, column, labels.levels)
+        _check_unstated_order(name, column, labels, counts)
         declared = column.levels if column.kind == "ordered" else labels.levels
     places = match_levels(labels.levels, declared)
     if unlisted := [level for level, k in zip(labels.levels, places, strict=True) if k < 0]:
@@ -251,31 +277,36 @@ def ranked(name: str, column: Column, ordered: Order, keep_empty: bool) -> Colum
         warn(
             "empty-category",
             f"No row used has {name} = {listing(empty)}, so that is dropped from its levels and "
-            f"gets no probability. Those left are {listing(ranks.levels, 12)}.",
+            f"gets no probability. Those left are {listing(ranks.levels, 12)}."
+            f"{lost_level_advice(empty)}",
             DataWarning,
         )
     return ranks
 
 
-def _check_own_order(name: str, column: Column, levels: tuple[Hashable, ...]) -> None:
-    way = "list its levels from lowest to highest, as in ordered=['low', 'medium', 'high']"
-    if column.numeric and not has_order(column):
+def _check_unstated_order(name: str, column: Column, labels: Column, counts: Array | None) -> None:
+    """Check the order that `ordered=True` takes from the column itself."""
+    levels = labels.levels
+    if column.numeric and not _has_order(column):
         raise DataError(
             f"The response {name!r} has values that are not whole numbers ({listing(levels)}), so "
             "it may be a measurement. If they are grades, list them from lowest to highest in "
             "ordered=[...]."
         )
-    if not has_order(column):
+    if not _has_order(column):
         digits = all(PLAIN_NUMBER.fullmatch(str(level)) for level in levels)
-        other = "convert it with pd.to_numeric" if digits else "make it an ordered categorical"
         raise DataError(
             f"The response {name!r} has labels with no stated order ({listing(levels, 12)}), and "
-            f"the alphabet would be a guess. Either {way}, or {other}."
+            "the alphabet would be a guess. List its levels from lowest to highest, as in "
+            f"ordered=['low', 'medium', 'high']{', or convert it with pd.to_numeric' * digits}."
         )
-    if codes := no_answers(levels):
+    if codes := codes_in_response(labels, counts):
         warn(
             "missing-code",
             f"The ordered response {name!r} has {listing(levels, 12)}, all fitted as grades, but "
-            f"{missing_advice(name, codes)} If not, list the levels in ordered=[...].",
+            f"{masking_advice(name, codes)} If not, list the levels in ordered=[...].",
             DataWarning,
+            name,
         )
+    check_labels(name, [level for level in levels if level not in codes], Role.RESPONSE)
+    check_order(name, levels, "List the levels from lowest to highest in ordered=[...].")

@@ -1,4 +1,4 @@
-"""From the text of a formula to trees: one of its right side, and two for each group term.
+"""Parses the text of a formula into trees: one of its right side, and two for each group term.
 
 formulaic tokenizes and parses, but sees only placeholders, so that no name can upset it: `_f3_`
 for the factor `Syntax.factors[3]`, and `_g0_` for the group term `Syntax.bars[0]`.
@@ -53,16 +53,17 @@ class Syntax:
         self.removes_intercept_in_brackets = _removes_intercept_in_brackets(right)
 
     def error(self, reason: str) -> FormulaError:
+        """Return an error that quotes the formula."""
         return FormulaError(f"Cannot use the formula {shortened(self._formula)!r}: {reason}")
 
     def _spelt(self, skeleton: str) -> str:
-        """With the placeholders written out again."""
+        """Write the placeholders out again, for a message."""
         skeleton = re.sub(r"(?<=[(:/]) | (?=[):/])", "", skeleton)
         lists: dict[str, list] = {"f": self.factors, "g": self.bars}
         return re.sub(r"_([fg])(\d+)_", lambda m: lists[m[1]][int(m[2])].text, skeleton)
 
     def _pieces(self) -> list[str]:
-        """The tokens, with a placeholder for each factor."""
+        """Return the tokens, with a placeholder for each factor."""
         quoted: list[str] = []
         mark = "_q"  # strings and backticked names hide behind it, so no name may contain it
         while mark in self._formula:
@@ -113,6 +114,7 @@ class Syntax:
             raise self.error("a bracket is opened and never closed.")
 
     def _right_side(self, pieces: list[str]) -> list[str]:
+        """Return the tokens after the "~", once the left side is known to be one response."""
         if pieces.count("~") != 1 or "~" in (pieces[0], pieces[-1]):
             raise self.error(
                 "it needs one '~', with the response before it and the predictors after, as in "
@@ -139,7 +141,7 @@ class Syntax:
         return right
 
     def _addition_advice(self, left: list[str]) -> str:
-        """What to write for brms's `y | trials(n)` and `y | weights(w)`."""
+        """Say what to write for brms's `y | trials(n)` and `y | weights(w)`."""
         response, _, addition = self._spelt(" ".join(left)).partition(" | ")
         if trials := re.fullmatch(r"trials\((.+)\)", addition):
             size = trials[1] if re.fullmatch(r"[\w.]+|`[^`]*`", trials[1]) else f"({trials[1]})"
@@ -150,7 +152,7 @@ class Syntax:
         )
 
     def _without_bars(self, pieces: list[str]) -> list[str]:
-        """With a placeholder for each bracket that holds a bar."""
+        """Move each bracket that holds a bar to `bars`, and leave a placeholder for it."""
         kept: list[str] = []
         opened: list[int] = []  # where each open bracket stands in `kept`
         barred: set[int] = set()
@@ -173,6 +175,7 @@ class Syntax:
         return kept
 
     def _bar(self, pieces: list[str]) -> Bar:
+        """Parse the tokens inside the brackets of one group term."""
         text = self._spelt(f"({' '.join(pieces)})")
         at, *more = (k for k, piece in enumerate(pieces) if piece[0] == "|")
         if more or pieces[at] not in _BARS or any(piece.startswith("_g") for piece in pieces):
@@ -194,14 +197,14 @@ class Syntax:
         return Bar(text, self._tree(effects), self._tree(grouping), pieces[at] == "|")
 
     def _tree(self, pieces: list[str]) -> Any:
-        """The tree of a right side, to which formulaic adds the intercept."""
+        """Return the tree of a right side, to which formulaic adds the intercept."""
         try:
             return _PARSER.get_ast("_f0_ ~ " + " ".join(pieces)).args[1]
         except FormulaicError as error:
             raise self._unreadable(self._spelt(str(error))) from error
 
     def _unreadable(self, reason: str) -> FormulaError:
-        """formulaic's complaint, in plainer words where it is a common one."""
+        """Return formulaic's complaint, in plainer words where it is a common one."""
         reason = reason.splitlines()[0]
         if sign := re.match(r"Operator `(.+)` has ins", reason):
             return self.error(f"{sign[1]!r} needs a term on each side.")
@@ -215,7 +218,7 @@ class Syntax:
 
 
 def _as_r_reads(pieces: list[str]) -> list[str]:
-    """With `c %in% (a + b)` as `c:(a:b)`: the product with all the factors on the right."""
+    """Rewrite `c %in% (a + b)` as R reads it: `c:(a:b)`, crossed with every factor on the right."""
     read, depth = [], 0  # how many brackets deep in the right operand of %in%
     for before, piece in zip(["", *pieces], pieces, strict=False):
         if depth or before == "%in%":
@@ -226,9 +229,9 @@ def _as_r_reads(pieces: list[str]) -> list[str]:
 
 def _removes_intercept_in_brackets(pieces: list[str]) -> bool:
     """Whether the last word on the intercept, which is the one that R heeds, is such a 0 or -1."""
-    depth, found = 0, False
+    depth, removed = 0, False
     for before, piece in zip(["", *pieces], pieces, strict=False):
         depth += (piece == "(") - (piece == ")")
         if piece in ("0", "1") and before not in ("^", "**"):
-            found = depth > 0 and (piece == "0") != before.endswith("-")
-    return found
+            removed = depth > 0 and (piece == "0") != before.endswith("-")
+    return removed

@@ -1,4 +1,4 @@
-"""The algebra of terms, on arrays, so that half a million interactions cost no Python loop.
+"""Does the algebra of terms on arrays, so that half a million interactions cost no Python loop.
 
 A set of terms is an integer array of shape (terms, width). Each row lists the ids of a term's
 factors in the order written, padded with zeros; a row of zeros is the intercept. The operations
@@ -20,10 +20,12 @@ _SPARSEST = 4  # possible keys a row, up to which a table of them all is used; a
 
 
 def singles(ids: list[int]) -> Array:
+    """Return a main effect for each of these factors."""
     return np.array(ids, dtype=np.int32).reshape(-1, 1)
 
 
 def degrees(terms: Array) -> Array:
+    """Return the number of factors in each term."""
     if terms.shape[1] > _NARROW:
         return np.count_nonzero(terms, axis=1)
     return sum((column > 0 for column in terms.T), np.zeros(len(terms), dtype=np.intp))
@@ -36,7 +38,7 @@ def _padded(terms: Array, width: int) -> Array:
 
 
 def _keys(terms: Array, base: int) -> Array:
-    """One sortable value for each row, the same whatever the order of its ids, all below `base`."""
+    """Return a sortable key for each row of ids below `base`, the same whatever their order."""
     width = terms.shape[1]
     if width == 2:
         keys = np.minimum(*terms.T, dtype=np.int64)
@@ -64,7 +66,7 @@ class Lookup:
             self._sorted = keys[self._order]
 
     def find(self, terms: Array) -> Array:
-        """The position of each row, or -1. The rows must be no wider than the set's."""
+        """Return the position of each row, or -1. The rows must be no wider than the set's."""
         if terms.max(initial=0) >= self._base:
             terms = np.minimum(terms, self._base - 1)  # an id that no row of the set has
         keys = _keys(_padded(terms, self._width), self._base)
@@ -77,6 +79,7 @@ class Lookup:
 
 
 def _distinct(terms: Array) -> Array:
+    """Keep the first of each set of terms that have the same factors."""
     if len(terms) < 2:
         return terms
     base = int(terms.max()) + 1
@@ -90,7 +93,7 @@ def _distinct(terms: Array) -> Array:
 
 
 def packed(terms: Array) -> Array:
-    """With every row's zeros moved to its end, and no column of zeros alone."""
+    """Move every row's zeros to its end, and drop the columns that then hold only zeros."""
     empty = terms == 0
     if np.any(empty[:, :-1] & ~empty[:, 1:]):
         terms = np.take_along_axis(terms, np.argsort(empty, axis=1, kind="stable"), axis=1)
@@ -98,21 +101,24 @@ def packed(terms: Array) -> Array:
 
 
 def stacked(*sets: Array) -> Array:
+    """Put sets of terms one after another, repeats included."""
     width = max(terms.shape[1] for terms in sets)
     return np.concatenate([_padded(terms, width) for terms in sets])
 
 
 def union(*sets: Array) -> Array:
+    """Expand `a + b`: the terms of all the sets, each once."""
     return _distinct(stacked(*sets))
 
 
 def difference(terms: Array, removed: Array) -> Array:
+    """Expand `terms - removed`."""
     width = max(terms.shape[1], removed.shape[1])
     return packed(terms[Lookup(_padded(removed, width)).find(terms) < 0])
 
 
 def _joined(left: Array, right: Array) -> Array:
-    """Row by row, the factors of `left` and then those of `right` that are new."""
+    """Join, row by row, the factors of `left` and then those of `right` that are new."""
     if left.shape[1] > _NARROW:
         right = np.column_stack([ids * (left != ids[:, None]).all(axis=1) for ids in right.T])
     else:
@@ -122,7 +128,7 @@ def _joined(left: Array, right: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    """`left:right`."""
+    """Expand `left:right`: each term of one crossed with each of the other."""
     pairs, width = len(left) * len(right), left.shape[1] + right.shape[1]
     if pairs > MAX_COEFFICIENTS:
         # No term can arise from more pairs than this, which bounds the count from below.
@@ -134,7 +140,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def power(terms: Array, order: int) -> Array:
-    """`terms^order`, counted before it is expanded."""
+    """Expand `terms^order`, after refusing it if it would be too large."""
     d = int(np.sum(degrees(terms) == 1))
     require_coefficients(sum(math.comb(d, k) for k in range(1, min(order, d, 100) + 1)))
     if order == 1:
@@ -152,23 +158,23 @@ def power(terms: Array, order: int) -> Array:
 
 
 def _subsets(ids: Array, order: int) -> Array:
-    """The power of single factors, each term made once, in the order that products would give.
+    """Expand a power of single factors, making each term once, in the order of repeated products.
 
     Products first reach the positions i < j < k as (i, ..., i, j, k), and run through such
     tuples in lexical order.
     """
     newest = np.arange(len(ids), dtype=np.int32)[:, None]
-    found, tuples = [], []
+    by_size, tuples = [], []
     for size in range(1, order + 1):
-        found.append(ids[newest])
+        by_size.append(ids[newest])
         tuples.append(np.pad(newest, ((0, 0), (order - size, 0)), mode="edge"))
         if size < order:
             rows, added = np.nonzero(newest[:, -1:] < np.arange(len(ids)))
             newest = np.column_stack([newest[rows], added.astype(np.int32)])
-    return stacked(*found)[np.lexsort(np.concatenate(tuples).T[::-1])]
+    return stacked(*by_size)[np.lexsort(np.concatenate(tuples).T[::-1])]
 
 
 def nest(parents: Array, children: Array) -> Array:
-    """`parents/children`: the parents, and the children within all of them at once."""
+    """Expand `parents/children`: the parents, and the children within all of them at once."""
     ids = list(dict.fromkeys(parents[parents > 0].tolist())) or [0]
     return union(parents, product(np.array([ids], dtype=np.int32), children))

@@ -1,17 +1,20 @@
 """The design side of group terms: levels, memberships and refusals."""
 
 import datetime
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import frame
+from helpers import fit, frame
 
-from probitvb import DataError, DataWarning
+from probitvb import DataError, DataWarning, load
 from probitvb.data.table import Header
 from probitvb.design.groups import check_groups
 from probitvb.design.spec import groupings_of, learn_spec, read_variables
 from probitvb.formula.parse import parse
+from probitvb.utils.notes import collecting
 
 DATA = frame().assign(id=np.arange(120) // 4 * 10)
 
@@ -21,7 +24,7 @@ def learn(right, data=DATA, standardize=True, counts=None):
     parsed = parse(f"y ~ {right}", header, {}, len(data))
     table = read_variables(data, header, parsed.variables, groupings_of(parsed))
     spec, rows = learn_spec(parsed, table.counted(counts), standardize)
-    check_groups(spec.groups, rows.groups, counts)
+    check_groups(spec.groups, rows.groups, counts, rows.design)
     return spec, rows
 
 
@@ -92,9 +95,11 @@ DAYS = pd.date_range("2020-01-01", periods=3)
 )
 def test_labels_of_any_type_are_matched(trained, new, codes):
     data = DATA.assign(id=pd.Series(trained).iloc[np.arange(120) % 3].array)
-    spec, _ = learn("1 + (1 | id)", data)
+    with collecting() as notes:
+        spec, _ = learn("1 + (1 | id)", data)
+        assert spec.rows(pd.DataFrame({"id": new})).groups[0].codes.tolist() == codes
     assert len(spec.groups[0].levels) == 3
-    assert spec.rows(pd.DataFrame({"id": new})).groups[0].codes.tolist() == codes
+    assert len(notes) == (str(trained[0]) == "01" or list(new) == ["10", "010"])
 
 
 def test_labels_that_floats_have_rounded_are_pointed_out():
@@ -149,5 +154,77 @@ def test_terms_that_only_resemble_those():
     assert len(learn("x + (1 | id) + (0 + x | name) + (1 | other)", data)[0].groups) == 3
     with pytest.warns(DataWarning, match="a group intercept whose sd depends on age"):
         learn("x + (0 + age | id)", data)
-    with pytest.warns(DataWarning, match="levels that look alike: 'a', 'a '"):
-        learn("x + (1 | g)", DATA.assign(g=DATA.g.replace("b", "a ")))
+
+
+@pytest.mark.parametrize(
+    "effects, columns",
+    [  # the effects of glmmTMB(y ~ x + (... || id), family = binomial("probit"))
+        ("g", {"Intercept": 1, "g[T.b]": DATA.g == "b", "g[T.c]": DATA.g == "c"}),
+        ("0 + h + g", {"h[u]": DATA.h == "u", "h[v]": DATA.h == "v", "g[T.b]": DATA.g == "b",
+                       "g[T.c]": DATA.g == "c"}),
+        ("x * h", {"Intercept": 1, "x": DATA.x, "h[T.v]": DATA.h == "v",
+                   "x:h[T.v]": DATA.x * (DATA.h == "v")}),
+    ],
+)  # fmt: skip
+def test_a_double_bar_makes_every_column_independent(effects, columns):
+    spec, rows = learn(f"x + ({effects} || id)")
+    assert [term.names for term in spec.groups] == [[name] for name in columns]
+    for term, membership, again in zip(spec.groups, rows.groups, spec.rows(DATA).groups):  # noqa: B905
+        expected = np.broadcast_to(columns[term.names[0]] * term.transform[0, 0], 120)
+        np.testing.assert_allclose(membership.inputs[:, 0], expected)
+        np.testing.assert_allclose(again.inputs[:, 0], expected)
+
+
+def test_a_double_bar_is_the_fit_of_its_dummies():
+    data = DATA.assign(id=DATA.id // 30, v=1 * (DATA.h == "v"))
+    res = fit("y ~ h + (h || id)", data, "ep")
+    expected = fit("y ~ v + (1 | id) + (0 + v | id)", data, "ep")
+    assert list(res.group_params.index) == ["sd(Intercept | id)", "sd(h[T.v] | id)"]
+    np.testing.assert_allclose(res.group_params, expected.group_params, atol=1e-6)
+    np.testing.assert_allclose(res.get_margeff().margeff, expected.get_margeff(dummy=True).margeff)
+
+
+def test_a_file_of_format_2_keeps_its_double_bar(tmp_path):
+    # Saved by 0.2.0 from "y ~ x + (h || id)" on DATA with id // 30, by Exact(draws=100).
+    first = load(Path(__file__).parents[1] / "formula" / "format2" / "double_bar.pvb")
+    first.save(tmp_path / "again.pvb")
+    for res in first, load(tmp_path / "again.pvb"):
+        assert list(res.group_params.index)[-1] == "cor(h[u], h[v] | id)"
+        np.testing.assert_allclose(
+            res.predict(DATA[:3].assign(id=0)), [0.5862, 0.5111, 0.7232], atol=1e-3
+        )
+
+
+@pytest.mark.parametrize(
+    "right, effect",
+    [
+        ("C(id) + (1 | id)", "Intercept | id"),
+        ("C(id) + (1 | school)", "Intercept | school"),
+        ("g * h + (1 | g:h)", "Intercept | g:h"),
+        ("poly(school, 4) + (1 | school)", "Intercept | school"),
+        ("g:x + (x | g)", "x | g"),
+    ],
+)
+def test_a_group_effect_that_the_population_terms_repeat(right, effect):
+    with pytest.warns(DataWarning, match=re.escape(f"say nothing of sd({effect})")) as caught:
+        learn(right, DATA.assign(school=DATA.id // 60))
+    assert [warning.message.code for warning in caught] == ["group-effect-confounded"]
+
+
+@pytest.mark.parametrize(
+    "right", ["C(school) + (1 | id)", "g + h + x * z + (1 | g:h)", "g + x + z + (0 + x | g)"]
+)
+def test_group_effects_that_they_do_not(right):
+    assert learn(right, DATA.assign(school=DATA.id // 60))[0].groups
+
+
+def test_one_rare_level_that_they_miss_is_found():
+    data = frame(5000).assign(id=np.r_[4, np.arange(4999) % 4])
+    assert learn("x + z + C(id %% 4) + (1 | id)", data)[0].groups
+    with pytest.warns(DataWarning, match="say nothing of"):
+        learn("x + z + C(id) + (1 | id)", data)
+
+
+def test_combinations_that_join_to_one_label_are_told_apart():
+    data = DATA.assign(a=np.resize(["x:y", "x", "w"], 120), b=np.resize(["z", "y:z", "w"], 120))
+    assert learn("(1 | a:b)", data)[0].groups[0].levels == ("w:w", "x:'y:z'", "'x:y':z")

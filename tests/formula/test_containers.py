@@ -189,7 +189,9 @@ def test_a_series_is_matched_by_its_index_and_all_else_by_position():
         (DATA[["x"]], shuffled, shuffled.x),
         ("x", shuffled, shuffled.x),
         (DATA.x.to_numpy(), shuffled, DATA.x),
-        (dd.from_pandas(DATA.x, 2), shuffled, DATA.x),
+        (dd.from_pandas(shuffled.x, 2), shuffled, shuffled.x),
+        (nw.from_native(DATA.x, series_only=True), shuffled, shuffled.x),
+        (dd.from_pandas(DATA.x, 2).reset_index(drop=True), shuffled, DATA.x),  # as from read_csv
         (shuffled.x, pl.from_pandas(DATA), shuffled.x),
     ]:
         np.testing.assert_array_equal(read_argument("w", values, data).values, expected)
@@ -203,6 +205,7 @@ def test_a_series_is_matched_by_its_index_and_all_else_by_position():
         (pd.concat([DATA.x, DATA.x], ignore_index=True), "but has 240"),
         (DATA.x.set_axis(DATA.index + 1), "w and the data have different indexes"),
         (DATA.x.set_axis([0] * 120), "different indexes"),
+        (dd.from_pandas(DATA.x.set_axis(DATA.index % 60), 2), "different indexes"),
         (DATA[["x", "z"]], r"w must have one value.*\(120, 2\)"),
         (2.5, "w must have one value.*of type float"),
         ("X", "no column 'X'. Did you mean 'x'"),
@@ -218,15 +221,37 @@ def test_an_argument_that_does_not_fit_the_rows(values, pattern):
     [
         ({"Sheet1": DATA, "Notes": DATA[:2]}, r"dict of frames.*data\['Sheet1'\]"),
         ((DATA, object()), r"pyreadstat.*data\[0\]"),
-        (dd.from_pandas(DATA, 2), r"Dask DataFrame.*compute\(\)"),
     ],
-    ids=["sheets", "tuple", "dask"],
+    ids=["sheets", "tuple"],
 )
 def test_what_is_one_step_short_of_a_frame(data, pattern):
     res = fit("y ~ x", DATA)
     for use in lambda: fit("y ~ x", data), lambda: res.predict(data), lambda: ProbitVB([0], data):
         with pytest.raises(DataError, match=pattern):
             use()
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda s: dd.from_pandas(s, 2), lambda s: nw.from_native(s[::-1], series_only=True)]
+)
+def test_a_wrapped_series_follows_its_index_in_every_role(wrap):
+    data = DATA.sample(frac=1, random_state=0)
+    design = {"sampling_weights": wrap(data.k), "cluster": wrap(data.g), "strata": wrap(data.h)}
+    training = ProbitVB.from_formula("y ~ x", {"y": data.y, "x": wrap(data.x)}, **design)._training
+    for name, column in ("x", "x"), ("k", "sampling_weights"), ("g", "cluster"), ("h", "strata"):
+        values = training.table.column(column)
+        assert [values.cell(row) for row in range(120)] == data[name].tolist()
+    assert ProbitVB(wrap(data.y), data[["x"]]).endog.tolist() == data.y.tolist()
+
+
+def test_a_duckdb_relation():
+    duckdb = pytest.importorskip("duckdb")
+    source = duckdb.connect().from_df(DATA.astype({"g": object, "h": object}))
+    relation = source.project("y, x, g::ENUM('c', 'a', 'b') AS g, nullif(k, 3) AS k")
+    data = DATA.assign(g=pd.Categorical(DATA.g, list("cab")), k=DATA.k.mask(DATA.k == 3))
+    res, expected = fit("y ~ x + g + C(k)", relation), fit("y ~ x + g + C(k)", data)
+    same_fit(res, expected)
+    np.testing.assert_allclose(res.predict(nw.from_native(relation)), expected.predict(data))
 
 
 @pytest.mark.parametrize("formula", ["y ~ z", "y ~ log(z)", "y ~ . - z", "I(z > 4) ~ x"])
@@ -242,6 +267,8 @@ def test_a_variable_in_the_index(formula, index):
         ("y;x\n0;1\n", "sep=';'"),
         ("y\tx\n0\t1\n", r"sep='\\t'"),
         ("Survey of 2020,,\ny,x,z\n0,1,2\n", "title above its header.*skiprows="),
+        ("y,x\n0,1\n".encode("utf-16").decode("latin-1"), "encoding='utf-16'"),
+        ("y,x\n0,1\n".encode("utf-8-sig").decode("latin-1"), "encoding='utf-8-sig'"),
     ],
 )
 def test_a_file_that_was_read_the_wrong_way(text, advice):

@@ -74,7 +74,7 @@ def test_a_model_of_the_first_edition_reads_new_data_as_it_read_its_own():
     header = Header(narrow)
     parsed = parse("y ~ I(dose > 0.2) + g", header, {}, len(narrow), edition=1)
     table = read_table(replace(as_frame(narrow), verbatim=True), header, parsed.variables)
-    with pytest.warns(DataWarning, match="separate levels"):
+    with pytest.warns(DataWarning, match="a separate level"):
         spec, rows = learn_spec(parsed, table, standardize=False)
     np.testing.assert_array_equal(rows.design.dense()[:, 1], DATA.k > 1)
     np.testing.assert_array_equal(spec.rows(narrow).design.dense(), rows.design.dense())

@@ -33,9 +33,9 @@ def names(parsed):
         ("(-1+x|g) + (z - 1 | g)", "1", ["x | g", "z | g"]),
         ("0 + x + (1 | g)", "x", ["1 | g"]),
         ("x + (1 | g) - 1", "x", ["1 | g"]),
-        ("(x || g)", "1", ["1 | g", "x | g"]),
-        ("(0 + x * z || g)", "1", ["x | g", "z | g", "x:z | g"]),
-        ("(h || g)", "1", ["1 | g", "h[u] h[v] | g"]),
+        ("(x || g)", "1", ["1 x || g"]),
+        ("(0 + x * z || g)", "1", ["x z x:z || g"]),
+        ("(h || g)", "1", ["1 h[T.v] || g"]),
         ("((x + z)^2 | g)", "1", ["1 x z x:z | g"]),
         ("(log(z) + h | k)", "1", ["1 log(z) h[T.v] | k"]),
         ("(1 | g/h)", "1", ["1 | g", "1 | g:h"]),
@@ -52,7 +52,9 @@ def test_group_terms(right, population, groups):
     parsed = read(right)
     assert names(parsed) == population
     if groups:
-        assert [f"{names(group.effects)} | {group.label}" for group in parsed.groups] == groups
+        bars = {True: "|", False: "||"}
+        written = [f"{names(g.effects)} {bars[g.correlated]} {g.label}" for g in parsed.groups]
+        assert written == groups
 
 
 def test_a_prediction_needs_the_slopes_and_the_groupings():
@@ -85,6 +87,10 @@ def test_a_prediction_needs_the_slopes_and_the_groupings():
         ("(1 | G)", ["Did you mean 'g'"]),
         ("(1 | y)", ["response 'y' is also"]),
         ("(1 | g", ["never closed"]),
+        ("diag(x | g)", ["write (x || g)"]),
+        ("us(1 + x|g)", ["write (1 + x | g)"]),
+        ("ar1(0 + factor(k) | g)", ["ar1() is not offered", "(0 + factor(k) || g)"]),
+        ("cs(x | g)", ["cs() is not offered"]),
     ],
 )
 def test_refusals(right, words):

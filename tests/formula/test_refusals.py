@@ -162,6 +162,7 @@ def test_data_errors(formula, data, words):
         ("y ~ (k > 1)", ["I(x > 1)"]),
         ("k == 1 ~ x", ["I(x == 1)"]),
         ("y ~ lag(x)", ["shift"]),
+        ("y ~ cs(x)", ["cubic spline", "df=4", "category-specific"]),
         ("y ~ relevel(g, ref='d')", ["'d'", "'a', 'b', 'c'"]),
         ("y ~ C(g, Treatment('d'))", ["'d'"]),
         ("y ~ poly(k, 3)", ["3 distinct values"]),

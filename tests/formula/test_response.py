@@ -98,13 +98,6 @@ def test_a_level_with_no_rows_is_dropped_but_not_from_a_fold():
         np.testing.assert_array_equal(part.y, RANKS[RANKS != 1])
 
 
-def test_a_code_for_missing_among_grades():
-    with pytest.warns(DataWarning, match="9 looks like a code for missing"):
-        training(np.resize([1, 2, 3, 4, 5, 9], 120), ordered=True)
-    for grades in range(1, 10), [1, 2, 3, 4, 5, 6, 7, 9], [0, 3, 6, 9], [0, 1, 2, 3, 4, 5, 8]:
-        training(np.resize(grades, 120), ordered=True)
-
-
 def test_cutpoints_stand_for_the_intercept_whether_or_not_it_is_written():
     usual, without = (training(RANKS, f"y ~ {one} + g + x", ordered=True) for one in "10")
     assert usual.coefficients.names == without.coefficients.names == ["g[T.b]", "g[T.c]", "x"]

@@ -1,4 +1,4 @@
-"""The functions that make categories, and choose their levels, reference and contrasts.
+"""Defines the functions that make categories, and choose their levels, reference and contrasts.
 
 Where R reads a number as a position among the levels and formulaic as a level, the level wins if
 there is one, with a warning if the two readings differ.
@@ -41,22 +41,23 @@ class Categories:
     reference: Any = None
 
 
-def _declared(data: Any) -> Categories:
+def _as_categories(data: Any) -> Categories:
     return data if isinstance(data, Categories) else Categories(data)
 
 
 def _levels(data: Categories) -> list[Hashable]:
-    """The levels in their order, before any is made the reference."""
+    """Return the levels in their order, before any is made the reference."""
     if data.levels is not None:
         return data.levels
     values = pd.Series(data.values).dropna()
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.categories.tolist()
-    found = read_column("categories", values).labelled().levels
-    return [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
+    levels = read_column("categories", values).labelled().levels
+    return [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
 
 
 def _is_position(value: Any, levels: list) -> bool:
+    """Whether R could read this as a position among the levels, counted from 1."""
     number = isinstance(value, int | float) and not isinstance(value, bool)
     return number and 1 <= value <= len(levels) and not value % 1
 
@@ -70,7 +71,7 @@ class _Coding:
     options: dict = field(default_factory=dict)
 
     def contrasts(self, levels: list) -> Any:
-        """formulaic's contrasts. In R the first argument is the number of levels."""
+        """Return formulaic's contrasts. In R the first argument is the number of levels."""
         args, options, make = self.args, dict(self.options), getattr(_FORMULAIC, self.kind)
         if "n" in options:
             args = (options.pop("n"), *args)
@@ -120,11 +121,11 @@ def categories(
     base: int | None = None,
     _state: Any = None,
 ) -> Categories:
-    """C(). `contr` and `base` are R's arguments, and `base` is a position among the levels."""
-    found, contrasts = _declared(data), contr if contrasts is None else contrasts
+    """Declare categories, as C() does. R's argument `base` is a position among the levels."""
+    declared, contrasts = _as_categories(data), contr if contrasts is None else contrasts
     if levels is not None:
-        found = replace(found, levels=list(levels))
-        if not all(isinstance(level, Hashable) for level in found.levels):
+        declared = replace(declared, levels=list(levels))
+        if not all(isinstance(level, Hashable) for level in declared.levels):
             raise ValueError("its levels must be single numbers or labels")
     if contrasts is sum or contrasts is poly:  # R's short names
         contrasts = contrasts.__name__
@@ -137,30 +138,30 @@ def categories(
     if isinstance(contrasts, _Coding) or base is not None:
         with collecting() if _state else nullcontext():  # it has warned, if it had to
             if not _state:
-                _state[LEVELS] = _levels(found)
+                _state[LEVELS] = _levels(declared)
             known = _state[LEVELS]
             coding = contrasts if base is None else _coding("treatment", len(known), base)
             contrasts = coding.contrasts(known)
-    return replace(found, contrasts=contrasts, spans_intercept=spans_intercept)
+    return replace(declared, contrasts=contrasts, spans_intercept=spans_intercept)
 
 
 @learns
 def factor(
     x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False, _state: Any = None
 ) -> Categories:
-    """Categories, under other `labels` if given. Levels with one label become one level.
+    """Declare categories, under other `labels` if given. Levels with one label become one level.
 
     `ordered` changes nothing, since ordered categories are coded as any others are.
     """
-    found = categories(x, levels=levels)
+    declared = categories(x, levels=levels)
     if labels is None:
-        return found
+        return declared
     if not _state:
-        _state[LEVELS] = _levels(found)
+        _state[LEVELS] = _levels(declared)
     levels, labels = _state[LEVELS], [labels] if isinstance(labels, str) else list(labels)
     if len(labels) != len(levels):
         raise ValueError(f"it has {len(labels)} labels for the levels {listing(levels)}")
-    codes, seen = pd.factorize(pd.Series(found.values), use_na_sentinel=False)
+    codes, seen = pd.factorize(pd.Series(declared.values), use_na_sentinel=False)
     positions = match_levels(seen.tolist(), levels)
     if np.any(positions < 0):
         raise ValueError(f"{listing(seen[positions < 0].tolist())} is not among {listing(levels)}")
@@ -170,12 +171,13 @@ def factor(
 
 @learns
 def relevel(x: Any, ref: Any, _state: Any = None) -> Categories:
+    """Make `ref` the reference level."""
     if np.ndim(ref) or isinstance(ref, dict | set):
         raise ValueError("ref must be one level")
-    found = categories(x)
+    declared = categories(x)
     if not _state:
         _state[LEVELS] = ref
-        if _is_position(ref, levels := _levels(found)):
+        if _is_position(ref, levels := _levels(declared)):
             at, in_r = match_levels([ref], levels)[0], levels[int(ref) - 1]
             if at < 0:
                 _state[LEVELS] = in_r
@@ -187,15 +189,15 @@ def relevel(x: Any, ref: Any, _state: Any = None) -> Categories:
                     f"ref='{ref}' or ref='{in_r}'.",
                     DataWarning,
                 )
-    return replace(found, reference=_state[LEVELS])
+    return replace(declared, reference=_state[LEVELS])
 
 
 def interaction(*factors: Any, sep: str = ".", drop: bool = True) -> Categories:
-    """A level for each combination, the first factor varying fastest. Unused ones always go."""
+    """Make a level of each combination that occurs, with the first factor varying fastest."""
     labels, ranks = [], []
-    for found in map(_declared, factors):
-        levels = _levels(found)
-        codes, seen = pd.factorize(pd.Series(found.values), use_na_sentinel=False)
+    for declared in map(_as_categories, factors):
+        levels = _levels(declared)
+        codes, seen = pd.factorize(pd.Series(declared.values), use_na_sentinel=False)
         ranks.append(match_levels(seen.tolist(), levels)[codes])
         if np.any(ranks[-1] < 0):
             raise ValueError(f"a value is not among the levels {listing(levels)}")
@@ -208,7 +210,7 @@ def interaction(*factors: Any, sep: str = ".", drop: bool = True) -> Categories:
 
 
 def hashed(data: Any, levels: int) -> Categories:
-    """Buckets by the MD5 of each value's text, whatever its dtype."""
+    """Sort values into `levels` buckets by the MD5 of their text, whatever their dtype."""
     levels = whole("levels", levels, 1, MAX_COEFFICIENTS)
 
     def bucket(value: Any) -> int:
@@ -227,7 +229,7 @@ def cut(
     _state: Any = None,
     **options: Any,
 ) -> Any:
-    """pandas' `cut`, with R's arguments too. A number of bins divides the training range."""
+    """Cut into bands, by pandas' or R's arguments. A number of bins divides the training range."""
     for r, ours in ("dig_lab", "precision"), ("ordered_result", "ordered"):
         if r in options:
             options[ours] = options.pop(r)
@@ -250,6 +252,7 @@ def cut(
 
 
 def _bins(x: Any, bins: Any, right: bool) -> Any:
+    """Return the edges of the bands, from a list of them or from their number."""
     if bins is None:
         raise ValueError("it needs breaks, or a number of intervals")
     if isinstance(bins, pd.IntervalIndex):

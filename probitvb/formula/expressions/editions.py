@@ -1,7 +1,8 @@
-"""What an expression means now (edition 2), and what it meant to a file of format 1 (edition 1).
+"""Keeps the rules by which each release read a formula.
 
 A saved fit makes its design again from its formula, so it needs the meanings that it was fitted
-under, mistaken as some of them are. Edition 1 is used for nothing else.
+under, mistaken as some of them are. Edition k is that of file format k. New fits use `LATEST`, and
+the others serve only to open old files.
 """
 
 from __future__ import annotations
@@ -20,9 +21,13 @@ from .operators import OPERATORS, as_number
 from .splines import warn_if_beyond
 from .translation import PRECEDENCE
 
+_MOST_REPEATED = 1e6  # rows, or 8 MB a column
+
 
 @dataclass(frozen=True)
 class Edition:
+    """The rules that have changed from one release to another."""
+
     functions: Mapping[str, Any]
     operators: Mapping[str, Callable]
     precedence: Mapping[str, int]
@@ -30,11 +35,14 @@ class Edition:
     most_repeated: float
     # Whether a transform inside a lambda keeps, for all its calls, what it learnt at the first.
     remembers_in_loops: bool
+    # Whether (f || g) makes every column independent. Otherwise it does so only for whole terms,
+    # each coded as if it stood alone, so that a factor keeps all its levels and their correlations.
+    independent_columns: bool
 
 
 @stateful_transform
 def _first_bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """Knots stay in the order given, and quantiles are of all values, beyond the boundary too."""
+    """Edition 1's bs(): knots stay unsorted, and quantiles include values beyond the boundary."""
     x = np.asarray(x, dtype=float)
     if "boundary_knots" in options:
         options["lower_bound"], options["upper_bound"] = options.pop("boundary_knots")
@@ -67,6 +75,8 @@ _FIRST_OPERATORS = {
 _FIRST_PRECEDENCE = PRECEDENCE | dict.fromkeys(("%%", "%/%"), PRECEDENCE["*"])
 
 EDITIONS = {
-    1: Edition(_FIRST_FUNCTIONS, _FIRST_OPERATORS, _FIRST_PRECEDENCE, math.inf, True),
-    2: Edition(FUNCTIONS, OPERATORS, PRECEDENCE, 1e6, False),  # 8 MB a column
+    1: Edition(_FIRST_FUNCTIONS, _FIRST_OPERATORS, _FIRST_PRECEDENCE, math.inf, True, False),
+    2: Edition(FUNCTIONS, OPERATORS, PRECEDENCE, _MOST_REPEATED, False, False),
+    3: Edition(FUNCTIONS, OPERATORS, PRECEDENCE, _MOST_REPEATED, False, True),
 }
+LATEST = max(EDITIONS)

@@ -1,12 +1,12 @@
-"""The expression of one factor, such as `log(Sepal.Length)` or `I(x^2)`.
+"""Evaluates the expression of one factor, such as `log(Sepal.Length)` or `I(x^2)`.
 
-Every column is replaced by an alias before the text is parsed. So a name is never read as code,
-and a column may be called anything, a keyword or a function included.
+Its transforms learn from the first table that it sees, and apply the same to any later one. The
+caller's own functions may read a global variable that changes after the fit, which would silently
+change the predictions. So their training values are kept, and computed again before each use.
 """
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -23,17 +23,17 @@ from ...errors import DataError, DataWarning, FormulaError
 from ...utils.notes import collecting, warn
 from ...utils.types import Array
 from .categories import LEVELS, Categories
-from .editions import EDITIONS
+from .editions import EDITIONS, LATEST
 from .functions import LIBRARIES
 from .names import Program, shortened
 from .operators import Chains
 
 # A change that moves one row in a hundred shows in this many all but 4 times in 100,000.
-_WITNESS_ROWS = 1_000
+_REFERENCE_ROWS = 1_000
 _CONSTANTS = (int, float, str, bytes, type(None), np.generic, np.ndarray, range)
 
 
-class _Witness(NamedTuple):
+class _ReferenceValues(NamedTuple):
     """Training rows, and what the expression gave for them at the fit."""
 
     table: Table
@@ -41,10 +41,15 @@ class _Witness(NamedTuple):
 
 
 class Expression:
-    """Compiled once, evaluated on any table. Stateful transforms learn from the first one."""
+    """An expression that is compiled once, and can then be evaluated on any table."""
 
     def __init__(
-        self, text: str, header: Header, context: Mapping[str, Any], rows: int, edition: int = 2
+        self,
+        text: str,
+        header: Header,
+        context: Mapping[str, Any],
+        rows: int,
+        edition: int = LATEST,
     ) -> None:
         program = Program(text, header, context, rows, EDITIONS[edition])
         self.label, self.context = program.label, program.context
@@ -54,28 +59,31 @@ class Expression:
         self._source, self._aliases, self._edition = program.source, program.aliases, edition
         self._state: dict[int, dict] = {}
         self._trained = False
-        self._witnesses: list[_Witness] = []  # a few rows, then all of them if there are more
+        self._references: list[
+            _ReferenceValues
+        ] = []  # a few rows, then all of them if there are more
 
     @property
     def variables(self) -> tuple[str, ...]:
         return tuple(self._aliases)
 
     def evaluate(self, table: Table) -> Any:
+        """Return its value on a table with no missing value. The first call is the training."""
         if self._trained:
-            self._consult(self._witnesses[:1])
-            return self._checked(table)
+            self._check_unchanged(self._references[:1])
+            return self._run_checked(table)
         result = self._learn(table)
         self._trained = True
         if self._changeable():
-            self._keep_witnesses(table, result)
+            self._keep_reference_values(table, result)
         return result
 
     def require_unchanged(self) -> None:
         """Refuse to go on if the caller's own code no longer gives its training values."""
-        self._consult(self._witnesses[-1:])
+        self._check_unchanged(self._references[-1:])
 
     def state(self) -> dict[int, dict]:
-        """What its transforms learnt from the training rows, for a saved file."""
+        """Return what its transforms learnt from the training rows, for a saved file."""
         return self._state
 
     def restore(self, state: dict[int, dict]) -> None:
@@ -87,7 +95,7 @@ class Expression:
         self._state = fitted.level_states()
 
     def level_states(self) -> dict[int, dict]:
-        """What the calls that define categories have learnt."""
+        """Return what the calls that define categories have learnt."""
         return {key: dict(state) for key, state in self._state.items() if LEVELS in state}
 
     def _run(self, table: Table, chains: Chains | None = None) -> Any:
@@ -106,6 +114,7 @@ class Expression:
         return value.astype(float) if dtype in (np.float16, np.float32) else value
 
     def _with_state(self, counts: Array | None, key: int, function: Any) -> Any:
+        """Give the function of call number `key` its own state, if it is one that learns."""
         if getattr(function, "learns", False) is True:
             return partial(function, _state=self._state.setdefault(key, {}), _counts=counts)
         if getattr(function, "__is_stateful_transform__", False):
@@ -119,19 +128,20 @@ class Expression:
             return partial(function, _state=self._state.setdefault(key, {}))
         return function
 
-    def _checked(self, table: Table) -> Any:
-        """The value, with a warning if it rests on a comparison with NaN."""
+    def _run_checked(self, table: Table) -> Any:
+        """Evaluate it, with a warning if the value rests on a comparison with NaN."""
         operators = EDITIONS[self._edition].operators
         chains = Chains(operators)
         result = self._run(table, chains)
         if chains.met_nan:
             with collecting():
                 other = self._run(table, Chains(operators, contrary=True))
-            if len(rows := differing(snapshot(result), snapshot(other))):
+            if len(rows := _differing_rows(_as_array(result), _as_array(other))):
+                changed = np.isin(np.arange(len(table)), rows)
                 warn(
                     "nan-comparison",
                     f"{shortened(self.label)} compares a value that is not a number (NaN) in "
-                    f"{len(rows):,} of {len(table):,} rows, first in row "
+                    f"{table.describe_rows(changed)}, first in row "
                     f"{row_label(table.index, min(rows[0], len(table) - 1))}. It counts as "
                     "neither equal, less nor greater, where R would drop the row. Remove those "
                     "rows, or say what they are, as in x > 0 & log(x) > 1.",
@@ -140,68 +150,60 @@ class Expression:
         return result
 
     def _learn(self, table: Table) -> Any:
-        """The training values. Code that is not ours cannot take counts, so it gets repeats."""
+        """Evaluate it in training. The caller's code cannot take counts, so it gets repeats."""
         counts = table.counts
         if self.rowwise or counts is None or np.any(counts % 1):
-            return self._checked(table)
+            return self._run_checked(table)
         if not len(table) < counts.sum() <= EDITIONS[self._edition].most_repeated:
-            return self._checked(table if np.any(counts != 1) else table.counted(None))
+            return self._run_checked(table if np.any(counts != 1) else table.counted(None))
         repeats = counts.astype(np.intp)
-        repeated = self._own_columns(table).take(np.repeat(np.arange(len(table)), repeats))
-        return rows_of(self._checked(repeated), np.cumsum(repeats) - repeats, len(repeated))
+        repeated = self._used_columns(table).take(np.repeat(np.arange(len(table)), repeats))
+        return _take_rows(self._run_checked(repeated), np.cumsum(repeats) - repeats, len(repeated))
 
-    def _own_columns(self, table: Table) -> Table:
+    def _used_columns(self, table: Table) -> Table:
         return table.only(self.variables).counted(None)
 
     def _changeable(self) -> list[str]:
-        """The caller's objects that may read something which changes after the fit."""
+        """Name the caller's objects that may read something which changes after the fit."""
         return [name for name, value in self.context.items() if not _is_fixed(value)]
 
-    def _testimony(self, table: Table) -> Array | None:
-        """The values on these rows; None if the caller's code fails on them."""
+    def _reevaluate(self, table: Table) -> Array | None:
+        """Return the values on these rows, or None if the caller's code fails on them."""
         try:
             with collecting():
-                return snapshot(self._run(table))
+                return _as_array(self._run(table))
         except DataError:
             raise
         except Exception:
             return None
 
-    def _keep_witnesses(self, table: Table, result: Any) -> None:
-        whole = self._own_columns(table)
-        # With counts the result may be that of the repeated rows, which a witness does not repeat.
-        found = [(whole, snapshot(result) if table.counts is None else self._testimony(whole))]
-        if len(table) > _WITNESS_ROWS:
-            rows = np.random.default_rng(0).choice(len(table), _WITNESS_ROWS, replace=False)
+    def _keep_reference_values(self, table: Table, result: Any) -> None:
+        """Keep the training values of all the rows, and of a subsample that is quick to check."""
+        whole = self._used_columns(table)
+        # With counts the result may be that of the repeated rows, which are not kept.
+        parts = [(whole, _as_array(result) if table.counts is None else self._reevaluate(whole))]
+        if len(table) > _REFERENCE_ROWS:
+            rows = np.random.default_rng(0).choice(len(table), _REFERENCE_ROWS, replace=False)
             few = whole.take(np.sort(rows))
-            found.insert(0, (few, self._testimony(few)))
-        witnesses = [_Witness(part, values) for part, values in found if values is not None]
-        if all(map(self._agrees, witnesses[:1])):  # a random function can be held to nothing
-            self._witnesses = witnesses
+            parts.insert(0, (few, self._reevaluate(few)))
+        references = [
+            _ReferenceValues(part, values) for part, values in parts if values is not None
+        ]
+        if all(map(self._agrees, references[:1])):  # a random function can be held to nothing
+            self._references = references
 
-    def _agrees(self, witness: _Witness) -> bool:
-        now = self._testimony(witness.table)
-        return now is not None and not len(differing(witness.values, now))
+    def _agrees(self, reference: _ReferenceValues) -> bool:
+        now = self._reevaluate(reference.table)
+        return now is not None and not len(_differing_rows(reference.values, now))
 
-    def _consult(self, witnesses: list[_Witness]) -> None:
-        if not all(map(self._agrees, witnesses)):
+    def _check_unchanged(self, references: list[_ReferenceValues]) -> None:
+        if not all(map(self._agrees, references)):
             raise FormulaError(
                 f"{shortened(self.label)} no longer gives the values that it gave for the "
                 f"training rows: something that {' or '.join(self._changeable())} reads, such as "
                 "a global variable, has changed since the fit. Set it back, or fit again. A "
                 "constant that the formula itself names, as in f(x, limit), is remembered."
             )
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Modules do not pickle, so they travel by name."""
-        modules = {k: v.__name__ for k, v in self.context.items() if isinstance(v, ModuleType)}
-        rest = {name: value for name, value in self.context.items() if name not in modules}
-        return {**self.__dict__, "context": rest, "modules": modules}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        modules = state.pop("modules")
-        self.__dict__.update(state)
-        self.context.update({name: importlib.import_module(path) for name, path in modules.items()})
 
 
 def _is_fixed(value: Any) -> bool:
@@ -213,14 +215,14 @@ def _is_fixed(value: Any) -> bool:
     return isinstance(value, (*_CONSTANTS, np.ufunc))
 
 
-def rows_of(value: Any, rows: Array, length: int) -> Any:
-    """Some of a value's `length` rows. A value of another length is left to be refused."""
+def _take_rows(value: Any, rows: Array, length: int) -> Any:
+    """Take some of a value's `length` rows. A value of another length is left to be refused."""
     if metadata := getattr(value, "__formulaic_metadata__", None):
-        return FactorValues(rows_of(value.__wrapped__, rows, length), metadata=metadata)
+        return FactorValues(_take_rows(value.__wrapped__, rows, length), metadata=metadata)
     if isinstance(value, Categories):
-        return replace(value, values=rows_of(value.values, rows, length))
+        return replace(value, values=_take_rows(value.values, rows, length))
     if isinstance(value, dict):
-        return {key: rows_of(column, rows, length) for key, column in value.items()}
+        return {key: _take_rows(column, rows, length) for key, column in value.items()}
     if np.shape(value)[:1] != (length,):
         return value
     if isinstance(value, pd.Series | pd.DataFrame):
@@ -228,19 +230,19 @@ def rows_of(value: Any, rows: Array, length: int) -> Any:
     return [value[row] for row in rows] if isinstance(value, list | tuple) else value[rows]
 
 
-def snapshot(value: Any) -> Array:
-    """A value as one plain array of its own, with a row for each row."""
+def _as_array(value: Any) -> Array:
+    """Copy a value into one plain array, with a row for each row of the table."""
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, Categories):
-        return snapshot(value.values)
+        return _as_array(value.values)
     if isinstance(value, dict):
         value = np.column_stack([value[key] for key in value if not str(key).startswith("__")])
     array = np.array(value, ndmin=1)
     return array.astype(float if array.dtype.kind in "fiub" else str)
 
 
-def differing(first: Array, second: Array) -> Array:
-    """The rows in which two snapshots differ by more than rounding."""
+def _differing_rows(first: Array, second: Array) -> Array:
+    """Return the rows in which two arrays differ by more than rounding."""
     if first.shape != second.shape or first.dtype.kind != second.dtype.kind:
         return np.arange(len(first))
     if first.dtype.kind == "f":

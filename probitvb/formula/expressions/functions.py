@@ -1,4 +1,7 @@
-"""The functions and constants that a formula may use: formulaic's, mended where needed, and R's."""
+"""Lists the functions and constants that a formula may use.
+
+They are formulaic's, mended where needed, and the commonest of R's, with R's arguments and results.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +23,12 @@ from .operators import LONGEST_SEQUENCE, RVector, as_number, as_truth, plain, se
 
 
 def _elementwise(function: Callable) -> Callable:
-    """numpy would work on truth values in half precision."""
+    """Make a function take truth values as float64, where NumPy would use half precision."""
     return lambda *values: function(*map(as_number, values))
 
 
 def lag(*_: Any, **__: Any) -> None:
+    """Refuse formulaic's lag(), which would be silently wrong once rows are dropped."""
     raise ValueError(
         "a lag depends on the order of the rows and on which are dropped, so add it to the data "
         "as a column, with Series.shift"
@@ -39,7 +43,7 @@ def log(x: Any, base: Any = None) -> Any:
 
 
 def _rounded(x: Any, digits: Any) -> Any:
-    """The nearer of the two neighbours as floats hold them, and of a tie the even one.
+    """Round to the nearer of the two neighbours as floats hold them, and a tie to the even one.
 
     So 0.15, which is stored a little below itself, goes to 0.1, as in R; np.round gives 0.2.
     """
@@ -59,6 +63,7 @@ def round_(x: Any, digits: int | None = None, *, ndigits: int | None = None) -> 
 
 
 def signif(x: Any, digits: int = 6) -> Any:
+    """Round to a number of significant digits."""
     x = as_number(x)
     places = max(1, digits) - 1 - np.floor(np.log10(np.where(x == 0, 1, np.abs(x))))
     power = 10.0 ** np.abs(places)
@@ -66,19 +71,22 @@ def signif(x: Any, digits: int = 6) -> Any:
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Array:
+    """Choose `yes` or `no` row by row, and NaN where the test is NaN."""
     if np.asarray(test := plain(test)).dtype.kind not in "fiub":
         raise ValueError("its first argument must be a condition, such as g == 'a'")
-    chosen = np.where(test, _with_gaps(plain(yes)), _with_gaps(plain(no)))
+    chosen = np.where(test, _able_to_hold_nan(plain(yes)), _able_to_hold_nan(plain(no)))
     return np.where(pd.isna(test), np.nan, chosen) if np.any(pd.isna(test)) else chosen
 
 
-def _with_gaps(value: Any) -> Array:
-    """As an array that NaN can join. Beside fixed-width text it would be the label "nan"."""
+def _able_to_hold_nan(value: Any) -> Array:
+    """Return an array that NaN can join. Beside fixed-width text it would be the label "nan"."""
     array = np.asarray(value)
     return array.astype(object) if array.dtype.kind == "U" else array
 
 
 def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable:
+    """Make pmin or pmax, from the NumPy functions that keep NaN and that skip it."""
+
     def extreme(first: Any, *others: Any, na_rm: bool = False) -> Any:
         return reduce(lenient if na_rm else strict, others, first)
 
@@ -86,18 +94,20 @@ def _parallel(strict: np.ufunc, lenient: np.ufunc) -> Callable:
 
 
 def combine(*values: Any) -> RVector:
-    """R's c(), which runs its vectors together. Columns stay whole."""
+    """Run vectors together, as R's c() does. Columns stay whole."""
     parts = ([v] if np.ndim(v) != 1 or isinstance(v, pd.Series) else v for v in values)
     return RVector.of(value for part in parts for value in part)
 
 
 def cbind(*columns: Any, **named: Any) -> Array:
+    """Put columns side by side, and repeat a single number down its column."""
     parts = [*columns, *named.values()]
     rows = max(len(part) for part in parts if np.ndim(part))
     return np.column_stack([part if np.ndim(part) else np.full(rows, part) for part in parts])
 
 
 def seq(from_: Any = 1, to: Any = None, by: Any = None, length_out: int | None = None) -> RVector:
+    """Return evenly spaced numbers, as R's seq() does."""
     if length_out is None:
         start, stop = (1, from_) if to is None else (from_, to)
         return sequence(start, stop, (1 if np.all(stop >= start) else -1) if by is None else by)
@@ -140,9 +150,9 @@ _PREFERRED: dict[str, Any] = {
     "center": stateful.center,
     "standardize": stateful.standardize,
     "poly": stateful.poly,
-    "min": stateful.of_column(np.min, builtins.min),
-    "max": stateful.of_column(np.max, builtins.max),
-    "range": stateful.of_column(lambda x: RVector.of([x.min(), x.max()]), builtins.range),
+    "min": stateful.column_or_builtin(np.min, builtins.min),
+    "max": stateful.column_or_builtin(np.max, builtins.max),
+    "range": stateful.column_or_builtin(lambda x: RVector.of([x.min(), x.max()]), builtins.range),
     "bs": splines.bs,
     "ns": splines.ns,
     "as_numeric": as_numeric,
@@ -160,8 +170,9 @@ _PREFERRED: dict[str, Any] = {
     "TRUE": True,
     "FALSE": False,
 }
-# These only fill in. numpy's `mean` or `quantile` has other arguments, so an import of it stands.
-_FILLING: dict[str, Any] = {
+# These apply only if the caller has no such name. NumPy's `mean` or `quantile` has other arguments,
+# so an import of it stands.
+_FALLBACK: dict[str, Any] = {
     **{
         name: _elementwise(getattr(np, name))
         for name in ("floor", "sign", "expm1", "sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -194,20 +205,20 @@ _FILLING: dict[str, Any] = {
     "NULL": None,
     "pi": np.pi,
 }
-FUNCTIONS = _PREFERRED | _FILLING
+FUNCTIONS = _PREFERRED | _FALLBACK
 
 _SCALAR_LIBRARIES = {"math", "sympy", "builtins"}
 LIBRARIES = _SCALAR_LIBRARIES | {"numpy", "scipy", "sklearn", "formulaic", "patsy"}
 
 
 def python_name(name: str) -> str:
-    """R's `as.factor`, `include.lowest` or `from` as a name that Python can take."""
+    """Return R's `as.factor`, `include.lowest` or `from` as a name that Python can take."""
     name = name.replace("Boundary.", "boundary.").replace(".", "_")
     return name + "_" * keyword.iskeyword(name)
 
 
 def library(value: Any) -> str:
-    """The package that an object comes from."""
+    """Return the package that an object comes from."""
     return (getattr(value, "__module__", None) or type(value).__module__).split(".")[0]
 
 
@@ -216,7 +227,7 @@ def gives_way(name: str, value: Any, called: bool) -> bool:
     if not (name in FUNCTIONS or hasattr(builtins, name)):
         return False
     if not callable(value):
-        return called or (name not in _FILLING and value is FUNCTIONS.get(name, FUNCTIONS))
-    if name in _FILLING:
+        return called or (name not in _FALLBACK and value is FUNCTIONS.get(name, FUNCTIONS))
+    if name in _FALLBACK:
         return called and library(value) in _SCALAR_LIBRARIES
     return library(value) in LIBRARIES

@@ -1,10 +1,15 @@
-"""What the names in an expression stand for: columns, our functions, or the caller's objects."""
+"""Finds what each name in an expression stands for: a column, our function, or the caller's object.
+
+Every column is replaced by an alias before the text is parsed. So a name is never read as code,
+and a column may be called anything, a keyword or a function included.
+"""
 
 from __future__ import annotations
 
 import ast
 import builtins
 import copy
+import importlib
 import keyword
 import re
 from collections.abc import Mapping
@@ -26,7 +31,7 @@ _PIECE = re.compile(
     rf"{STRING}|%in%|`(?P<quoted>[^`]*)`|(?<![\w.])\.?\d[\w.]*"
     r"|(?P<name>(?<![\w.)\]`])\.?[^\W\d][\w.]*)(?P<next>\s*\(|\s*=(?!=))?"
 )
-_GAP_FUNCTION = re.compile(r"\b(is\.na|isnan?|isnull|notna|notnull|fillna|nan_to_num)\(")
+_MISSING_VALUE_FUNCTION = re.compile(r"\b(is\.na|isnan?|isnull|notna|notnull|fillna|nan_to_num)\(")
 _R_CODES = re.compile(r"(?<![\w.])cut\(.*\blabels\s*=\s*F(ALSE)?\b")
 _OPERATORS = ("_chain_", "_prefix_")
 _ALIAS = re.compile(r"_v\d+_")
@@ -36,12 +41,24 @@ _LOOPS = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
 def shortened(text: str) -> str:
-    """As much of a formula as a message can quote."""
+    """Return as much of a formula as a message can quote."""
     return text if len(text) < 200 else text[:200] + "..."
 
 
+class CallerObjects(dict):
+    """The caller's objects that a formula names. Modules do not pickle, so they travel by name."""
+
+    def __reduce__(self) -> tuple:
+        modules = {k: value.__name__ for k, value in self.items() if isinstance(value, ModuleType)}
+        return _import_modules, ({k: v for k, v in self.items() if k not in modules}, modules)
+
+
+def _import_modules(objects: dict[str, Any], modules: dict[str, str]) -> CallerObjects:
+    return CallerObjects(objects | {k: importlib.import_module(v) for k, v in modules.items()})
+
+
 class Program:
-    """An expression as Python source, whose free names have all been found."""
+    """An expression as Python source, whose free names have all been resolved."""
 
     def __init__(
         self, text: str, header: Header, context: Mapping[str, Any], rows: int, edition: Edition
@@ -58,28 +75,28 @@ class Program:
             )
             head = getattr(getattr(tree.body, "func", None), "id", "")
             self.function = "" if head in _OPERATORS else head
-            found = _Names(self, tree, edition.remembers_in_loops)
-            self.source = ast.unparse(found.visit(tree))
+            uses = _NameUses(self, tree, edition.remembers_in_loops)
+            self.source = ast.unparse(uses.visit(tree))
         except (RecursionError, MemoryError):
             raise FormulaError(
                 f"Cannot read {shortened(text)!r}: it is nested too deeply. Compute the column "
                 "before the fit."
             ) from None
-        self.context = self._bind(found, rows)
+        self.context = self._bind(uses, rows)
         # A label has lost the order of operations of the signs on which R and Python disagree.
         ambiguous = re.search(r"%|//|&|\|", self.label)
         python = self.source.replace("'%%'", "'%'").replace("'%/%'", "'//'").replace("'^'", "'**'")
         self.identity = (self.label, python if ambiguous else "")
-        ours = all(name in FUNCTIONS and name not in self.context for name in found.called)
+        ours = all(name in FUNCTIONS and name not in self.context for name in uses.called)
         constant = all(np.isscalar(value) for value in self.context.values())
-        self.rowwise = found.plain and ours and constant and self._takes_counts(found.called)
+        self.rowwise = uses.plain and ours and constant and self._takes_counts(uses.called)
 
     def _takes_counts(self, called: set[str]) -> bool:
-        """Edition 1 has functions that are Python's or formulaic's own."""
+        """Whether all are today's functions. Some of edition 1's know nothing of counts."""
         return all(self._edition.functions[name] is FUNCTIONS[name] for name in called)
 
     def _read(self, text: str) -> tuple[str, ast.Expression]:
-        """The text with aliases, and its tree. A keyword is a column if it can be."""
+        """Return the text with aliases, and its tree. A keyword is a column if it can be."""
         for keywords in (True, False):
             self.aliases.clear()
             aliased = _PIECE.sub(lambda match, k=keywords: self._piece(match, k), text)  # type: ignore[misc]
@@ -93,17 +110,20 @@ class Program:
         )
 
     def alias(self, name: str, spelling: str) -> str:
+        """Return the alias of a column, and remember how the coefficient's name spells it."""
         self._header.position(name)
         alias = self.aliases.setdefault(name, f"_v{len(self.aliases)}_")
         self._spelling[alias] = spelling
         return alias
 
     def _respelt(self, word: str) -> str:
+        """Return R's name of a function or argument in Python's form, and remember R's."""
         if word not in (python_name(word), "Boundary.knots"):
             self._spelling[python_name(word)] = word
         return python_name(word)
 
     def _piece(self, match: re.Match, keywords: bool) -> str:
+        """Rewrite one match of `_PIECE`: a column becomes its alias, and the rest stays."""
         if (name := match["quoted"]) is not None:
             plain = name.isidentifier() and not keyword.iskeyword(name)
             return self.alias(name, name if plain else match[0])
@@ -128,11 +148,11 @@ class Program:
             raise self._header.unknown(".".join(parts[: len(parts) - bool(following)]))
         return match[0]
 
-    def _bind(self, found: _Names, rows: int) -> dict[str, Any]:
-        """The caller's objects that the expression names. Refuses unknown names."""
-        label, kept = shortened(self.label), {}
-        for name in found.names:
-            called, ours = name in found.called, name in FUNCTIONS or hasattr(builtins, name)
+    def _bind(self, uses: _NameUses, rows: int) -> dict[str, Any]:
+        """Return the caller's objects that the expression names, and refuse unknown names."""
+        label, kept = shortened(self.label), CallerObjects()
+        for name in uses.names:
+            called, ours = name in uses.called, name in FUNCTIONS or hasattr(builtins, name)
             if name in self._context and not gives_way(name, value := self._context[name], called):
                 if not (self.aliases or called or isinstance(value, ModuleType)):
                     raise self._header.unknown(name)
@@ -152,12 +172,12 @@ class Program:
                 )
             elif not called:
                 function = callable(FUNCTIONS.get(name, getattr(builtins, name, None)))
-                usable = ours and not (function and name in found.operands)
+                usable = ours and not (function and name in uses.operands)
                 if not (usable and (self.aliases or name == "np")):
                     raise self._header.unknown(name)
         if not self.aliases:
             raise FormulaError(f"{label} uses no column of the data, so it cannot be a term.")
-        if counted := found.subscripted - set(kept):
+        if counted := uses.subscripted - set(kept):
             raise FormulaError(
                 f"{label} picks from {counted.pop()}() by position, which R counts from 1 and "
                 "Python from 0. Ask for just the values that you need, as in quantile(x, 0.25)."
@@ -166,11 +186,12 @@ class Program:
 
 
 def _check_habits(text: str) -> None:
+    """Refuse or warn of idioms of R and pandas that would silently mean something else here."""
     code = re.sub(rf"{STRING}|`[^`]*`", "", text)
-    if _GAP_FUNCTION.search(code):
+    if _MISSING_VALUE_FUNCTION.search(code):
         raise FormulaError(
-            f"{shortened(text)} would never see a missing value, because rows with gaps are "
-            "dropped first. Fill or flag the gaps in the data, before the fit."
+            f"{shortened(text)} would never see a missing value, because rows that have one are "
+            "dropped first. Fill or flag them in the data, before the fit."
         )
     if _R_CODES.search(code):
         warn(
@@ -188,7 +209,7 @@ def _length(value: Any) -> int | None:
     return shape[0] if isinstance(shape, tuple) and shape else None
 
 
-class _Names(ast.NodeTransformer):
+class _NameUses(ast.NodeTransformer):
     """Notes the free names and their uses, and numbers the calls so that each can keep a state."""
 
     def __init__(self, program: Program, tree: ast.AST, remembers_in_loops: bool) -> None:
@@ -249,7 +270,7 @@ def _has_column(node: ast.AST) -> bool:
 
 
 def _callee(node: ast.AST) -> str:
-    """The name that a node calls; empty if it is no call of a plain name."""
+    """Return the name that a node calls, or "" if it is no call of a plain name."""
     return getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
 
 

@@ -1,4 +1,4 @@
-"""What the operators of an expression do: what R's do, row by row, whatever the dtype."""
+"""Defines the operators of an expression, which do what R's do, row by row, whatever the dtype."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class RVector(list):
 
 
 def as_number(value: Any) -> Any:
-    """Truth values as 0 and 1, so that True + True is 2."""
+    """Convert truth values to 0 and 1, so that True + True is 2, and refuse what is no number."""
     if isinstance(value, Categories):
         raise ValueError("categories are not numbers")
     if isinstance(value, dict):
@@ -39,13 +39,14 @@ def as_number(value: Any) -> Any:
 
 
 def as_truth(value: Any) -> Any:
+    """Convert 0 and 1 to truth values, and refuse other numbers."""
     if getattr(value, "dtype", None) != np.dtype(bool) and not np.isin(value, (0, 1)).all():
         raise ValueError("&, | and ~ need truth values, or 0 and 1. Write a test, such as x != 0")
     return value.astype(bool) if isinstance(value, pd.Series | np.ndarray) else np.bool_(value)
 
 
 def plain(value: Any) -> Any:
-    """The values of declared categories, and any other value as it is."""
+    """Return the values of declared categories, and any other value as it is."""
     return value.values if isinstance(value, Categories) else value
 
 
@@ -63,19 +64,20 @@ def _matched(levels: list, wanted: set) -> Array:
 
 
 def is_among(values: Any, wanted: Any) -> Any:
-    """R's %in%. As there, the number 1 matches the text "1"."""
+    """Test each value for membership, as R's %in% does. The number 1 matches the text "1"."""
     wanted = plain(wanted)
     wanted = [wanted] if np.ndim(wanted) == 0 and not isinstance(wanted, set | dict) else wanted
     values = plain(values)
     if _is_numeric(values) and _is_numeric(wanted):
-        found = np.isin(values, wanted)
+        matches = np.isin(values, wanted)
     else:
         codes, levels = pd.factorize(pd.Series(values), use_na_sentinel=False)
-        found = _matched(levels.tolist(), set(wanted))[codes]
-    return pd.Series(found) if np.ndim(values) else found.item()
+        matches = _matched(levels.tolist(), set(wanted))[codes]
+    return pd.Series(matches) if np.ndim(values) else matches.item()
 
 
 def _equal(left: Any, right: Any) -> Any:
+    """Compare row by row. As in R, a number equals its text."""
     if np.ndim(left) == 0:
         left, right = right, left
     if np.ndim(left) == 1 and np.ndim(right) == 0 and not _is_numeric(left) & _is_numeric(right):
@@ -90,7 +92,7 @@ def _unequal(left: Any, right: Any) -> Any:
 
 
 def sequence(start: Any, stop: Any, step: Any) -> RVector:
-    """start, start + step, and so on as far as stop, forgiving rounding as R does."""
+    """Return start, start + step, and so on as far as stop, forgiving rounding as R does."""
     if any(np.ndim(value) for value in (start, stop, step)):
         raise ValueError("a sequence needs single numbers. For a product of columns write a * b")
     if not step or not 0 <= (steps := (stop - start) / step) <= LONGEST_SEQUENCE:
@@ -107,6 +109,8 @@ def _colon(start: Any, stop: Any) -> RVector:
 
 
 def _arithmetic(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Make a Python operator follow R: floating point throughout, and no arithmetic on text."""
+
     def apply(left: Any, right: Any) -> Any:
         a, b = as_number(left), as_number(right)
         if isinstance(a, int | float) and isinstance(b, int | float):
@@ -126,11 +130,12 @@ def _arithmetic(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any
 
 
 def _quotient(a: Any, b: Any) -> Any:
-    """Of infinity it is infinite, where numpy's is NaN."""
+    """Divide as R's %/% does, which keeps infinity where NumPy gives NaN."""
     return np.where(np.isinf(a), a / b, a // b) if np.any(np.isinf(a)) else a // b
 
 
 def _is_quantity(value: Any) -> bool:
+    """Whether a value is not text, judged by its first element."""
     return pd.api.types.infer_dtype(np.ravel(value)[:1]) != "string"
 
 
@@ -178,6 +183,7 @@ class Chains:
         self.met_nan = False
 
     def __call__(self, first: Any, *rest: Any) -> Any:
+        """Evaluate `first, sign, operand, sign, operand, ...`, whose signs bind equally."""
         signs, operands = rest[::2], rest[1::2]
         if signs[0] in _TESTS or signs[0] in _PYTHON_TESTS:  # a < b < c is a < b & b < c
             tests = map(self._test, (first, *operands), signs, operands)
@@ -187,6 +193,7 @@ class Chains:
         return first
 
     def prefix(self, sign: str, value: Any) -> Any:
+        """Apply a sign or a negation to one operand."""
         if sign in ("-", "+"):
             result = -as_number(value) if sign == "-" else +as_number(value)
             return RVector.of(result) if isinstance(value, RVector) else result
@@ -195,6 +202,7 @@ class Chains:
         return self._test(as_number(value), "==", np.float64(0))
 
     def _test(self, left: Any, sign: str, right: Any) -> Any:
+        """Make one comparison, and note whether it met NaN."""
         if sign[0] in "<>" and Categories in (type(left), type(right)):
             raise ValueError(f"categories cannot be compared with {sign}. List them with %in%")
         if sign in _TESTS and (isinstance(left, dict) or isinstance(right, dict)):

@@ -1,4 +1,4 @@
-"""Spline bases, whose knots are learnt from the training rows as `stateful` describes."""
+"""Defines the spline bases, whose knots are learnt from the training rows (see `stateful`)."""
 
 from __future__ import annotations
 
@@ -13,9 +13,13 @@ from ...utils.types import Array
 from . import weighted
 from .stateful import HIGHEST_DEGREE, MOST_COLUMNS, learns, whole
 
+_NOT_CATEGORY_SPECIFIC = (
+    " It is not brms's category-specific effect: an ordered fit has one slope for all categories."
+)
+
 
 def _boundary(x: Array, low: Any = None, high: Any = None) -> tuple[float, float]:
-    """The boundary knots: those given, or else the ends of the training range."""
+    """Return the boundary knots: those given, or else the ends of the training range."""
     if x.ndim != 1:
         raise ValueError("a spline takes one variable")
     finite = x[np.isfinite(x)] if np.isfinite(x).any() else np.arange(2)  # refused later, by row
@@ -25,15 +29,16 @@ def _boundary(x: Array, low: Any = None, high: Any = None) -> tuple[float, float
     return float(low), float(high)
 
 
-def _inner(knots: Any) -> Array:
-    found = np.sort(np.ravel(np.asarray([] if knots is None else knots, dtype=float)))
-    if len(found) > MOST_COLUMNS or not np.isfinite(found).all():
+def _inner_knots(knots: Any) -> Array:
+    """Return the inner knots as a sorted array."""
+    inner = np.sort(np.ravel(np.asarray([] if knots is None else knots, dtype=float)))
+    if len(inner) > MOST_COLUMNS or not np.isfinite(inner).all():
         raise ValueError(f"its knots must be finite, and at most {MOST_COLUMNS:,}")
-    return found
+    return inner
 
 
 def _quantile_knots(x: Array, counts: Array | None, low: float, high: float, number: int) -> Array:
-    """`number` knots that split the observations between the boundary knots evenly."""
+    """Return `number` knots that split the observations between the boundary knots evenly."""
     used = (x >= low) & (x <= high)
     if not used.any():
         raise ValueError("no value lies between its boundary knots")
@@ -42,6 +47,7 @@ def _quantile_knots(x: Array, counts: Array | None, low: float, high: float, num
 
 
 def warn_if_beyond(x: Array, low: float, high: float) -> None:
+    """Warn if bs() is evaluated outside its boundary knots."""
     if len(outside := x[(x < low) | (x > high)]):
         warn(
             "spline-extrapolation",
@@ -67,7 +73,7 @@ def bs(
     _state: Any = None,
     _counts: Array | None = None,
 ) -> Any:
-    """B-splines that, as in R, extend beyond the training range with a warning."""
+    """Return B-splines that, as in R, extend beyond the training range with a warning."""
     x, intercept = np.asarray(x, dtype=float), bool(intercept or include_intercept)
     degree = whole("degree", degree, 0, HIGHEST_DEGREE)
     if not _state:
@@ -78,7 +84,7 @@ def bs(
         if knots is None and df:
             number = whole("df", df, degree + intercept, MOST_COLUMNS) - degree - intercept
             knots = _quantile_knots(x, _counts, low, high, number)
-        knots = _inner(knots)
+        knots = _inner_knots(knots)
         if len(idle := knots[(knots < low) | (knots > high)]):
             warn(
                 "knot-outside-range",
@@ -106,7 +112,7 @@ def ns(
     _state: Any = None,
     _counts: Array | None = None,
 ) -> dict[int, Array]:
-    """R's natural cubic splines: `df` columns, knots at quantiles, linear beyond the boundary."""
+    """Return R's natural cubic splines, with knots at quantiles, linear beyond the boundary."""
     from scipy.interpolate import BSpline
 
     x = np.asarray(x, dtype=float)
@@ -117,7 +123,7 @@ def ns(
         if knots is None and df:
             number = whole("df", df, 1 + intercept, MOST_COLUMNS) - 1 - intercept
             knots = _quantile_knots(x, _counts, low, high, number)
-        inner = _inner(knots)
+        inner = _inner_knots(knots)
         if np.any(np.diff([low, *inner, high]) <= 0):
             raise ValueError("its knots must be distinct and inside the range; use a smaller df")
         _state["knots"] = np.concatenate([[low] * 4, inner, [high] * 4])
@@ -131,8 +137,11 @@ def ns(
 
 
 def cubic(name: str) -> Any:
-    """formulaic's `cr` or `cc`. Its knots come from the distinct values, so counts matter only
-    to the means that constraints="center" takes out."""
+    """Wrap formulaic's cubic regression spline `cr`, `cs` or `cc`, so that it heeds counts.
+
+    Its knots come from the distinct values, so counts matter only to the column means that
+    constraints="center" takes out.
+    """
     spline = TRANSFORMS[name]
 
     @learns
@@ -146,13 +155,19 @@ def cubic(name: str) -> Any:
     ) -> Any:
         if not np.isfinite(np.asarray(x, dtype=float)).any():
             raise ValueError("none of its values is finite")
-        args = (df if df is None else whole("df", df, 1, MOST_COLUMNS), *args)
-        centred = any(isinstance(v, str) and v == "center" for v in (*args, *options.values()))
+        options.update(zip(("knots", "lower_bound", "upper_bound", "constraints"), args))  # noqa: B905
+        if df is None and options.get("knots") is None:
+            raise ValueError(
+                f"{name}() is a cubic spline, which needs df or knots, as in {name}(x, df=4)."
+                + _NOT_CATEGORY_SPECIFIC * (name == "cs")
+            )
+        df = df if df is None else whole("df", df, 1, MOST_COLUMNS)
+        centred = isinstance(rule := options.get("constraints"), str) and rule == "center"
         if centred and not _state and _counts is not None:
-            spline(x, *args, _state=_state, **options)
-            free = spline(x, *args, _state={**_state, "constraints": None}, **options)
+            # With one more degree of freedom and no constraint, the spline has the same knots.
+            free = spline(x, df and df + 1, _state={}, **{**options, "constraints": None})
             columns = np.column_stack([free[key] for key in free])
-            _state["constraints"] = weighted.mean(columns, _counts)[None]
-        return spline(x, *args, _state=_state, **options)
+            options["constraints"] = weighted.mean(columns, _counts)[None]
+        return spline(x, df, _state=_state, **options)
 
     return transform

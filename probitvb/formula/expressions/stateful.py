@@ -1,4 +1,4 @@
-"""Transforms that learn from the training rows, and remember what they learnt for new ones.
+"""Defines the transforms that learn from the training rows, and apply the same to new ones.
 
 Each keeps what it learns in the dict `_state`, which is empty at its first call. `_counts` says how
 many observations each row stands for; a transform learns what it would from the rows repeated.
@@ -12,7 +12,7 @@ from functools import wraps
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS
+from formulaic.materializers.types import FactorValues
 
 from ...utils.types import Array
 from . import weighted
@@ -46,7 +46,7 @@ def learns(function: Callable) -> Any:
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int:
-    """An argument that must be a whole number in a range. R writes 3 and 3.0 alike."""
+    """Return an argument as a whole number, or refuse it if out of range. 3.0 counts as 3."""
     if not (isinstance(value, int | float | np.integer) and least <= value <= most) or value % 1:
         shown = "a vector" if np.ndim(value) else repr(value)
         raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {shown}")
@@ -62,7 +62,7 @@ def scale(
     _state: Any = None,
     _counts: Array | None = None,
 ) -> Array:
-    """(x − center) / scale, where True means the mean or the sd. A constant is only centred."""
+    """Return (x − center) / scale. True means the mean or the sd. A constant is only centred."""
     x = np.asarray(x, dtype=float)
     if not _state:
         if isinstance(center, bool | np.bool_):
@@ -87,7 +87,7 @@ def standardize(
     _state: Any = None,
     _counts: Array | None = None,
 ) -> Array:
-    """patsy's `scale`, whose sd divides by the number of observations."""
+    """Scale as patsy does, with an sd that divides by the number of observations."""
     return scale(x, center, rescale, ddof, _state=_state, _counts=_counts)
 
 
@@ -95,35 +95,41 @@ def standardize(
 def poly(
     x: Any, degree: int = 1, raw: bool = False, _state: Any = None, _counts: Array | None = None
 ) -> Any:
-    """Orthonormal polynomials, made about the mean so that a large offset costs no digits."""
+    """Return R's orthonormal polynomials of degrees 1 and up, or the plain powers if `raw`.
+
+    They follow the three-term recurrence (Forsythe 1957, J. SIAM 5, 74–88)
+
+        pₖ₊₁ = (x − αₖ) pₖ − (‖pₖ‖² / ‖pₖ₋₁‖²) pₖ₋₁,   αₖ = ⟨x pₖ, pₖ⟩ / ‖pₖ‖²,
+
+    with sums over the training rows. x is standardized first, so a large offset costs no digits.
+    """
     if np.ndim(degree) or np.ndim(x) != 1:
         raise ValueError("it takes one variable. For two, write poly(a, 2) * poly(b, 2)")
     x, degree = np.asarray(x, dtype=float), whole("degree", degree, 1, HIGHEST_DEGREE)
     if raw:
-        return TRANSFORMS["poly"](x, degree, raw=True)
+        return np.column_stack([np.power(x, k) for k in range(1, degree + 1)])
     if not _state:
         if degree >= (distinct := len(np.unique(x))):
             raise ValueError(f"the degree must be less than the {distinct} distinct values")
         centre = weighted.mean(x, _counts)
-        sd = weighted.root_mean_square(x - centre, _counts, 0)
-        _state.update(centre=centre, sd=sd, inner=_recurrence((x - centre) / sd, _counts, degree))
-    return TRANSFORMS["poly"]((x - _state["centre"]) / _state["sd"], degree, _state=_state["inner"])
-
-
-def _recurrence(x: Array, counts: Array | None, degree: int) -> dict[str, list[float]]:
-    """αₖ and ‖pₖ‖² of pₖ₊₁ = (x − αₖ) pₖ − (‖pₖ‖² / ‖pₖ₋₁‖²) pₖ₋₁, under formulaic's names."""
-    alpha: list[float] = []
-    norms: list[float] = []
-    previous, current = np.zeros_like(x), np.ones_like(x)
+        _state.update(centre=centre, sd=weighted.root_mean_square(x - centre, _counts, 0))
+        _state.update(alpha=[], norms=[])
+    x, alpha, norms = (x - _state["centre"]) / _state["sd"], _state["alpha"], _state["norms"]
+    previous, current, columns = np.zeros_like(x), np.ones_like(x), []
     for k in range(degree + 1):
-        squares = current**2 if counts is None else counts * current**2
-        norms.append(squares.sum())
-        alpha.append(x @ squares / norms[k])
+        if k == len(norms):  # in training
+            squares = current**2 if _counts is None else _counts * current**2
+            norms.append(squares.sum())
+            alpha.append(x @ squares / norms[k])
+        columns.append(current / np.sqrt(norms[k]))
         previous, current = current, (x - alpha[k]) * current - norms[k] / norms[k - 1] * previous
-    return {"alpha": alpha, "norms2": norms}
+    return FactorValues(
+        np.column_stack(columns[1:]), column_names=tuple(map(str, range(1, degree + 1)))
+    )
 
 
 def _observed(x: Any, counts: Array | None, na_rm: bool) -> tuple[Array, Array | None]:
+    """Return the values that are not NaN, with their counts. Only `na_rm` allows any NaN."""
     x = np.asarray(x, dtype=float)
     known = ~np.isnan(x)
     if x.ndim != 1 or not (known.any() if na_rm else known.all()):
@@ -132,6 +138,8 @@ def _observed(x: Any, counts: Array | None, na_rm: bool) -> tuple[Array, Array |
 
 
 def _statistic(compute: Callable[[Array, Array | None], Any]) -> Any:
+    """Make a transform that gives a statistic of the training rows, whatever rows it is shown."""
+
     @learns
     def statistic(
         x: Any, *, na_rm: bool = False, _state: Any = None, _counts: Array | None = None
@@ -168,8 +176,8 @@ def quantile(
     return _state["value"].copy() if np.ndim(probs) else float(_state["value"])
 
 
-def of_column(summary: Callable[[Array], Any], builtin: Callable) -> Any:
-    """R's `min`, `max` or `range` of one column, remembered; and Python's of anything else."""
+def column_or_builtin(summary: Callable[[Array], Any], builtin: Callable) -> Any:
+    """Make a `min`, `max` or `range` that is R's, remembered, for a column, and else Python's."""
 
     @learns
     def either(*args: Any, na_rm: bool = False, _state: Any = None, **options: Any) -> Any:

@@ -1,4 +1,4 @@
-"""From an expression in a mix of R and Python to plain Python, with R's order of operations.
+"""Translates an expression in a mix of R and Python to Python, with R's order of operations.
 
 Every operator becomes a call: `a + b * c - d` is `_chain_(a, '+', _chain_(b, '*', c), '-', d)`, and
 `!a` is `_prefix_('!', a)`. A sum of any length is then flat, where Python's own tree would be as
@@ -17,7 +17,7 @@ _TOKEN = re.compile(
     rf"\s*(?:[rRbBfFuU]{{0,2}}(?:{STRING})|(?:\d[\d_]*\.?\d*|\.\d+)[eE][-+]\d+|[\w.]+"
     r"|%in%|%/?%|\*\*|//|<<|>>|[<>=!:]=|&+|\|+|\S)"
 )
-_LEVELS = [
+_LEVELS = [  # from the loosest to the tightest
     "| or",
     "& and",
     "! not",
@@ -43,18 +43,20 @@ _MOST_OPERATORS = 170
 
 
 def _tokens(text: str) -> list[str]:
-    """Each with the spaces before it. R's && and || are taken as & and |, and 1L as 1."""
+    """Split into tokens, each with the spaces before it. && and || become & and |, and 1L is 1."""
     return [
         re.sub(r"^(\s*)(?:([&|])\2+|(\d+)L)$", r"\1\2\3", token) for token in _TOKEN.findall(text)
     ]
 
 
 def translate(text: str, precedence: Mapping[str, int]) -> str:
-    """Python source for an expression. Raises SyntaxError."""
+    """Return Python source for an expression, or raise SyntaxError."""
     return _Translator(text, precedence).sequence("")
 
 
 class _Translator:
+    """A parser by precedence climbing, whose methods each consume tokens and return source."""
+
     def __init__(self, text: str, precedence: Mapping[str, int]) -> None:
         self._left = ["", "", *reversed(_tokens(text))]  # the next token is the last
         self._precedence = precedence
@@ -66,7 +68,7 @@ class _Translator:
         return self._left.pop().strip()
 
     def sequence(self, closer: str) -> str:
-        """Operations, and the commas and keywords between them, up to a closing bracket."""
+        """Read operations, and the commas and keywords between them, up to a closing bracket."""
         parts = []
         # Signs that are Python's punctuation here: the colon of a slice or a lambda, a loop's `in`.
         reserved = [":"] if closer in ("]", "}") else []
@@ -82,12 +84,12 @@ class _Translator:
         return " ".join(parts)
 
     def _level(self, reserved: list[str]) -> int:
-        """How tightly the next token binds two operands; -1 if it does not."""
+        """Return how tightly the next token binds two operands, or -1 if it does not."""
         sign = "in" if (self._peek(), self._peek(1)) == ("not", "in") else self._peek()
         return -1 if sign in (*reserved, "!", "not", "~") else self._precedence.get(sign, -1)
 
     def _operation(self, loosest: int, reserved: list[str]) -> str:
-        """An operand, with all the operators after it that bind at least this tightly."""
+        """Read an operand, with all the operators after it that bind at least this tightly."""
         if self._peek() in _PREFIXES:
             sign = self._take()
             operand = self._operation(self._precedence[_PREFIXES[sign]], reserved)
@@ -106,7 +108,7 @@ class _Translator:
         return result
 
     def _operand(self) -> str:
-        """A name, a constant or a bracket, with the calls, attributes and subscripts after it."""
+        """Read a name, a constant or a bracket, with any calls, attributes and subscripts."""
         parts = []
         while (token := self._peek()) not in _NOT_OPERANDS:
             parts.append(self._left.pop())
@@ -118,10 +120,10 @@ class _Translator:
 
 
 def tidied(text: str) -> str:
-    """An expression in the one spelling that names its coefficient: Python's, where it has one."""
+    """Return the one spelling that names an expression's coefficient: Python's, if it has one."""
     tokens = _TOKEN.findall(text)
     signs = [token.strip() for token in tokens]
-    if "%in%" not in signs and _chained(signs) <= _MOST_OPERATORS:
+    if "%in%" not in signs and _longest_chain(signs) <= _MOST_OPERATORS:
         python = [_PYTHON_SIGNS.get(token.strip(), token) for token in tokens]
         # `a & !b` is Python only in words.
         for words in (python, [_PYTHON_WORDS.get(token.strip()[0], token) for token in python]):
@@ -138,8 +140,8 @@ def tidied(text: str) -> str:
     return "".join(parts)
 
 
-def _chained(signs: list[str]) -> int:
-    """The most operators of one precedence that follow one another, and so nest in a tree."""
+def _longest_chain(signs: list[str]) -> int:
+    """Count the longest run of operators of one precedence, which nest that deep in a tree."""
     counts: list[Counter[int]] = [Counter()]
     most = 0
     for sign in signs:

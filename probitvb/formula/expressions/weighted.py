@@ -1,4 +1,4 @@
-"""Statistics of values that each stand for `counts` observations, without repeating them.
+"""Computes statistics of values that each stand for `counts` observations, without repeating them.
 
 `counts` is None where every value stands for one.
 """
@@ -12,23 +12,23 @@ from ...utils.types import Array
 
 
 def total(x: Array, counts: Array | None) -> float:
-    """The number of observations."""
+    """Return the number of observations."""
     return len(x) if counts is None else float(counts.sum())
 
 
 def mean(x: Array, counts: Array | None) -> Array:
-    """The mean of each column."""
+    """Return the mean of each column."""
     return np.average(x, axis=0, weights=counts)
 
 
 def root_mean_square(x: Array, counts: Array | None, ddof: float) -> Array:
-    """√(Σ count · x² / (observations − ddof)) for each column: the sd, if `x` is centred."""
+    """Return √(Σ count · x² / (observations − ddof)) by column: the sd, if `x` is centred."""
     squares = np.sum(x**2, axis=0) if counts is None else counts @ x**2
     return np.sqrt(squares / (total(x, counts) - ddof))
 
 
 def quantiles(x: Array, counts: Array | None, probabilities: ArrayLike) -> Array:
-    """R's default (type 7) quantiles of the repeated values.
+    """Return R's default (type 7) quantiles of the repeated values.
 
     Lay the N sorted observations along [0, N], one unit each. The quantile at q is their average
     over the unit that starts at (N − 1) q, which holds for fractional counts too. At 0 and 1 it
@@ -39,10 +39,10 @@ def quantiles(x: Array, counts: Array | None, probabilities: ArrayLike) -> Array
     order = np.argsort(x)
     x, ends = x[order], np.cumsum(counts[order])
     width = min(1.0, ends[-1])
-    found = []
+    values = []
     for start in (ends[-1] - width) * np.ravel(probabilities):
         first, last = np.minimum(np.searchsorted(ends, [start, start + width], "right"), len(x) - 1)
         beyond = (start + width - ends[first:last]) / width  # the share of the unit past each step
-        found.append(x[first] + beyond @ np.diff(x[first : last + 1]))
+        values.append(x[first] + beyond @ np.diff(x[first : last + 1]))
     shares = np.asarray(probabilities)
-    return np.select([shares == 0, shares == 1], [x[0], x[-1]], np.reshape(found, shares.shape))
+    return np.select([shares == 0, shares == 1], [x[0], x[-1]], np.reshape(values, shares.shape))
