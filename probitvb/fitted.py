@@ -17,6 +17,7 @@ from .results.credible_sets import credible_sets
 from .results.fit import Fit
 from .results.parallel_slopes import parallel_slopes_test
 from .utils.arguments import refuse_unknown
+from .utils.notes import give
 from .utils.progress import showing
 from .utils.types import Combination, FilePath
 
@@ -99,8 +100,13 @@ class ProbitVBResults:
 
     @property
     def standardized(self) -> ProbitVBResults:
-        """The same results with coefficients on the standardized scale, where the prior is."""
-        return ProbitVBResults(self._model, self._fit.viewed(standardized=True))
+        """The same results with coefficients on the standardized scale, where the prior is.
+
+        It warns if the method's intervals are off on that scale alone.
+        """
+        view = self._fit.viewed(standardized=True)
+        give(note for note in view.notes if note not in self._fit.notes)
+        return ProbitVBResults(self._model, view)
 
     method = _attribute(attributes.method)
     prior = _attribute(attributes.prior)

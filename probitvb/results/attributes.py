@@ -49,9 +49,11 @@ def diagnostics(fit: Fit) -> dict[str, Any]:
     and `sd_ratio_term` say where. EP: `skewness` and `skewness_term`, the largest first-order
     skewness of a standardized coefficient, and `skew_corrected`, whether the intervals allow for
     it in full. Exact: `rhat`, `ess`, `chains`, `draws`, `sampler`.
-    Learnt scales: `scales_at_bound`, the orders whose scale ran to a bound.
+    Learnt scales: `scales_at_bound`, the orders whose scale ran to a bound. Counts: `dispersion`.
+    A sandwich: `clusters`, `strata`, and `least_df`, the fewest degrees of freedom of an interval.
+    `res.standardized.diagnostics` has the `bound_error` of the standardized coefficients.
     """
-    found = copy.deepcopy(dict(fit.solution.diagnostics))
+    found = copy.deepcopy(dict(fit.diagnostics))
     return {"converged": converged(fit), "n_iter": n_iter(fit), **found}
 
 

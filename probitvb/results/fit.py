@@ -15,7 +15,7 @@ from ..design.training import Training
 from ..design.unknowns import Unknowns
 from ..diagnostics.pipeline import AuditedSolution
 from ..inference.posterior import Posterior
-from ..inference.solver import Evidence, Solution, Solver
+from ..inference.solver import Diagnostics, Evidence, Solution, Solver
 from ..priors import Prior
 from ..utils.notes import Note
 
@@ -52,7 +52,12 @@ class Fit:
     @property
     def notes(self) -> tuple[Note, ...]:
         """The warnings given of the data and of the fit, which summaries and the report repeat."""
-        return self.training.notes + self.finished.notes
+        return self.training.notes + self.finished.table_notes(self.standardized)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """What the method reports of its accuracy, for the coefficients on the scale shown."""
+        return self.finished.table_diagnostics(self.standardized)
 
     @property
     def unknowns(self) -> Unknowns:
