@@ -22,7 +22,7 @@ class Accuracy(NamedTuple):
 
 def _bound_accuracy(fit: Fit) -> Accuracy:
     """The account of a method that estimates the error of its own bounds."""
-    diagnostics = fit.solution.diagnostics
+    diagnostics = fit.finished.table_diagnostics(fit.standardized)
     error, term = max(diagnostics["bound_error"], 0.01), diagnostics["bound_error_term"]
     short, long = f"under {TOLERATED} is fine", f"Anything under {TOLERATED} is fine."
     if error > TOLERATED:
@@ -66,9 +66,22 @@ def _skewness_accuracy(fit: Fit) -> Accuracy:
     )
 
 
+def _sandwich_accuracy(fit: Fit) -> Accuracy:
+    """The account of sandwich intervals, which are as good as their units are many."""
+    text = (
+        "Sandwich intervals rest on many independent units, and here there are "
+        f"{sandwich_units(fit)}."
+    )
+    if (df := fit.solution.diagnostics.get("least_df")) is not None:
+        text += f" The fewest effective degrees of freedom of any coefficient are {df:,.0f}."
+    return Accuracy("", text)
+
+
 def accuracy(fit: Fit) -> Accuracy:
     """The account that suits the method, and the audit that it ran."""
     diagnostics = fit.solution.diagnostics
+    if uses_sandwich(fit.training):
+        return _sandwich_accuracy(fit)
     if "sampler" in diagnostics:
         return _chain_accuracy(fit)
     if fit.posterior.inclusion is not None:
@@ -86,12 +99,6 @@ def accuracy(fit: Fit) -> Accuracy:
             f"sd ratio {ratio:.2f} at worst (1 is exact)",
             "Variational Bayes can understate uncertainty. Its standard deviations here are at "
             f"worst {ratio:.2f} of the exact ones (for {term}).",
-        )
-    if uses_sandwich(fit.training):
-        return Accuracy(
-            "",
-            "Sandwich intervals rest on many independent units, and here there are "
-            f"{sandwich_units(fit.training)}.",
         )
     if "skewness" in diagnostics:
         return _skewness_accuracy(fit)

@@ -8,8 +8,9 @@ from itertools import combinations
 import numpy as np
 
 from ..design.outcomes import shown
-from ..effects.averages import average_comparisons, vague_ratio_note
+from ..effects.averages import average_comparisons
 from ..effects.curves import SideBySide, side_by_side
+from ..effects.tables import vague_ratio_note
 from ..effects.variables import Scenarios, Variable
 from ..errors import DataError, DataWarning, OptionError
 from ..formula.expressions import weighted
@@ -23,6 +24,9 @@ from .plots.probability import draw_effect
 from .summaries import bounds_header
 from .wording import chance, joined, percent
 
+# A report describes the sample, so its averages keep each group's fitted effect. An average over
+# imagined new groups can be far from the observed rate.
+GROUPS = "known"
 _ROUNDING = 1e-14  # a difference of probabilities below this is none
 _LEAST_SHARE = 1e-5  # nearer to 0 or 1, a probability is given only as "under 0.001%"
 _IN_SENTENCE, _IN_TABLE = 3, 12  # the most comparisons; of more, those with the clearest sign
@@ -104,7 +108,7 @@ def _sentences(
     start = [f"between {which} of {name}"] * bool(which)
     start += [f"in the clearest of {total:,} comparisons"] * (total > _IN_SENTENCE)
     start += [f"adjusted for {joined(others, 5)}"] * bool(others)
-    start += ["in the population of groups"] * bool(fit.training.spec.groups)
+    start += ["over the fitted groups"] * bool(fit.training.spec.groups)
     subject = chance(fit.training) + " (the highest category)" * bool(fit.outcome.axis)
     change = f"goes from {shares[0]} with {settings[0]} to {shares[1]} with {settings[1]}"
     first = ", ".join([*start, f"{subject} {change}", clauses[0]])
@@ -127,7 +131,7 @@ def _one_unit(fit: Fit, variable: Variable, alpha: float) -> list[Array]:
         return []
     try:
         with collecting(DataWarning) as warnings:
-            step = average_comparisons(fit, variable.name, None, "difference", None, None, None, 0)
+            step = average_comparisons(fit, variable.name, groups=GROUPS)
     except DataError:
         return []
     return [] if warnings else [step.table(tail_points(alpha)[0])[None]]
@@ -172,7 +176,9 @@ def effect_picture(
     caption += ". Any hollow circles are observed shares"
     caption += ", which are not adjusted" * bool(_other_variables(scenarios, name, by)) + "."
     return picture(
-        caption, (7, 3.8), lambda ax: draw_effect(fit, name, by, alpha, ax, for_report=True)
+        caption,
+        (7, 3.8),
+        lambda ax: draw_effect(fit, name, by, alpha, ax, for_report=True, groups=GROUPS),
     )
 
 
@@ -206,10 +212,10 @@ def _finding(
     fit: Fit, scenarios: Scenarios, variable: Variable, by: str | None, alpha: float
 ) -> Section:
     name, (values, which) = variable.name, _compared_values(fit, variable)
-    compared = side_by_side(fit, scenarios, name, values, tail_points(alpha)[0])
+    compared = side_by_side(fit, scenarios, name, values, tail_points(alpha)[0], GROUPS)
     if which and np.abs(compared.differences).max() < _ROUNDING:  # both are in one band of a cut()
         values, which = _compared_values(fit, variable, extremes=True)
-        compared = side_by_side(fit, scenarios, name, values, tail_points(alpha)[0])
+        compared = side_by_side(fit, scenarios, name, values, tail_points(alpha)[0], GROUPS)
     sentence = _sentences(fit, name, compared, which, _other_variables(scenarios, name), alpha)
     parts = (
         Text(sentence, "finding"),

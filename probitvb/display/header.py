@@ -46,8 +46,11 @@ def model_lines(fit: Fit, yname: str | None = None) -> list[Fact]:
     if handed_over(fit):
         method += ", which handed the fit to the sampler"
     lines.append(("Method", method))
-    if independent := sandwich_units(training):
-        lines.append(("Uncertainty", f"sandwich intervals, from {independent}"))
+    if uses_sandwich(training):
+        text = f"sandwich intervals, from {sandwich_units(fit)}"
+        if (df := fit.solution.diagnostics.get("least_df")) is not None:
+            text += f"; widened for small samples, by t on {df:,.0f} df or more"
+        lines.append(("Uncertainty", text))
     return lines
 
 
@@ -76,6 +79,8 @@ def short_facts(fit: Fit) -> list[Fact]:
     if training.options.weightless:
         facts.append(("Rows of weight 0", f"{training.options.weightless:,}"))
     facts.append(("No. Coefficients", f"{len(training.coefficients):,}"))
+    if "dispersion" in diagnostics:
+        facts.append(("Dispersion", f"{diagnostics['dispersion']:,.2f}"))
     if "draws" in diagnostics:
         facts.append(("Draws", f"{diagnostics['draws']:,}"))
     facts += [("Iterations", f"{solution.n_iter:,}"), ("Converged", str(bool(solution.converged)))]

@@ -1,7 +1,8 @@
 """The finding of a wide or sparse fit in plain words: what matters, and how well it predicts.
 
 A table of twenty coefficients out of thousands does not say either, so the summary and the report
-of such a fit open with these two paragraphs.
+of such a fit open with these two paragraphs. What needs the training rows goes through
+`Fit.remembered`, under a key by which a file that is saved without them keeps it.
 """
 
 from __future__ import annotations
@@ -65,13 +66,12 @@ def against_base_rate(fit: Fit) -> Performance:
 
 def _prediction(fit: Fit) -> str:
     """Say how the fit predicts against the base rate."""
-    with collecting() as doubts:
-        performance = against_base_rate(fit)
-    if doubts or fit.finished.loo_trouble:
+    if not fit.finished.loo_is_sound:
         return (
             "Leave-one-out scores cannot be trusted for this fit. To see how well it predicts, "
             "use cross_validate."
         )
+    performance = against_base_rate(fit)
     scores, n = performance.scores, fit.training.observations
     gain, margin = scores.elpd - performance.base_elpd, _CLEAR * performance.gain_se
     verdict = "better" if gain > margin else "not clearly better" if gain > 0 else "no better"
@@ -105,12 +105,11 @@ def _candidates(fit: Fit) -> tuple[Array, str]:
     return rows, f"the {len(rows):,} {'terms' if orders.max(initial=0) > 1 else 'predictors'}"
 
 
-def _correlated_sets(fit: Fit) -> list[Array]:
+def _correlated_sets(fit: Fit) -> list[list[int]]:
     """The credible sets of a sampled fit that have several members, as positions."""
-    coefficients = fit.training.coefficients
     with collecting():  # the fit's own notes say if its chains did not mix
-        sets = fit.remembered("headline sets", lambda: credible_sets(fit, _MATTERS)["terms"])
-    return [positions(coefficients, list(terms)) for terms in sets if len(terms) > 1]
+        sets = credible_sets(fit, _MATTERS)["terms"]
+    return [positions(fit.training.coefficients, list(s)).tolist() for s in sets if len(s) > 1]
 
 
 def _by_inclusion(fit: Fit, inclusion: Array, names: Namer) -> str:
@@ -118,7 +117,8 @@ def _by_inclusion(fit: Fit, inclusion: Array, names: Namer) -> str:
     rows, among = _candidates(fit)
     rows = rows[np.argsort(-inclusion[rows], kind="stable")]
     sampled = "sampler" in fit.solution.diagnostics  # else the sets would need a run of MCMC
-    sure, sets = rows[inclusion[rows] >= _MATTERS], _correlated_sets(fit) if sampled else []
+    sure = rows[inclusion[rows] >= _MATTERS]
+    sets = fit.remembered("correlated sets", lambda: _correlated_sets(fit)) if sampled else []
     likely = rows[(inclusion[rows] >= _LIKELY) & ~np.isin(rows, np.concatenate([sure, *sets]))]
     if len(sure):
         text = (
@@ -130,7 +130,9 @@ def _by_inclusion(fit: Fit, inclusion: Array, names: Namer) -> str:
     else:
         text = f"None of {among} stands out by itself."
     if sets:
-        listed = joined([f"[{joined(names(members), 4)}]" for members in sets], _MOST_NAMED // 2)
+        listed = joined(
+            [f"[{joined(names(np.array(members)), 4)}]" for members in sets], _MOST_NAMED // 2
+        )
         which = "this set" if len(sets) == 1 else "each of these sets"
         text += (
             f" At least one matters in {which} of correlated ones, which credible_sets() lists in "
@@ -184,5 +186,4 @@ def headline(fit: Fit, names: Namer | None = None) -> list[str]:
     if not wanted or len(_candidates(fit)[0]) < 2:
         return []
     finding = _by_sign(fit, names) if inclusion is None else _by_inclusion(fit, inclusion, names)
-    # A fit that was saved without its rows has this sentence from its file, under the same key.
     return [finding, fit.remembered("held-out sentence", lambda: _prediction(fit))]

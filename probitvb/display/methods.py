@@ -16,7 +16,13 @@ _SUN = "Durante 2019"
 _SCALING = "Gelman et al. 2008"
 _LKJ = "Lewandowski, Kurowicka and Joe 2009"
 _RESIDUALS = "Gelman and Hill 2007"
+_SANDWICH = "Binder 1983"
+_DF = "Bell and McCaffrey 2002"
 _WORKS = {
+    _DF: "Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear "
+    "regression with multi-stage samples. Survey Methodology 28, 169–181.",
+    _SANDWICH: "Binder, D. A. (1983). On the variances of asymptotically normal estimators from "
+    "complex surveys. International Statistical Review 51, 279–292.",
     _EP: "Chopin, N. and Ridgway, J. (2017). Leave Pima Indians alone: binary regression as a "
     "benchmark for Bayesian computation. Statistical Science 32, 64–87.",
     _SUN: "Durante, D. (2019). Conjugate Bayes for probit regression via unified skew-normal "
@@ -67,8 +73,8 @@ def _model(fit: Fit) -> list[str]:
         listed = "; ".join(f"{joined(names)} for each of {k}" for k, names in effects.items())
         text.append(
             f"The model has normally distributed group effects: {listed}. Coefficients compare "
-            "rows of one group, while effects on the probability are averaged over the population "
-            "of groups."
+            "rows of one group. Effects on the probability are averaged over the rows used, each "
+            "with the fitted effects of its own groups."
         )
     return text
 
@@ -116,9 +122,14 @@ def _posterior(fit: Fit) -> list[str]:
         text.append("Sampling weights were scaled to a mean of 1, and multiply the log likelihood.")
     if uses_sandwich(training):
         text.append(
-            "Intervals are normal, with a sandwich covariance estimated from "
-            f"{sandwich_units(training)}. It makes no allowance for strata."
+            f"Standard deviations come from a sandwich covariance estimated from "
+            f"{sandwich_units(fit)} ({_SANDWICH})."
         )
+        if "least_df" in diagnostics:
+            text.append(
+                "Intervals use the larger of that and a one-step jackknife standard deviation, "
+                f"with a t distribution on effective degrees of freedom (see {_DF})."
+            )
     elif diagnostics.get("skew_corrected", "nodes" in diagnostics and "skewness" in diagnostics):
         text.append("Intervals are equal-tailed, and corrected for the posterior's skewness.")
     else:
@@ -131,10 +142,14 @@ def methods(fit: Fit) -> list[Section]:
     checks = (
         "Leave-one-out predictions come from the cavity distributions of expectation propagation"
         f"{f' (see {_EP})' * (fit.solver.name != 'ep')}. Residuals were averaged in bins "
-        f"({_RESIDUALS}). The software was probitvb {__version__}, which builds on published "
-        f"methods for probit regression ({_PAPER})."
+        f"({_RESIDUALS})."
     )
-    paragraphs = [" ".join(_model(fit) + _priors(fit)), " ".join([*_posterior(fit), checks])]
+    software = (
+        f"The software was probitvb {__version__}, which builds on published methods for probit "
+        f"regression ({_PAPER})."
+    )
+    computation = [*_posterior(fit), *[checks] * fit.training.has_rows, software]
+    paragraphs = [" ".join(_model(fit) + _priors(fit)), " ".join(computation)]
     cited = [work for name, work in _WORKS.items() if any(name in p for p in paragraphs)]
     return [
         Section("Methods", [Text(paragraph) for paragraph in paragraphs]),

@@ -34,11 +34,10 @@ def _scores(fit: Fit) -> list[Fact]:
 
 
 def _goodness(fit: Fit) -> list[Part]:
-    """Pearson's test where it holds, with any warning of it that the fit has not given itself."""
-    training, counted = fit.training, fit.training.response.trials is not None
-    if uses_sandwich(training) or (counted and training.spec.groups):
+    """The paragraph on Pearson's test, where its p-value is calibrated."""
+    if uses_sandwich(fit.training) or fit.training.spec.groups:
         return []
-    with collecting() as warnings:
+    with collecting():  # overdispersion, which the fit's own notes put at the top of the report
         goodness = goodness_of_fit(fit)
     if np.isnan(pvalue := goodness.totals.pvalue["pearson"]):
         return []
@@ -47,13 +46,11 @@ def _goodness(fit: Fit) -> list[Part]:
         f"For goodness of fit, Pearson's χ² is {goodness.pearson:,.1f} on {goodness.df:,} degrees "
         f"of freedom (p {printed if printed[0] in '<>' else '= ' + printed})"
     )
-    if counted:
+    if fit.training.response.trials is not None:
         text += (
             f": a dispersion of {goodness.dispersion:,.2f}, where independent trials give about 1"
         )
-    at_top = {note.code for note in fit.notes}
-    fresh = [Text(note.message, "warning") for note in warnings if note.code not in at_top]
-    return [Text(" ".join([f"{text}.", *goodness.notes])), *fresh]
+    return [Text(" ".join([f"{text}.", *goodness.notes]))]
 
 
 def performance(fit: Fit) -> Section:

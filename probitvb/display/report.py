@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..effects.marginal_effects import marginal_effects
 from ..effects.variables import Scenarios
 from ..errors import NotAvailableError, OptionError
 from ..results.fit import Fit
@@ -16,10 +17,10 @@ from ..utils.arguments import require_number
 from ..utils.extras import optional
 from ..utils.files import replacing
 from ..utils.notes import collecting
-from ..utils.types import FilePath
+from ..utils.types import Array, FilePath
 from .content import Content
-from .effects import get_margeff
-from .findings import effect_picture, findings
+from .effects import MarginalEffects, effects_content
+from .findings import GROUPS, effect_picture, findings
 from .headline import headline
 from .methods import audit, methods
 from .page import CaptionedTable, Facts, Part, Section, Text, as_page, picture
@@ -32,11 +33,12 @@ from .plots.coefficients import (
     plot_interactions,
     plotted_coefficients,
 )
-from .shortlist import clearest_effects, shortlist
-from .summaries import coefficient_content, left_out, warning_lines
+from .shortlist import Shortlist, clearest_effects, shortlist
+from .summaries import coefficient_content
 from .wording import outcome_name, percent, sample_size, units
 
 _MOST_ROWS, _TOP = 40, 20  # a table of up to a page is whole, and a longer one gets half a page
+_MOST_VARIABLES = 200  # of more, only the shown effects are computed: each is a pass over the rows
 _FEWEST_PAIRS = 6  # all those of four inputs; fewer are read as easily from the table
 _MOST_CATERPILLARS = 4  # two rows of two
 _OTHER_FORMATS = (".pdf", ".docx", ".doc", ".odt", ".rtf", ".tex", ".md", ".csv", ".xlsx", ".png")
@@ -83,33 +85,55 @@ def _group_effects(fit: Fit, alpha: float) -> list[Section]:
     return [Section("Group effects", pictures)] if pictures else []
 
 
-def _effects(fit: Fit, alpha: float, plotted: bool) -> list[Part]:
+def _variables(fit: Fit, coefficients: Array) -> list[str]:
+    """The variables that these coefficients' terms use, in the same order."""
+    encoder = fit.training.spec.encoder
+    factors = encoder.terms[encoder.column_terms[coefficients + fit.training.coefficients.first]]
+    used = (encoder.factors[k - 1].source.variables for k in factors[factors > 0])
+    return list(dict.fromkeys(name for names in used for name in names))
+
+
+def _effects(fit: Fit, shown: Shortlist, alpha: float, plotted: bool) -> list[Part]:
+    """The table of marginal effects, and if `plotted` and they are not too many, one's figure."""
     if not fit.training.spec.factors:
         return [Text("The model has no predictor.")]
     try:
-        with collecting():  # the table's own notes repeat them
-            effects = get_margeff(fit)
+        scenarios = Scenarios(fit.training)
     except NotAvailableError as error:
         return [Text(str(error))]
+    chosen = _variables(fit, shown.rows) if len(scenarios.users) > _MOST_VARIABLES else None
+    with collecting():  # the table's own notes repeat the warnings
+        effects = MarginalEffects(fit, marginal_effects(fit, groups=GROUPS, variables=chosen))
     frame = effects.summary_frame(alpha)
     count = len(frame) if len(frame) <= _MOST_ROWS else _TOP
-    content = effects.summary(alpha, count).content
-    elsewhere = [*warning_lines(fit), *left_out(count, len(frame), "effects")]
-    notes = [f"The {count} clearest of {len(frame):,} effects."] * (count < len(frame))
-    notes += [note for note in content.notes if note not in elsewhere]
+    content, notes = effects_content(effects, alpha, count), []
+    if chosen is not None:
+        notes.append(
+            f"Of {len(scenarios.users):,} variables, these are from the table of coefficients."
+        )
+    notes += [f"The {count} clearest of {len(frame):,} effects."] * (count < len(frame))
     caption = (
         f"Effects on the probability of {fit.outcome.subject}, averaged over the "
         f"{sample_size(fit.training)}, with {percent(alpha)} credible intervals."
     )
-    parts: list[Part] = [CaptionedTable(caption, content.blocks, notes)]
-    scenarios = Scenarios(fit.training)
+    parts: list[Part] = [CaptionedTable(caption, content.blocks, notes + content.notes)]
     labels = clearest_effects(frame, _TOP).index.get_level_values(0)
     names = [label if label in scenarios.users else label.split("[T.")[0] for label in labels]
     names = [name for name in names if name in scenarios.users]
-    if names and plotted:
-        name = next((name for name in names if scenarios.variable(name).states is None), names[0])
+    if names and plotted and chosen is None:
+        # A curve says more than two points, but in a long list only the clearest may be real.
+        numbers = (name for name in names if scenarios.variable(name).states is None)
+        name = names[0] if shown.which else next(numbers, names[0])
         parts.append(effect_picture(fit, scenarios, name, alpha))
     return parts
+
+
+def _from_rows(fit: Fit, shown: Shortlist, alpha: float, plotted: bool) -> list[Section]:
+    """The sections that need the training rows; or for a fit without them, one that says so."""
+    if not fit.training.has_rows:
+        text = "These need the training rows, and the fit was saved without them."
+        return [Section("Marginal effects and predictive performance", [Text(text)])]
+    return [Section("Marginal effects", _effects(fit, shown, alpha, plotted)), performance(fit)]
 
 
 def render(fit: Fit, title: str | None, alpha: float, focus: str | Sequence[str] | None) -> str:
@@ -128,8 +152,7 @@ def render(fit: Fit, title: str | None, alpha: float, focus: str | Sequence[str]
         Section("Model and data", [Facts(content.lines + content.pairs)]),
         _coefficients(fit, content, shown.which, alpha),
         *_group_effects(fit, alpha),
-        Section("Marginal effects", _effects(fit, alpha, plotted=not results)),
-        performance(fit),
+        *_from_rows(fit, shown, alpha, plotted=not results),
         audit(fit),
         *methods(fit),
     ]

@@ -23,10 +23,6 @@ from .wording import counted
 _ALL_UP_TO, _TOP = 200, 20  # rows: a few screens of a whole table, or one screen of a short one
 
 
-def tabled(content: Content) -> Summary:
-    return Summary(content)
-
-
 def shown_count(top: Top, total: int) -> int:
     """How many of `total` rows to show, for the user's `top=`."""
     if top is Ellipsis:

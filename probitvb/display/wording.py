@@ -73,10 +73,16 @@ def sample_size(training: Training) -> str:
     return size if round(training.observations) == rows else f"{size} in {counted(rows, 'row')}"
 
 
-def sandwich_units(training: Training) -> str:
-    """Name what a sandwich takes as independent, as in "40 clusters of school", if one is used."""
-    if training.clusters is not None:
-        name = training.options.cluster
-        named = f" of {name}" if name in training.header else ""
-        return counted(training.tally.clusters, "cluster") + named
-    return f"{training.tally.rows:,} independent rows" if training.sampled else ""
+def sandwich_units(fit: Fit) -> str:
+    """Name what a sandwich takes as independent, as in "40 clusters of school in 8 strata"."""
+    training, options = fit.training, fit.training.options
+
+    def source(column: str | None) -> str:
+        return f" of {column}" if column in training.header else ""
+
+    text = f"{training.tally.rows:,} independent rows"
+    if options.cluster is not None:
+        text = counted(training.tally.clusters, "cluster") + source(options.cluster)
+    if strata := fit.solution.diagnostics.get("strata"):
+        text += f" in {strata:,} {'stratum' if strata == 1 else 'strata'}{source(options.strata)}"
+    return text

@@ -3,11 +3,13 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import dataset, fit
+from scipy.special import ndtr
 from shown import DOSES, NUMBER, PEOPLE, model, numbers_after, undrawn_report, words, written_report
 
-from probitvb import DataWarning, OptionError
+from probitvb import DataWarning, OptionError, load
 from probitvb.effects.curves import side_by_side
 from probitvb.effects.variables import Scenarios
 from probitvb.utils.notes import collecting
@@ -168,6 +170,58 @@ def test_warnings_about_the_data_are_repeated(tmp_path):
         res = fit("y ~ x + one", PEOPLE.assign(one=1.0), "ep")
     for text in str(res.summary()), words(written_report(res, tmp_path)):
         assert str(heard[0].message) in " ".join(text.split())
+
+
+def test_overdispersion_is_in_the_summary_and_once_at_the_top_of_the_report(tmp_path):
+    with pytest.warns(DataWarning, match="overdispersed"):
+        res = fit("cbind(dead, total - dead) ~ log(conc + 1)", dataset("drc/selenium"), "ep")
+    page, text = written_report(res, tmp_path), str(res.summary())
+    assert page.count("overdispersed") == 1 and page.index("overdispersed") < page.index("<h2>")
+    assert "Warning: The counts are overdispersed" in text
+    data = dataset("drc/selenium")
+    p = ndtr(res.params @ [data.conc**0, np.log(data.conc + 1)])
+    pearson = np.sum((data.dead - data.total * p) ** 2 / (data.total * p * (1 - p)))
+    assert numbers_after("Dispersion", text) == pytest.approx([pearson / (len(data) - 2)], 0.01)
+
+
+def test_the_report_averages_over_the_fitted_groups(tmp_path):
+    data = PEOPLE.assign(sick=PEOPLE.sick * (PEOPLE.index % 3 == 0) | (PEOPLE.site == 0))
+    data["block"] = np.minimum(data.site, 2)  # one block has nearly all the rows
+    res = fit("sick ~ h + (1 | block)", data)
+    page = written_report(res, tmp_path, focus="h")
+    known, new = (
+        [100 * res.predict(data.assign(h=level), groups=groups).mean() for level in "uv"]
+        for groups in ("known", "new")
+    )
+    assert stated(page)[:2] == pytest.approx(known, abs=0.3) and abs(known[0] - new[0]) > 10
+    text = words(page)
+    effect = numbers_after("h[T.v]", text[text.index("dy/dx") :])
+    assert effect == pytest.approx([(known[1] - known[0]) / 100], abs=0.002)
+
+
+def test_strata_and_the_small_sample_rule_are_described(tmp_path):
+    res = fit("y ~ x", PEOPLE.assign(area=PEOPLE.site % 4), cluster="site", strata="area")
+    page, df = words(written_report(res, tmp_path)), res.diagnostics["least_df"]
+    for text in " ".join(str(res.summary()).split()), page:
+        assert "40 clusters of site in 4 strata of area" in text and f"t on {df:.0f} df" in text
+    assert "jackknife" in page and "Survey Methodology" in page
+
+
+def test_a_fit_without_rows_reports_what_it_can(tmp_path):
+    model("groups").save(tmp_path / "fit.pvb", data=False)
+    page, figures = undrawn_report(load(tmp_path / "fit.pvb"), tmp_path)
+    assert "saved without them" in page and "Leave-one-out" not in page and len(figures) == 1
+    assert numbers_after("x", words(page)) == pytest.approx([model("groups").params["x"]], abs=1e-4)
+
+
+def test_of_hundreds_of_variables_the_effects_are_those_of_the_shown_coefficients(tmp_path):
+    x = np.random.default_rng(0).standard_normal((40, 210))
+    res = fit("y ~ .", pd.DataFrame(x).add_prefix("x").assign(y=x[:, 7] > 0), "ep")
+    coefficients, effects = words(written_report(res, tmp_path)).split("dy/dx")
+    listed = [set(re.findall(r"(x\d+) -?\d", text)) for text in (coefficients, effects)]
+    assert listed[0] == listed[1] and len(listed[0]) in (19, 20)
+    expected = res.get_margeff().summary_frame().loc["x7"]
+    assert numbers_after("x7", effects, 2) == pytest.approx(expected[:2], abs=0.15 * expected.se)
 
 
 def test_a_report_is_not_written_under_another_formats_name(tmp_path):
