@@ -66,6 +66,7 @@ def encoding_content(training: Training) -> dict[str, Any]:
         "population": _predictors_content(spec),
         "groups": [
             {
+                "position": term.position,
                 "levels": _columns_content(term.grouping.one_row_of_each_level()),
                 **_predictors_content(term.predictors),
             }
@@ -98,7 +99,7 @@ def _all_factors(spec: Spec) -> list[Factor]:
 
 
 def _landmarks(training: Training, name: str) -> Column:
-    """Return the distinct values of a discrete variable, or points about a continuous one's mean."""
+    """Return a discrete variable's distinct values, or points about a continuous one's mean."""
     column = training.outline.column(name)
     if not training.has_rows:
         return column
@@ -144,6 +145,7 @@ def _predictors_content(predictors: Predictors) -> dict[str, Any]:
     return {
         "factors": [_with_storable_labels(f.state()) for f in (*encoder.factors, *encoder.offsets)],
         "names": encoder.names,
+        "column": encoder.column,
         "scaling": predictors.state(),
     }
 
@@ -215,13 +217,14 @@ def _restore_spec(
     encoder = _restore_encoder(parsed, terms, content["population"])
     spec = Spec(encoder, schema, options.standardize, parsed.edition)
     groups = []
-    for group, saved in zip(parsed.groups, content["groups"], strict=True):
+    for saved in content["groups"]:
+        group = parsed.groups[saved["position"]]
         encoder = _restore_encoder(group.effects, group.effects.terms, saved)
         predictors = Predictors(encoder, options.standardize, group.effects.edition)
         predictors.restore(saved["scaling"])
         columns = _restore_columns(saved["levels"])
         levels = Table(columns, pd.RangeIndex(len(columns[group.by[0]].values)))
-        groups.append(GroupTerm(Grouping(group.by, levels), predictors))
+        groups.append(GroupTerm(Grouping(group.by, levels), predictors, saved["position"]))
     spec.groups, spec.groupings = tuple(groups), groupings_of(parsed)
     return spec
 
@@ -229,7 +232,7 @@ def _restore_spec(
 def _restore_encoder(parsed: Parsed, terms: Array, saved: dict[str, Any]) -> Encoder:
     sources, count = [*parsed.sources, *parsed.offsets], len(parsed.sources)
     factors = [restore_factor(*pair) for pair in zip(sources, saved["factors"], strict=True)]
-    encoder = Encoder(factors[:count], terms, factors[count:])
+    encoder = Encoder(factors[:count], terms, factors[count:], column=saved["column"])
     if encoder.names != saved["names"]:
         raise DataError("The saved formula does not give the coefficients that it gave at the fit.")
     return encoder

@@ -106,7 +106,8 @@ def _with_rows(
     if not rows.same_fingerprint(fingerprint, saved["fingerprint"]):
         raise _changed_design(saved["needed"])
     solution = _solution(saved, posterior, saved["evidence"] and Evidence(*saved["evidence"]))
-    return training, AuditedSolution(problem, solution, _notes(saved["notes"]))
+    finished = AuditedSolution(problem, solution, _notes(saved["notes"]))
+    return training, format2.with_sandwich_audited(finished) if version == 2 else finished
 
 
 def _without_rows(

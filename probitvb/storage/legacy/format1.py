@@ -1,4 +1,8 @@
-"""The migration of format 1, which held counts as one row for each trial."""
+"""Opening files of format 1, which release 0.1.0 wrote.
+
+It held `cbind` counts as one row for each trial, where today a cell holds all the trials of a row
+that had one outcome. Its content is put under the keys of format 2, and goes on from there.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +15,12 @@ from ...utils.types import Array
 
 
 def sampled_rows(n: int) -> slice:
-    """The observations that its fingerprint is of."""
+    """Return the observations, out of n, whose linear predictors are in a file's fingerprint."""
     return slice(0, n, 1 + n // 1000)
 
 
 def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
-    """The content under today's keys. Its formula and standardization keep their old meaning."""
+    """Return the content under newer keys. Its formula and scaling keep their old meaning."""
     old, posterior = saved["response"], saved["posterior"]
     event = None if old["counts"] else old["event"]
     response = {
@@ -42,7 +46,7 @@ def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def in_cells(saved: dict[str, Any], problem: Problem) -> tuple[dict[str, Any], Array]:
-    """The content with one entry for each cell, and the cells that its fingerprint is of."""
+    """Return the content with one entry for each cell, and the cells in its fingerprint."""
     trials = problem.likelihood.counts
     assert trials is not None
     starts = (np.cumsum(trials) - trials).astype(np.intp)
@@ -50,6 +54,7 @@ def in_cells(saved: dict[str, Any], problem: Problem) -> tuple[dict[str, Any], A
     space, arrays = problem.space(), dict(saved["posterior"]["arrays"])
 
     def state(old: Array) -> Array:
+        """Return a posterior's state in the terms of the space that the cells have."""
         if p >= n and problem.prior.variance.ndim == 1:
             return np.add.reduceat(old, starts)
         if not space.wide:

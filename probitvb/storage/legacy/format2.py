@@ -1,14 +1,33 @@
-"""The migration of format 2, whose notes had no codes."""
+"""Opening files of format 2, which release 0.2.0 wrote."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
+
+from ...diagnostics.pipeline import AuditedSolution
+from ...diagnostics.survey import audit_sandwich
+from ...inference.sandwich import NormalPosterior
 
 
 def with_codes(saved: dict[str, Any]) -> dict[str, Any]:
-    """The content with each note under the code "saved-note", since its kind was not recorded."""
+    """Return the content with each note under the code "saved-note": its kind was not recorded."""
     coded = {
         key: [["saved-note", message, category, ""] for message, category in saved[key]]
         for key in ("notes", "data_notes")
     }
     return {**saved, **coded}
+
+
+def with_sandwich_audited(finished: AuditedSolution) -> AuditedSolution:
+    """Audit a sandwich again, since its intervals are widened on loading.
+
+    Its old warnings, that they are too narrow, no longer hold. Only their text marks them.
+    """
+    solution = finished.solution
+    if not isinstance(solution.posterior, NormalPosterior):
+        return finished
+    findings = audit_sandwich(finished.problem, solution.posterior, solution.diagnostics)
+    others = tuple(note for note in finished.notes if "sandwich" not in note.message.lower())
+    audited = replace(solution, diagnostics=findings.diagnostics)
+    return replace(finished, solution=audited, notes=others + findings.notes)
