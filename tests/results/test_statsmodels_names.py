@@ -66,6 +66,52 @@ def test_each_term(both):
     np.testing.assert_allclose(ours.pvalue, theirs.pvalue.astype(float), atol=0.02)
 
 
+def test_one_hypothesis_gives_floats_and_arrays_alike(both):
+    ours, theirs = (res.t_test("z = -0.15") for res in both)
+    assert float(ours.pvalue) == ours.pvalue[0] == pytest.approx(float(theirs.pvalue), abs=0.03)
+    assert f"{ours.tvalue:.3f}" == f"{ours.tvalue[0]:.3f}" and type(ours.sd.max()) is np.float64
+    with pytest.raises(TypeError, match="2 hypotheses"):
+        float(both[0].t_test("x, z").pvalue)
+
+
+def test_the_tables_of_terms_have_statsmodels_columns(both):
+    ours, theirs = both[0].wald_test_terms(), both[1].wald_test_terms(scalar=True)
+    for table, expected in (
+        (ours.table, theirs.table),
+        (ours.summary_frame(), theirs.summary_frame()),
+    ):
+        assert list(table) == list(expected)
+        np.testing.assert_allclose(table, expected.loc[ours.index].astype(float), 0.05, 0.05)
+
+
+def test_the_f_test(both):
+    ours, theirs = (res.f_test("x = 0.7, z = -0.15") for res in both)
+    assert ours.df_num == theirs.df_num and ours.fvalue == pytest.approx(theirs.fvalue, abs=0.05)
+    assert ours.pvalue == pytest.approx(theirs.pvalue, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "levels, first, second",
+    [([1, 2, 3], "`1/2`", "`2/3`"), (["very low", "2", "top"], "very low/2", "2/top")],
+)
+def test_hypotheses_about_cutpoints(levels, first, second):
+    data = DATA[:400].assign(y=lambda d: np.array(levels)[d.y + (d.x > 2.3)])
+    res = fit("y ~ z", data, "ep", ordered=levels)
+    table = res.t_test(f"{first}, {second} = 1").summary_frame()
+    np.testing.assert_allclose(table.iloc[:, :4], res.cutpoints)
+    draws = res.to_arviz(size=4000).posterior
+    lower, upper = draws["cutpoints"].to_numpy().reshape(-1, 2).T
+    expected = upper - lower - 2 * draws["beta"].to_numpy().ravel()
+    test = res.t_test(text := f"{second} - {first} - 2*z = 1")
+    assert float(test.effect) == pytest.approx(expected.mean(), abs=0.06 * expected.std())
+    assert float(test.sd) == pytest.approx(expected.std(), rel=0.05)
+    assert res.wald_test(text).statistic == pytest.approx(float(test.tvalue) ** 2)
+    assert res.t_test("z = 1/2").summary_frame()["value"].item() == 0.5
+    for unreadable in "2/3 - 1/2 = 0", "low/top = 0":
+        with pytest.raises(ProbitVBError, match="cutpoints are .* backticks"):
+            res.t_test(unreadable)
+
+
 def test_the_terms_of_a_ready_matrix_are_its_columns():
     res = fit_matrix(*problem(50, 3), "ep")
     pd.testing.assert_series_equal(
@@ -91,6 +137,11 @@ def test_a_prediction_has_arrays(both):
     ours, theirs = (res.get_prediction(DATA[:5]) for res in both)
     np.testing.assert_allclose(ours.predicted, theirs.predicted, atol=2e-3)
     np.testing.assert_allclose(ours.se, theirs.se, rtol=0.03)
+
+
+def test_probabilities_under_the_ordered_model_s_name_for_them(both):
+    res = both[0]
+    pd.testing.assert_series_equal(res.predict(DATA[:3], which="prob"), res.predict(DATA[:3]))
 
 
 def test_draws_of_probabilities_are_joint(both):
@@ -119,7 +170,8 @@ def test_draws_of_probabilities_are_joint(both):
         (lambda r: r.wald_test((np.eye(9), [1, 2])), "each of R's 9 rows"),
         (lambda r: r.wald_test("x = 0, 2 * x = 1"), "contradict"),
         (lambda r: r.predict(groups="none"), "'known', 'new', 'zero'"),
-        (lambda r: r.posterior_epred(which="prob"), "'mean', 'linear'"),
+        (lambda r: r.posterior_epred(which="odds"), "'mean', 'linear'"),
+        (lambda r: r.summary2(), "summary_frame"),
     ],
 )
 def test_refusals_name_the_way(both, ask, pattern):
