@@ -30,7 +30,7 @@ _QUOTING_NO_ROW = frozenset(
     ]
 )
 # What a summary says that is found from the rows on demand, by its key in `Fit.cache`.
-_FOUND_FROM_ROWS = ("held-out sentence",)
+_FOUND_FROM_ROWS = ("held-out sentence", "correlated sets")
 
 
 def save(fit: Fit, path: FilePath, data: bool = True) -> None:
@@ -102,7 +102,7 @@ def _without_rows(fit: Fit) -> dict[str, Any]:
         with collecting() as notes:  # each set of tables may repeat a warning
             posterior = condense(posterior, fit.unknowns, _reported(fit))
         give(distinct(notes))
-    headline(fit)  # leaves its sentence on held-out rows, if it has one, in the fit's cache
+    headline(fit)  # leaves what it finds from the rows in the fit's cache
     return {
         "encoding": encoding.encoding_content(fit.training),
         "posterior": {"kind": posterior.kind, "arrays": posterior.arrays()},
