@@ -5,6 +5,7 @@ few coefficients. It is given the same columns, encoded by hand, and returns no 
 """
 
 import os
+import sys
 import tempfile
 import threading
 import time
@@ -17,6 +18,7 @@ import numpy as np
 import pandas as pd
 import psutil
 from dask import delayed
+from dask.dataframe.utils import make_meta
 from distributed import Client, LocalCluster
 
 from probitvb import probit_vb
@@ -26,7 +28,7 @@ from .harness import duration, table
 ROWS, FILE_ROWS = 50_000_000, 250_000
 COMPARED_FILES = 4  # the last ones, which pandas fits too
 WORKER_BYTES = 1e9  # for each of the two workers
-PEER_SECONDS = 300  # of CPU time, after which dask-glm is stopped
+PEER_SECONDS = 330  # of CPU time, after which dask-glm is stopped
 NUMBERS = [f"x{k}" for k in range(10)]
 REGIONS, PLANS = [f"r{k:02}" for k in range(11)], ["basic", "free", "plus", "pro"]
 FORMULA = f"y ~ {' + '.join(NUMBERS)} + I(x0^2) + log(spend) + region + plan + plan:x1"
@@ -48,7 +50,7 @@ def write_files(folder, rows):
     One value of `x9` in a hundred is missing, and the region "zone" is in the last file alone.
     """
     coefficients, complete = np.random.default_rng(0).normal(0, 0.2, 30), []
-    count = max(rows // FILE_ROWS, 2)
+    count = max(rows // FILE_ROWS, 10)
     for k in range(count):
         rng, n = np.random.default_rng(k + 1), rows // count
         frame = pd.DataFrame(rng.standard_normal((len(NUMBERS), n)).T, columns=NUMBERS)
@@ -113,7 +115,7 @@ def measured(files, rows, act, cells):
         meter = Meter(lambda meter: act(meter, client, workers, log.stat().st_size / len(files)))
         meter.start()
         try:
-            yield data.map_partitions(counted, str(log), meta=data._meta)
+            yield data.map_partitions(counted, str(log), meta=make_meta(data))
         finally:
             meter.done.set()
             meter.join()
@@ -127,20 +129,19 @@ def measured(files, rows, act, cells):
             ]
 
 
-def our_fit(files, rows, method, kill):
-    """Return the results, and the cells of the table. `kill` ends a worker in the fifth pass."""
+def our_fit(files, rows):
+    """Fit by EP and print the summary, while a worker is killed in the fifth pass."""
     killed, cells = [], []
 
     def act(meter, client, workers, passes):
-        if kill and not killed and passes > 4.5:
+        if not killed and passes > 4.5:
             killed.append(min(workers))
             psutil.Process(killed[0]).kill()
 
     with measured(files, rows, act, cells) as data:
-        res = probit_vb(FORMULA, data, method)
-        str(res.summary())
-    assert bool(killed) == kill
-    return res.summary_frame(), cells
+        print(probit_vb(FORMULA, data, "ep").summary(), file=sys.stderr, flush=True)
+    assert killed
+    return cells
 
 
 def peer_fit(files, rows, complete):
@@ -177,16 +178,13 @@ def run(rows=ROWS):
         complete = write_files(Path(name), rows)
         files = sorted(Path(name).glob("*.parquet"))
         size = sum(file.stat().st_size for file in files)
-        lines = [
-            ["PFM, with summary", *our_fit(files, rows, "pfm", kill=False)[1]],
-            ["EP, with summary; a worker is killed", *our_fit(files, rows, "ep", kill=True)[1]],
-        ]
+        lines = [["EP, with its summary; one worker is killed", *our_fit(files, rows)]]
         finished, cells = peer_fit(files, rows, complete)
         lines.append([f"dask-glm{'' if finished else ', stopped before it converged'}", *cells])
         few = files[-COMPARED_FILES:]
         frame, gaps = pd.concat(map(pd.read_parquet, few)), []
         for method in "pfm", "ep":
-            lazy = our_fit(few, len(frame), method, kill=False)[0]
+            lazy = probit_vb(FORMULA, dd.read_parquet(few), method).summary_frame()
             gaps.append(gap(lazy, probit_vb(FORMULA, frame, method).summary_frame()))
     header = ["job", "passes", "CPU time", "wall time", "client's peak, a row", "largest worker"]
     return (

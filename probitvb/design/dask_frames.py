@@ -38,6 +38,7 @@ from .partitions import (
     FrameVariables,
     Partitions,
     fingerprint,
+    part_of_frame,
     read_frame,
     stack_frames,
 )
@@ -150,11 +151,9 @@ class _Scanned(NamedTuple):
 
 
 def _scan_partition(whole: list[str], others: list[str], frame: pd.DataFrame) -> _Scanned:
-    header = Header(frame)
-    columns = frame.iloc[:, [header.position(name) for name in whole]].copy()
     missing = read_frame(frame, others).gaps()
     packed = {name: np.packbits(mask) for name, mask in missing.items()}
-    return _Scanned(columns, packed, fingerprint(frame))
+    return _Scanned(part_of_frame(whole, frame, ALL), packed, fingerprint(frame))
 
 
 def _scan(

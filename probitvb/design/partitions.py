@@ -73,7 +73,7 @@ class Partitions:
     def run(
         self, function: Callable, rows: Positions, along: tuple = (), merge: Callable | None = None
     ) -> Any:
-        """Apply `function(frame, *slices)` to these rows of each partition that has any.
+        """Call `function(frame, its rows, *slices)` on each partition that has some of the rows.
 
         Each of `along` has a value for each of `rows`. `merge` is as in `Workers.run`.
         """
@@ -92,7 +92,7 @@ def _within(rows: Positions, start: int) -> Selection:
     """Number these rows from the start of their partition, in a form that is small to send."""
     if isinstance(rows, range):
         return slice(rows.start - start, rows.stop - start, rows.step)
-    return (rows - start).astype(np.min_scalar_type(int(rows[-1]) - start))
+    return (rows - start).astype(np.int32 if rows[-1] - start < 2**31 else np.intp)
 
 
 def _on_rows(
@@ -105,7 +105,7 @@ def _on_rows(
             "a merge or a random draw that differs from run to run. Write it with to_parquet and "
             "read that, or persist() it, and fit again."
         )
-    return function(frame.iloc[rows], *slices)
+    return function(frame, rows, *slices)
 
 
 def _pick(rows: Positions, selection: Selection) -> Positions:
@@ -134,7 +134,7 @@ class FrameVariables(RemoteVariables):
         if not _is_rising(rows):
             order = np.argsort(rows)
             return replace(self, rows=np.asarray(rows)[order]).fetch(names).take(np.argsort(order))
-        frame = stack_frames(self.partitions.run(partial(_columns, names), rows))
+        frame = stack_frames(self.partitions.run(partial(part_of_frame, names), rows))
         return read_frame(frame, names, self.labels)
 
     def column(self, name: str) -> Column:
@@ -184,9 +184,10 @@ class FrameVariables(RemoteVariables):
         return variables
 
 
-def _columns(names: Sequence[str], frame: pd.DataFrame) -> pd.DataFrame:
+def part_of_frame(names: Sequence[str], frame: pd.DataFrame, rows: Selection) -> pd.DataFrame:
+    """Copy some columns and rows of a frame, so that the rest of its memory can be freed."""
     header = Header(frame)
-    return frame.iloc[:, [header.position(name) for name in names]].copy()
+    return frame.iloc[:, [header.position(name) for name in names]].iloc[rows].copy()
 
 
 def _on_tables(
@@ -195,9 +196,10 @@ def _on_tables(
     step: int,
     collect: Callable,
     frame: pd.DataFrame,
+    rows: Selection,
     *along: Any,
 ) -> Any:
-    table = read_frame(frame, schema).conformed(schema)
+    table = read_frame(frame, schema).take(rows).conformed(schema)
     return collect(
         function(table.take(span), *(values[span] for values in along))
         for span in spans(len(table), step)
@@ -208,11 +210,11 @@ _Outline = tuple[pd.DataFrame, Array, Array]  # rows, their cells, and which wer
 
 
 def _outlined(
-    names: Sequence[str], frame: pd.DataFrame, cells: Positions, sampled: Array
+    names: Sequence[str], frame: pd.DataFrame, rows: Selection, cells: Positions, sampled: Array
 ) -> _Outline:
     """Keep the sampled rows, and those that show what values each column takes."""
     keep = sampled.copy()
-    for column in read_frame(frame, names).columns.values():
+    for column in read_frame(frame, names).take(rows).columns.values():
         values = column.values
         if not column.numeric:
             keep[one_row_of_each(column.labelled().values)[: MOST_LEVELS + 1]] = True
@@ -221,13 +223,13 @@ def _outlined(
         for extreme in lowest, highest:
             keep[np.flatnonzero(extreme)[:_EXTREME_ROWS]] = True
         keep[np.argmin(lowest | highest)] = True  # a third value, if there is one
-    rows = np.flatnonzero(keep)
-    return _columns(names, frame.iloc[rows]), np.asarray(_pick(cells, rows)), sampled[rows]
+    kept = part_of_frame(names, frame, np.arange(len(frame))[rows][keep])
+    return kept, np.asarray(_pick(cells, keep)), sampled[keep]
 
 
 def _joined_outlines(names: Sequence[str], first: _Outline, second: _Outline) -> _Outline:
     frames, cells, sampled = zip(first, second, strict=True)
-    return _outlined(names, stack_frames(frames), np.concatenate(cells), np.concatenate(sampled))
+    return _outlined(names, stack_frames(frames), ALL, *map(np.concatenate, (cells, sampled)))
 
 
 class FrameDesign(Remote):
