@@ -86,7 +86,8 @@ class Spec(Predictors):
         columns = replace(table, columns=columns).conformed(self.schema).columns
         for name, column in columns.items():
             known = self.schema[name].levels
-            if len(column.levels) == len(known) or len(known) > _FREE_TEXT:
+            # A fit that was saved without its rows knows no level of free text.
+            if len(column.levels) == len(known) or not 0 < len(known) <= _FREE_TEXT:
                 continue
             users = [f for f in self.factors if name in f.source.variables]
             if any(getattr(f.source.expression, "function", "") == "hashed" for f in users):
