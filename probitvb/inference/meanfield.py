@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..diagnostics.audits import VariationalAudit
 from ..linalg.dense import DenseSpace
 from . import newton
 from .newton import Variational, coordinate
 from .posterior import GaussianPosterior
-from .solver import Solution, out_of_iterations
+from .solver import LinearResponse, Solution, out_of_iterations
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class MeanField(Variational):
             ascent.converged,
             # Every other term of the ELBO cancels: tr(XVXᵀ) + tr(S⁻¹V) = p.
             elbo_trace=ascent.trace - space.unit.log_det / 2,
-            audit=VariationalAudit("MF", posterior, response, pull, collapses=True),
+            response=LinearResponse(response, pull),
             trouble=out_of_iterations(self, count),
         )
 

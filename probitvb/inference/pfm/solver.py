@@ -16,14 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...diagnostics.audits import VariationalAudit
 from ...linalg.core import Core
 from ...linalg.dense import DenseSpace
 from ...utils.types import Array
 from .. import truncated
 from ..likelihoods import Binary
 from ..newton import Ascent, Variational, coordinate, newton, pilot
-from ..solver import Solution, out_of_iterations
+from ..solver import LinearResponse, Solution, out_of_iterations
 from .posterior import SUNPosterior
 
 
@@ -58,7 +57,7 @@ class PFM(Variational):
             count,
             ascent.converged,
             elbo_trace=ascent.trace,
-            audit=VariationalAudit("PFM", posterior, response, point.residual),
+            response=LinearResponse(response, point.residual),
             trouble=out_of_iterations(self, count),
         )
 
