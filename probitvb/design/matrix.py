@@ -15,10 +15,10 @@ from scipy import sparse
 
 from ..data.columns import Column, row_label
 from ..data.containers import Frame, as_frame, as_series, is_frame
-from ..data.missing_codes import check_missing_codes
 from ..data.table import Header, Table, read_argument, read_table
 from ..data.text_values import refuse_disguised, value_label_advice
 from ..errors import DataError, OptionError
+from ..formula.checks import check_numeric_predictors
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, Source
 from ..formula.response import binary
@@ -301,7 +301,7 @@ def from_matrix(
     table = replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
     spec = MatrixSpec(names, intercept, options)
     spec.schema = schema_of(table, list(spec.schema))
-    check_missing_codes(spec.encoder.factors, table)
+    check_numeric_predictors(spec.encoder.factors, table)
     rows = spec.train(table, spec.encoder.values(table))
     options = settled(options, response)
     return Training(

@@ -14,6 +14,7 @@ from ..data.columns import NUMERIC, Column, match_levels
 from ..data.containers import Frame, as_frame
 from ..data.labels import read_labels
 from ..data.table import Header, Table, read_table
+from ..formula.checks import check_numeric_predictors
 from ..formula.encoder import Encoder
 from ..formula.factors import Factor, unseen_level
 from ..formula.learn import learn_encoder
@@ -117,7 +118,11 @@ class Spec(Predictors):
         table = read_variables(frame, header, names, self.groupings)
         gaps = {name: where for name, where in table.gaps().items() if name not in optional}
         table, keep = table.complete(gaps)
-        rows = self.encoded(self.conformed(table)) if len(table) else self.no_rows()
+        rows = self.no_rows()
+        if len(table):
+            table = self.conformed(table)
+            check_numeric_predictors([*self.factors, *self.encoder.offsets], table)
+            rows = self.encoded(table)
         return replace(rows, index=frame.index, complete=keep if gaps else None)
 
     def no_rows(self) -> Rows:

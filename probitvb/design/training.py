@@ -249,7 +249,8 @@ def _learnt(
     levels = None if whole is None else whole.spec.levels
     spec, rows = learn_spec(parsed, cells, options.standardize, levels)
     if whole is None:
-        check_groups(spec.groups, rows.groups, response.trials if options.sampled else cells.counts)
+        trials = response.trials if options.sampled else cells.counts
+        check_groups(spec.groups, rows.groups, trials, rows.design)
     return Training(
         spec,
         rows,
