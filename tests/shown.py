@@ -77,7 +77,7 @@ def undrawn_report(res, folder, **options):
 def written_report(res, folder, **options):
     """The report's HTML, for tests of its words: no figure is made."""
     with ExitStack() as patches:
-        for module in "findings", "performance", "report":
+        for module in "findings", "report":
             blank = mock.patch(f"probitvb.display.{module}.picture", lambda *_: Picture("", "", 0))
             patches.enter_context(blank)
         return res.report(folder / "fit.html", **options).read_text("utf-8")

@@ -22,7 +22,7 @@ class Accuracy(NamedTuple):
 
 def _bound_accuracy(fit: Fit) -> Accuracy:
     """The account of a method that estimates the error of its own bounds."""
-    diagnostics = fit.finished.table_diagnostics(fit.standardized)
+    diagnostics = fit.diagnostics
     error, term = max(diagnostics["bound_error"], 0.01), diagnostics["bound_error_term"]
     short, long = f"under {TOLERATED} is fine", f"Anything under {TOLERATED} is fine."
     if error > TOLERATED:
@@ -38,7 +38,7 @@ def _bound_accuracy(fit: Fit) -> Accuracy:
 
 def _chain_accuracy(fit: Fit) -> Accuracy:
     """The account of a fit that was sampled."""
-    diagnostics = fit.solution.diagnostics
+    diagnostics = fit.diagnostics
     text = (
         f"There are {diagnostics['draws']:,} draws from {diagnostics['chains']} chains of "
         f"{diagnostics['sampler']}. The worst R-hat is {diagnostics['rhat']:.3f}, and the least "
@@ -54,7 +54,7 @@ def _chain_accuracy(fit: Fit) -> Accuracy:
 
 def _skewness_accuracy(fit: Fit) -> Accuracy:
     """The account of EP, whose main error is the skewness that a Gaussian lacks."""
-    diagnostics = fit.solution.diagnostics
+    diagnostics = fit.diagnostics
     skewness, term = diagnostics["skewness"], diagnostics["skewness_term"]
     line, verb = f"skewness left out {skewness:.2f} at worst (0 is exact)", "do not fully allow for"
     if diagnostics.get("skew_corrected"):
@@ -72,14 +72,14 @@ def _sandwich_accuracy(fit: Fit) -> Accuracy:
         "Sandwich intervals rest on many independent units, and here there are "
         f"{sandwich_units(fit)}."
     )
-    if (df := fit.solution.diagnostics.get("least_df")) is not None:
+    if (df := fit.diagnostics.get("least_df")) is not None:
         text += f" The fewest effective degrees of freedom of any coefficient are {df:,.0f}."
     return Accuracy("", text)
 
 
 def accuracy(fit: Fit) -> Accuracy:
     """The account that suits the method, and the audit that it ran."""
-    diagnostics = fit.solution.diagnostics
+    diagnostics = fit.diagnostics
     if uses_sandwich(fit.training):
         return _sandwich_accuracy(fit)
     if "sampler" in diagnostics:

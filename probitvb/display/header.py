@@ -47,16 +47,15 @@ def model_lines(fit: Fit, yname: str | None = None) -> list[Fact]:
         method += ", which handed the fit to the sampler"
     lines.append(("Method", method))
     if uses_sandwich(training):
-        text = f"sandwich intervals, from {sandwich_units(fit)}"
-        if (df := fit.solution.diagnostics.get("least_df")) is not None:
-            text += f"; widened for small samples, by t on {df:,.0f} df or more"
-        lines.append(("Uncertainty", text))
+        df = fit.diagnostics.get("least_df")
+        widened = "widened for small samples" + (f" (t on {df:,.0f} df or more)" if df else "")
+        lines.append(("Uncertainty", f"sandwich intervals, from {sandwich_units(fit)}; {widened}"))
     return lines
 
 
 def fit_lines(fit: Fit) -> list[Fact]:
     """The facts about the priors, and how near the fit is to the exact posterior."""
-    spec, diagnostics = fit.training.spec, fit.solution.diagnostics
+    spec, diagnostics = fit.training.spec, fit.diagnostics
     scale = "standardized coefficients" if spec.standardization.standardize else "data units"
     lines = [("Prior", f"{fit.prior} on {scale}")]
     if spec.groups:
@@ -70,7 +69,7 @@ def fit_lines(fit: Fit) -> list[Fact]:
 
 def short_facts(fit: Fit) -> list[Fact]:
     """The sizes of the data and the model, and then the figures of the algorithm."""
-    training, solution, diagnostics = fit.training, fit.solution, fit.solution.diagnostics
+    training, solution, diagnostics = fit.training, fit.solution, fit.diagnostics
     tabulated = training.response.trials is not None
     facts = [("No. Trials" if tabulated else "No. Observations", f"{training.observations:,.0f}")]
     if tabulated or (training.weights is not None and not training.sampled):

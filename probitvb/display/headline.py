@@ -116,7 +116,7 @@ def _by_inclusion(fit: Fit, inclusion: Array, names: Namer) -> str:
     """Say which predictors, and which sets of correlated ones, matter under a spike and slab."""
     rows, among = _candidates(fit)
     rows = rows[np.argsort(-inclusion[rows], kind="stable")]
-    sampled = "sampler" in fit.solution.diagnostics  # else the sets would need a run of MCMC
+    sampled = "sampler" in fit.diagnostics  # else the sets would need a run of MCMC
     sure = rows[inclusion[rows] >= _MATTERS]
     sets = fit.remembered("correlated sets", lambda: _correlated_sets(fit)) if sampled else []
     likely = rows[(inclusion[rows] >= _LIKELY) & ~np.isin(rows, np.concatenate([sure, *sets]))]

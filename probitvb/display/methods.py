@@ -88,7 +88,7 @@ def _priors(fit: Fit) -> list[str]:
             f"standard deviation of 0.5 ({_SCALING})"
         )
     text = [f"The prior was {fit.prior}, on {scale}."]
-    if "scales_at_bound" in fit.solution.diagnostics:
+    if "scales_at_bound" in fit.diagnostics:
         text.append("Its scales were learnt by maximizing the evidence, and then taken as known.")
     elif isinstance(fit.prior, SpikeSlab):
         text.append("It makes each coefficient either exactly zero or normal.")
@@ -105,7 +105,7 @@ def _priors(fit: Fit) -> list[str]:
 
 def _posterior(fit: Fit) -> list[str]:
     """The sentences on how the posterior and its intervals were computed."""
-    training, diagnostics = fit.training, fit.solution.diagnostics
+    training, diagnostics = fit.training, fit.diagnostics
     further = ["the group effects' covariance"] * bool(training.spec.groups)
     further += ["the cutpoints"] * bool(fit.outcome.cutpoint_names)
     if "sampler" in diagnostics:
@@ -122,14 +122,11 @@ def _posterior(fit: Fit) -> list[str]:
         text.append("Sampling weights were scaled to a mean of 1, and multiply the log likelihood.")
     if uses_sandwich(training):
         text.append(
-            f"Standard deviations come from a sandwich covariance estimated from "
-            f"{sandwich_units(fit)} ({_SANDWICH})."
+            "Standard deviations come from a sandwich covariance estimated from "
+            f"{sandwich_units(fit)} ({_SANDWICH}). Intervals use the larger of that and a one-step "
+            "jackknife standard deviation, with a t distribution on effective degrees of freedom "
+            f"(see {_DF})."
         )
-        if "least_df" in diagnostics:
-            text.append(
-                "Intervals use the larger of that and a one-step jackknife standard deviation, "
-                f"with a t distribution on effective degrees of freedom (see {_DF})."
-            )
     elif diagnostics.get("skew_corrected", "nodes" in diagnostics and "skewness" in diagnostics):
         text.append("Intervals are equal-tailed, and corrected for the posterior's skewness.")
     else:

@@ -1,4 +1,8 @@
-"""One self-contained HTML page about a fit."""
+"""The report: one self-contained HTML page about a fit.
+
+This module puts the sections in order, and makes those on coefficients, effects and performance.
+`findings` makes those on the variables in focus, and `methods` the account of the methods.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +13,24 @@ from pathlib import Path
 
 import numpy as np
 
+from ..diagnostics.predictive.goodness import goodness_of_fit
 from ..effects.marginal_effects import marginal_effects
 from ..effects.variables import Scenarios
 from ..errors import NotAvailableError, OptionError
 from ..results.fit import Fit
+from ..results.units import uses_sandwich
 from ..utils.arguments import require_number
 from ..utils.extras import optional
 from ..utils.files import replacing
 from ..utils.notes import collecting
 from ..utils.types import Array, FilePath
-from .content import Content
+from .content import Content, Fact, probability
 from .effects import MarginalEffects, effects_content
 from .findings import GROUPS, effect_picture, findings
-from .headline import headline
+from .headline import against_base_rate, headline
 from .methods import audit, methods
 from .page import CaptionedTable, Facts, Part, Section, Text, as_page, picture
-from .performance import performance
+from .plots import plot_calibration, plot_residuals
 from .plots.canvas import MOST_LABELS, forest_size
 from .plots.coefficients import (
     draw_coefs,
@@ -41,6 +47,7 @@ _MOST_ROWS, _TOP = 40, 20  # a table of up to a page is whole, and a longer one 
 _MOST_VARIABLES = 200  # of more, only the shown effects are computed: each is a pass over the rows
 _FEWEST_PAIRS = 6  # all those of four inputs; fewer are read as easily from the table
 _MOST_CATERPILLARS = 4  # two rows of two
+_MOST_RESIDUALS = 30  # bins, in a panel of half the page's width
 _OTHER_FORMATS = (".pdf", ".docx", ".doc", ".odt", ".rtf", ".tex", ".md", ".csv", ".xlsx", ".png")
 
 
@@ -48,7 +55,7 @@ def _coefficients(fit: Fit, content: Content, which: str, alpha: float) -> Secti
     """The section with the table of coefficients, and their plots."""
     orders, standardized = fit.training.coefficients.orders, fit.viewed(standardized=True)
     caption = (
-        f"Posterior means, standard deviations, probabilities of a positive sign and "
+        f"Posterior means, standard deviations, probabilities of the sign and "
         f"{percent(alpha)} credible intervals, on the probit scale ({units(fit)})."
     )
     notes = [f"Of {len(orders):,} coefficients, this shows {which}."] * bool(which) + content.notes
@@ -128,15 +135,72 @@ def _effects(fit: Fit, shown: Shortlist, alpha: float, plotted: bool) -> list[Pa
     return parts
 
 
+def _scores(fit: Fit) -> list[Fact]:
+    """The leave-one-out scores, each beside that of the base rate where it has one."""
+    training, performance = fit.training, against_base_rate(fit)
+    scores, null = performance.scores, -2 * performance.base_elpd
+    deviance = f"{scores.deviance:,.1f} (se {2 * scores.se:,.1f}); {null:,.1f} with no predictor"
+    right = f"{performance.right:.1%}; {performance.base_right:.1%} by always naming"
+    if fit.outcome.axis:
+        return [("Deviance", deviance), ("Right category", f"{right} the commonest")]
+    errors = performance.probabilities[:, 1] - training.response.y
+    return [
+        ("Deviance", deviance),
+        ("Area under the ROC curve", f"{scores.auc:.3f}"),
+        ("Brier score", f"{training.total(errors**2) / training.observations:.3f}"),
+        ("Right at a threshold of 0.5", f"{right} the commoner outcome"),
+    ]
+
+
+def _goodness(fit: Fit) -> list[Part]:
+    """The paragraph on Pearson's test, where its p-value is calibrated."""
+    if uses_sandwich(fit.training) or fit.training.spec.groups:
+        return []
+    with collecting():  # overdispersion, which the fit's own notes put at the top of the report
+        goodness = goodness_of_fit(fit)
+    if np.isnan(pvalue := goodness.totals.pvalue["pearson"]):
+        return []
+    printed = probability(pvalue)
+    text = (
+        f"For goodness of fit, Pearson's χ² is {goodness.pearson:,.1f} on {goodness.df:,} degrees "
+        f"of freedom (p {printed if printed[0] in '<>' else '= ' + printed})"
+    )
+    if fit.training.response.trials is not None:
+        text += (
+            f": a dispersion of {goodness.dispersion:,.2f}, where independent trials give about 1"
+        )
+    return [Text(" ".join([f"{text}.", *goodness.notes]))]
+
+
+def _performance(fit: Fit) -> Section:
+    """The section with the scores, the test of fit, and plots of calibration and residuals."""
+    training = fit.training
+    unit = "observation" if training.response.trials is None else "trial"
+    text = f"Each {unit} is predicted without its own outcome (approximate leave-one-out)."
+    if training.spec.groups or training.clusters is not None:
+        text += " The rest of its group stays in, so new groups would be predicted less well."
+    residuals = int(np.clip(np.sqrt(training.observations), 2, _MOST_RESIDUALS))
+    checks = picture(
+        "Left: observed shares against predicted probabilities, with 95% intervals; calibrated "
+        "ones lie on the line. Right: mean residuals, of which about 19 in 20 should lie in the "
+        "band, with no trend.",
+        (9.4, 4),
+        lambda ax: plot_calibration(fit, None, ax),
+        lambda ax: plot_residuals(fit, None, residuals, ax),
+    )
+    parts: list[Part] = [Text(text), Facts(_scores(fit)), *_goodness(fit), checks]
+    return Section("Predictive performance", parts)
+
+
 def _from_rows(fit: Fit, shown: Shortlist, alpha: float, plotted: bool) -> list[Section]:
     """The sections that need the training rows; or for a fit without them, one that says so."""
     if not fit.training.has_rows:
         text = "These need the training rows, and the fit was saved without them."
         return [Section("Marginal effects and predictive performance", [Text(text)])]
-    return [Section("Marginal effects", _effects(fit, shown, alpha, plotted)), performance(fit)]
+    return [Section("Marginal effects", _effects(fit, shown, alpha, plotted)), _performance(fit)]
 
 
-def render(fit: Fit, title: str | None, alpha: float, focus: str | Sequence[str] | None) -> str:
+def _render(fit: Fit, title: str | None, alpha: float, focus: str | Sequence[str] | None) -> str:
     """Write the report as HTML."""
     optional("matplotlib", "plot")
     require_number("alpha", alpha, 0, 1)
@@ -206,5 +270,5 @@ def report(
             "Word. For tables alone, summary() has as_latex(), as_markdown() and as_csv()."
         )
     with replacing(path) as file:
-        file.write(render(fit, title, alpha, focus).encode(errors="replace"))
+        file.write(_render(fit, title, alpha, focus).encode(errors="replace"))
     return Path(path).expanduser()

@@ -63,7 +63,7 @@ def chance(training: Training) -> str:
 
 def handed_over(fit: Fit) -> bool:
     """Whether an approximate method failed its own audit, and so had the posterior sampled."""
-    return "sampler" in fit.solution.diagnostics and fit.solver.name != "exact"
+    return "sampler" in fit.diagnostics and fit.solver.name != "exact"
 
 
 def sample_size(training: Training) -> str:
@@ -83,6 +83,6 @@ def sandwich_units(fit: Fit) -> str:
     text = f"{training.tally.rows:,} independent rows"
     if options.cluster is not None:
         text = counted(training.tally.clusters, "cluster") + source(options.cluster)
-    if strata := fit.solution.diagnostics.get("strata"):
+    if strata := fit.diagnostics.get("strata"):
         text += f" in {strata:,} {'stratum' if strata == 1 else 'strata'}{source(options.strata)}"
     return text
