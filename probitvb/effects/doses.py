@@ -11,9 +11,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product, takewhile
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_list_like
 from scipy.special import ndtr, ndtri
 
@@ -50,21 +52,26 @@ class _DoseScale(NamedTuple):
     """The scale t on which doses are interpolated: that on which the model is likely straight."""
 
     kind: str  # "linear", "log", or "arcsinh" for a logged variable that can be zero
-    unit: float = 1.0
+    unit: float
+    extremes: tuple[float, float]  # of the doses in the data
 
-    def forward(self, x: Array) -> Array:
-        ways = {"linear": np.positive, "log": np.log, "arcsinh": np.arcsinh}
-        return ways[self.kind](x / self.unit)
+    @property
+    def span(self) -> Array:
+        """The extremes, on this scale."""
+        forward = {"linear": np.positive, "log": np.log, "arcsinh": np.arcsinh}[self.kind]
+        return forward(np.array(self.extremes) / self.unit)
 
     def back(self, t: Array) -> Array:
-        return self.unit * {"linear": np.positive, "log": np.exp, "arcsinh": np.sinh}[self.kind](t)
+        """Return the doses at points t. Rounding takes none outside a spline's range."""
+        x = self.unit * {"linear": np.positive, "log": np.exp, "arcsinh": np.sinh}[self.kind](t)
+        return np.where(t == np.clip(t, *self.span), np.clip(x, *self.extremes), x)
 
 
 def _dose_scale(variable: Variable) -> _DoseScale:
     if not variable.is_logged:
-        return _DoseScale("linear")
-    values = variable.outline.values
-    return _DoseScale("log" if variable.span[0] > 0 else "arcsinh", values[values > 0].min())
+        return _DoseScale("linear", 1.0, variable.span)
+    values, kind = variable.outline.values, "log" if variable.span[0] > 0 else "arcsinh"
+    return _DoseScale(kind, values[values > 0].min(), variable.span)
 
 
 def _probits(cuts: slice, tails: Array, _: Parameters) -> Array:
@@ -97,7 +104,7 @@ class _Curve(NamedTuple):
 class _Solution(NamedTuple):
     """The doses of one row of the table, on the scale t, and the reasons to doubt them."""
 
-    t: Array  # ±∞ at a draw whose curve never meets p
+    t: Array  # where a draw's curve never meets p: ±∞, or NaN if it is no nearer at either end
     opposed: float  # the share of draws whose curve runs the other way
     several: bool  # whether the median curve meets p more than once within the data
 
@@ -110,13 +117,16 @@ def _solve(curve: _Curve, span: Array) -> _Solution:
     first, last = np.searchsorted(curve.t, span).clip(max=len(curve.t) - 1)
     trends = np.sign(curve.z[last] - curve.z[first])
     reference, rising = places[outside.argmin()], rises[outside.argmin()]
+    beyond = np.inf
     if np.isnan(reference):
         reference, rising = span.mean(), trends.mean() >= 0
+        if 0 < np.abs(median.z).argmin() < len(curve.t) - 1:  # it turns back short of p
+            beyond = np.nan
     places, rises = curve.crossings()
     distance = np.abs(places - reference) + 2 * np.ptp(curve.t) * (rises != rising)
     chosen = np.nan_to_num(distance, nan=np.inf).argmin(axis=0), np.arange(curve.z.shape[1])
     met = np.isfinite(places[chosen])
-    t = np.where(met, places[chosen], np.where((curve.z[first] < 0) == rising, np.inf, -np.inf))
+    t = np.where(met, places[chosen], np.where((curve.z[first] < 0) == rising, beyond, -beyond))
     opposed = np.mean(np.where(met, rises[chosen] != rising, trends == 0))
     return _Solution(t, float(opposed), np.count_nonzero(outside == 0) > 1)
 
@@ -141,9 +151,9 @@ class _Doses:
     def _setting(self, point: Mapping[str, Column], x: float) -> Setting:
         return Setting({**point, self.variable.name: Column("number", np.array([x]))})
 
-    def _is_defined(self, request: Request, x: float) -> bool:
+    def _is_defined(self, x: float) -> bool:
         """Whether the model can be evaluated at a dose, as log(x) cannot at −1."""
-        table = request.population.scenarios.training.outline.take(slice(1))
+        table = self.fit.training.outline.take(slice(1))
         with collecting(DataWarning) as notes, np.errstate(all="ignore"):
             try:
                 for factor in self.variable.factors:
@@ -169,86 +179,90 @@ class _Doses:
         parts = np.split(estimates.values, np.cumsum([a * b for a, b in shapes])[:-1])
         return [v.reshape(*shape, -1) for v, shape in zip(parts, shapes, strict=True)], estimates
 
+    def _coarse_grid(self, scale: _DoseScale) -> Array:
+        """Return points t across the data, and on both sides as far as the model is defined."""
+        low, high = scale.span
+        t = np.r_[low - (high - low) * _BEYOND, high + (high - low) * _BEYOND]
+        if scale.kind == "linear":
+            t = np.r_[t, [0.0] * bool(low > 0)]  # where sqrt(x) ends, and 1/x breaks
+        else:
+            t = t.clip(-_LARGEST_LOG, _LARGEST_LOG)
+        below, above = (
+            list(takewhile(lambda point: self._is_defined(float(scale.back(point))), side))
+            for side in (np.sort(t[t < low])[::-1], t[t > high])
+        )
+        return np.unique(np.r_[below, np.interp(_INSIDE, [0, 1], [low, high]), above])
+
     def __call__(self, request: Request) -> Averaged:
-        scale, cutpoints = _dose_scale(self.variable), self.fit.unknowns.cutpoints
-        span = scale.forward(np.array(self.variable.span))
-        inside, beyond = np.interp(_INSIDE, [0, 1], span), np.ptp(span) * _BEYOND
-        t = np.r_[span[0] - beyond[::-1], inside, span[1] + beyond]
-        t = t if scale.kind == "linear" else np.unique(t.clip(-_LARGEST_LOG, _LARGEST_LOG))
-
-        def doses(t: Array) -> Array:  # rounding must not take an end outside a spline's range
-            within = (t >= span[0]) & (t <= span[1])
-            return np.where(within, np.clip(scale.back(t), *self.variable.span), scale.back(t))
-
-        t = t[[self._is_defined(request, x) for x in doses(t)]]
-        wanted = [(point, doses(t), slice(0, cutpoints)) for point in self.grid.items]
+        scale, cutpoints = _dose_scale(self.variable), range(self.fit.unknowns.cutpoints)
+        t, points = self._coarse_grid(scale), self.grid.items
+        wanted = [(point, scale.back(t), slice(0, len(cutpoints))) for point in points]
         coarse, estimates = self._evaluate(replace(request, precision=_COARSE), wanted)
-        rows = [
-            (k, ndtri(p), cut)
-            for k in range(len(coarse))
-            for p in self.probabilities
-            for cut in range(cutpoints)
-        ]
+        rows = list(product(range(len(points)), ndtri(self.probabilities), cutpoints))
         curves = [_Curve(t, coarse[k][:, cut] - target) for k, target, cut in rows]
-        solutions = [_solve(curve, span) for curve in curves]
+        solutions = [_solve(curve, scale.span) for curve in curves]
         same_draws = replace(request, size=estimates.values.shape[1])
         for _ in range(_MOST_GRIDS):
-            grids = [np.unique(np.quantile(s.t.clip(t[0], t[-1]), _QUANTILES)) for s in solutions]
+            grids = [
+                np.unique(np.quantile(np.nan_to_num(s.t).clip(t[0], t[-1]), _QUANTILES))
+                for s in solutions
+            ]
             wanted = [
-                (self.grid.items[k], doses(grid), slice(cut, cut + 1))
+                (points[k], scale.back(grid), slice(cut, cut + 1))
                 for (k, _, cut), grid in zip(rows, grids, strict=True)
             ]
             fine, estimates = self._evaluate(same_draws, wanted)
             for j, (_, target, _) in enumerate(rows):
                 curves[j] = curves[j].refined(_Curve(grids[j], fine[j][:, 0] - target))
-            before, solutions = solutions, [_solve(curve, span) for curve in curves]
+            before, solutions = solutions, [_solve(curve, scale.span) for curve in curves]
             if all(_is_settled(a.t, b.t) for a, b in zip(solutions, before, strict=True)):
                 break
-        values = scale.back(np.array([solution.t for solution in solutions]))
-        return self._table(request, estimates._replace(values=values), solutions, scale)
-
-    def _table(
-        self, request: Request, estimates: Estimates, solutions: list[_Solution], scale: _DoseScale
-    ) -> Averaged:
-        outcome, name = self.fit.outcome, self.variable.name
+        # A dose that cannot be negative is 0 where the probability is past p at every one.
+        least = 0.0 if scale.kind == "log" or t[0] == 0 else -np.inf
+        doses = np.maximum(scale.back(np.array([solution.t for solution in solutions])), least)
+        outcome, estimates = self.fit.outcome, estimates._replace(values=doses)
         categories = label_axis(outcome.name, outcome.axis[1:])
         index = table_index([self.grid, label_axis("p", self.probabilities), categories])
-        medians, (low, high) = (
-            np.sort(estimates.values)[:, len(estimates.values.T) // 2],
-            self.variable.span,
+        kind, recipe = Scale((least, np.inf), median=True), Recipe(self, request)
+        notes = _doubts(self.variable.name, index, solutions, scale)
+        return Averaged(
+            index, estimates, self.fit.posterior, kind, recipe, notes, len(outcome.axis[1:])
         )
-        opposed = np.array([s.opposed > _DOUBT for s in solutions])
-        unmet = np.array([np.isinf(s.t).mean() > _DOUBT for s in solutions]) & ~opposed
-        doubts = {
-            "dose-slope-sign": (
-                opposed,
-                f"The sign of the slope in {name} is in doubt, so the data do not bound the dose: "
-                "it may lie far outside its interval. Report the curve, with plot_effect().",
-            ),
-            "dose-not-reached": (
-                unmet,
-                f"In over {_DOUBT:.1%} of draws, no value of {name} that the model covers gives "
-                "the probability p, so the dose has no bound on that side.",
-            ),
-            "dose-not-unique": (
-                np.array([s.several for s in solutions]),
-                f"The probability passes p more than once within the range of {name}. The dose is "
-                "the lowest such value; see the curve with plot_effect().",
-            ),
-        }
-        notes = [
-            Note(code, f"{text} This is so for {listing(index[which].tolist(), 3)}.", DataWarning)
-            if len(index) > 1
-            else Note(code, text, DataWarning)
-            for code, (which, text) in doubts.items()
-            if which.any()
-        ]
-        if np.any((medians < low) | (medians > high)):
-            text = f"A dose outside the data's {low:.4g} to {high:.4g} is an extrapolation."
-            notes.append(Note("dose-extrapolated", text))
-        limits = (0.0 if scale.kind == "log" else -np.inf), np.inf
-        parts = Scale(limits, median=True), Recipe(self, request), notes, len(outcome.axis[1:])
-        return Averaged(index, estimates, self.fit.posterior, *parts)
+
+
+def _doubts(
+    name: str, index: pd.Index, solutions: list[_Solution], scale: _DoseScale
+) -> list[Note]:
+    """Return the warnings that are due of some doses, and a note on any beyond the data."""
+    opposed = np.array([solution.opposed > _DOUBT for solution in solutions])
+    unmet = np.array([np.isfinite(solution.t).mean() < 1 - _DOUBT for solution in solutions])
+    doubts = {
+        "dose-slope-sign": (
+            opposed,
+            f"The sign of the slope in {name} is in doubt, so the data do not bound the dose: it "
+            "may lie far outside its interval. Report the curve, with plot_effect().",
+        ),
+        "dose-not-reached": (
+            unmet & ~opposed,
+            f"In over {_DOUBT:.1%} of draws, no value of {name} that the model covers gives the "
+            "probability p, so the dose has no bound on that side.",
+        ),
+        "dose-not-unique": (
+            np.array([solution.several for solution in solutions]),
+            f"The probability passes p more than once within the range of {name}. The dose is the "
+            "lowest such value; see the curve with plot_effect().",
+        ),
+    }
+    notes = []
+    for code, (rows, message) in doubts.items():
+        if rows.any():
+            which = f" This is so for {listing(index[rows].tolist(), 3)}." * (len(index) > 1)
+            notes.append(Note(code, message + which, DataWarning))
+    (low, high), (least, greatest) = scale.span, scale.extremes
+    if any(max(np.mean(s.t < low), np.mean(s.t > high)) > 0.5 for s in solutions):
+        message = f"A dose outside the data's {least:.4g} to {greatest:.4g} is an extrapolation."
+        notes.append(Note("dose-extrapolated", message))
+    return notes
 
 
 def effective_doses(
@@ -260,8 +274,8 @@ def effective_doses(
     continuous = variable.outline.numeric and not all(map(is_step, variable.factors))
     if not continuous or variable.span[0] == variable.span[1] or scenarios.is_flat(variable):
         raise OptionError(
-            f"effective_dose needs a number along which the probability changes smoothly, which "
-            f"{variable.name!r} is not. To compare its values, use avg_predictions(at=...)."
+            "effective_dose needs a number that has a coefficient and acts smoothly, not in steps, "
+            f"which {variable.name!r} is not. To compare its values, use avg_predictions(at=...)."
         )
     if variable.name in grid.names:
         raise OptionError(f"{variable.name!r} is the dose that is sought, so at= cannot hold it.")

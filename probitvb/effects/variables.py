@@ -108,7 +108,7 @@ class Scenarios:
             return self.spec.conformed(table).column(name)
         assert variable.states is not None
         levels = occurring(variable.states).levels
-        if (unseen := Levels(levels).codes(column, len(series)) >= len(levels)).any():
+        if (unseen := Levels(levels, name).codes(column, len(series)) >= len(levels)).any():
             level = column.cell(int(unseen.argmax()))
             hint = suggestion(str(level), map(str, levels)) or f" It saw {listing(levels)}."
             raise DataError(f"The fit saw no {name} {level!r}, and so has no effect for it.{hint}")

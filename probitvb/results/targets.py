@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.columns import Column
-from ..data.containers import as_frame, as_series
+from ..data.containers import as_frame, as_series, has_index
 from ..data.labels import read_labels
 from ..data.table import Header
 from ..design.base import ROWS, Design
@@ -145,8 +145,8 @@ def given_subgroups(training: Training, values: Vector, argument: str = "by") ->
     """
     kept, cells, index = training.kept.mask, training.response.rows, training.rows.index
     rows = np.flatnonzero(kept) if cells is None else np.flatnonzero(kept)[cells]
-    if not isinstance(values, pd.Series):
-        values = as_series(argument, values)
+    indexed, values = has_index(values), as_series(argument, values)
+    if not indexed:
         if len(values) != len(kept):
             raise DataError(
                 f"{argument}= must name a variable, or have one value for each of the "
