@@ -140,7 +140,8 @@ def cross_validate(
             if not (held := share > 0).any():
                 continue
             fit = fit_training(_without(whole, dealt, fold), prior, method, False, group_prior)
-            due += fit.finished.notes
+            # Overdispersion shortens intervals, which are not scored.
+            due += [note for note in fit.finished.notes if note.code != "overdispersion"]
             assert whole.table is not None
             rows = fit.training.spec.encoded(whole.table.take(dealt.owners[held]))
             found = log_outcomes(fit, rows)

@@ -27,9 +27,10 @@ def dataset(name):
 
 
 def fit(formula, data, method="pfm", context=None, **options):
-    """`probit_vb` without the audit's warning, for tests of other things."""
+    """`probit_vb` without warnings of its audit or of overdispersion, for other tests."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ApproximationWarning)
+        warnings.filterwarnings("ignore", "The counts are overdispersed")
         return probit_vb(formula, data, method, context=context or {}, **options)
 
 

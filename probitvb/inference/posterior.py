@@ -18,6 +18,7 @@ from ..utils.progress import track
 from ..utils.types import Array
 from .distributions import Distributions, Normals
 from .problem import Problem
+from .small_sample import SmallSampleRule
 
 Batches = Iterator[tuple[Array, Distributions]]  # marginals, with their functionals' positions
 HYPER_DRAWS = 8192  # the size of `hyper_draws`, where no Markov chain sets it
@@ -57,6 +58,7 @@ class Posterior(Covariance):
     """
 
     kind: ClassVar[str]  # its name in a saved file
+    rule: SmallSampleRule | None = None  # what widens the intervals and tests of a sandwich
 
     @abstractmethod
     def arrays(self) -> dict[str, Any]:

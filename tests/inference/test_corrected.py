@@ -53,8 +53,9 @@ def test_pfm_shows_its_interval_beside_the_right_one():
 
 
 def test_pfm_warns_where_only_the_standardized_scale_is_off(lesion):
-    with pytest.warns(ApproximationWarning, match=r"Intercept \(standardized\)"):
-        probit_vb("y ~ .", lesion)
+    res = probit_vb("y ~ .", lesion)
+    with pytest.warns(ApproximationWarning, match="standardized scale.*For Intercept"):
+        assert res.standardized.diagnostics["bound_error"] > 0.25 > res.diagnostics["bound_error"]
 
 
 def test_on_very_tall_data_the_audit_needs_no_sweep(monkeypatch):

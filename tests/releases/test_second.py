@@ -16,6 +16,9 @@ VARIATIONAL = {"pfm", "mf", "pfm_wide", "pfm_frequencies", "matrix", "sparse_wid
 # A bound from N independent draws has an sd of 2.7/√N, and two runs differ by √2 times that. These
 # allow three such differences at 4,000 draws.
 FROM_DRAWS, BY_CHAINS = {"effects", "average"}, 0.18
+# That release's sandwich intervals were too short, so their bounds have moved outward. These are
+# the least and the most in sds. The least is a t quantile less the normal's, on 399 and on 39 df.
+WIDENED = {"survey": (0.005, 0.15), "clusters": (0.06, 0.2), "ordered_clusters": (0.06, 0.2)}
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +47,12 @@ def assert_same(name, res, refitted):
         assert found["tables"][key]["index"] == table["index"], key
         ours, theirs = np.array(found["tables"][key]["values"]), np.array(table["values"])
         allowed = BY_CHAINS if key in FROM_DRAWS else slack
-        assert np.max(np.abs(ours - theirs) / theirs[:, 1:2]) < allowed, key
+        moved = (ours - theirs) / theirs[:, 1:2]
+        if name in WIDENED:
+            (least, most), moved, outward = WIDENED[name], moved[:, :2], moved[:, 2:] * [-1, 1]
+            assert outward.min() > (least if key == "coefficients" else -allowed), key
+            assert outward.max() < most + allowed, key
+        assert np.max(np.abs(moved)) < allowed, key
     for key in "llf", "elpd", "log_evidence":
         assert found[key] == pytest.approx(expected[key], abs=4 * slack), key
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ...diagnostics.audits import SkewnessAudit
 from ...linalg.core import Space
 from ...utils.arguments import require_count, require_number
 from ...utils.types import Array
@@ -59,6 +58,5 @@ class EP(Solver):
             count,
             converged,
             evidence=sweep.evidence(owners),
-            audit=SkewnessAudit(posterior.skew, posterior),
             trouble=out_of_iterations(self, count),
         )
