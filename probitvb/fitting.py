@@ -9,6 +9,7 @@ import numpy as np
 from .design.spec import Coefficients
 from .design.training import Training
 from .diagnostics.pipeline import solve
+from .diagnostics.tall import solve_remote
 from .errors import OptionError
 from .inference.likelihoods import Binary, Likelihood, Ordered
 from .inference.methods import choose_solver
@@ -111,7 +112,7 @@ def fit_training(
     require_probit(problem.likelihood)
     solver = choose_solver(method, problem.features)
     with showing(progress):
-        finished = solve(problem, solver)
+        finished = (solve_remote if problem.design.remote else solve)(problem, solver)
     if isinstance(stated, SpikeSlab):
         used = stated.learnt(training.coefficients)
     elif isinstance(stated, Normal) and finished.scales:

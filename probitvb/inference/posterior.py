@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..design.base import Design
+from ..design.base import ROWS, Dense, Design
 from ..errors import NotAvailableError
 from ..linalg.core import Core, Covariance
 from ..utils.memory import CACHED_BLOCK, LARGE_BLOCK, spans
@@ -120,6 +120,12 @@ class Posterior(Covariance):
         """Put a question with (k, m) answers to the marginal of each functional."""
         if functionals.shape[0] == 0:
             return question(Normals(np.empty(0), np.empty(0)))
+        if functionals.remote:  # the posterior goes to the rows, since they cannot come to it
+
+            def on_block(x: Array, offset: Array) -> Array:
+                return self.evaluate(Dense(x), question, offset, noise)
+
+            return functionals.stack(ROWS, on_block, np.broadcast_to(offset, functionals.shape[0]))
         means = functionals.matvec(self.mean) + offset
         answers = None
         for positions, marginals in track(self.marginals(functionals, means, noise), "marginals"):
