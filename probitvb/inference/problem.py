@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -116,6 +116,11 @@ class Problem:
             Feature.ORDERED: isinstance(self.likelihood, Ordered),
         }
         return frozenset(feature for feature, found in present.items() if found)
+
+    def at_scales(self, log_scales: Array) -> Problem:
+        """The problem whose `prior` has the learnt scales at these values."""
+        assert self.scales is not None
+        return replace(self, prior=self.scales.prior(log_scales, self.prior))
 
     def space(self) -> DenseSpace:
         """The space of a problem that has no `structure`."""

@@ -150,3 +150,16 @@ def _without_rows(problem: Problem, sweeps: list[Sweep], points: Points) -> Arra
     means, variances = np.stack([sweep.without_rows(problem.owners) for sweep in sweeps], axis=1)
     mean = points.shares @ means
     return np.array([mean, points.shares @ (variances + (means - mean) ** 2)])
+
+
+def median_scales(problem: Problem) -> tuple[Array, bool]:
+    """The posterior median of the learnt scales' θ, and whether EP converged on the way."""
+    model = problem.hyperparameters
+    assert model is not None
+    surface = evidence_surface(model, Settings())
+    thetas, weights, _ = Nodes(model, surface, find_peak(model, surface)).sample
+    medians = []
+    for values in model.log_scales(thetas):
+        order = np.argsort(values)
+        medians.append(np.interp(0.5, np.cumsum(weights[order]), values[order]))
+    return np.array(medians), surface.always_converged
