@@ -12,9 +12,9 @@ from scipy.special import chdtrc, log_ndtr, xlogy
 
 from ..errors import DataWarning
 from ..inference.distributions import LOG_ROOT_2PI
-from ..inference.posterior import Posterior
 from ..inference.problem import Problem
 from ..inference.solver import Diagnostics
+from ..linalg.core import Covariance
 from ..utils.notes import Note
 from ..utils.types import Array
 from .remedies import Finding
@@ -56,7 +56,9 @@ def overdispersion(totals: Array, df: int) -> Finding | None:
     return Finding(Note("overdispersion", message, DataWarning), remedy)
 
 
-def check_dispersion(problem: Problem, posterior: Posterior) -> tuple[Diagnostics, Finding | None]:
+def check_dispersion(
+    problem: Problem, mean: Array, covariance: Covariance
+) -> tuple[Diagnostics, Finding | None]:
     """The dispersion of a fit to rows of counts, and any warning. A sandwich allows for it."""
     if problem.owners is None or problem.clusters is not None:
         return Diagnostics(), None
@@ -69,10 +71,10 @@ def check_dispersion(problem: Problem, posterior: Posterior) -> tuple[Diagnostic
         return Diagnostics(), None
     groups = [(term.codes, term.inputs) for term in problem.groups]
     functionals = problem.unknowns.linear(problem.design, groups)
-    linear = (functionals.matvec(posterior.mean) + problem.offset)[first]
+    linear = (functionals.matvec(mean) + problem.offset)[first]
     expected = trials[:, None] * np.exp(log_ndtr(np.column_stack([-linear, linear])))
     totals = squared_residuals(counts, expected).sum(axis=(1, 2))
-    leverages = trials * trial_information(linear) * posterior.variance(functionals)[first]
+    leverages = trials * trial_information(linear) * covariance.variance(functionals)[first]
     df = round(copies.sum() - np.minimum(leverages, 1.0).sum())
     diagnostics = Diagnostics(dispersion=float(totals[1] / df)) if df > 0 else Diagnostics()
     return diagnostics, overdispersion(totals, df)

@@ -186,7 +186,9 @@ def solve(problem: Problem, solver: Solver, whole: Problem | None = None) -> Aud
     if not solution.converged:
         findings.append(Finding(Note("not-converged", solution.trouble, ConvergenceWarning)))
     whole = problem if whole is None else replace(whole, prior=problem.prior)
-    dispersion, overdispersed = check_dispersion(whole, gaussian)
+    # The variances of PFM and MF would understate the degrees of freedom that the fit uses.
+    covariance = solution.response.core if solution.response else gaussian
+    dispersion, overdispersed = check_dispersion(whole, gaussian.mean, covariance)
     accuracy = audit(problem) if audit else Findings()
     if whole.clusters is not None:
         posterior = sandwich(whole, solution.posterior)

@@ -22,12 +22,12 @@ from .prior.surprise import surprises
 
 _ZERO = 1e-8  # a standardized column's mean, below which it has been centred
 _NOTICEABLE = 0.5  # in the elpd. Cavities miss real refits by as much, so less is left alone
-# The intercept's surprise, and e u's share of its prior variance. Past both, the leak was 4 to 80
-# in the elpd of real data sets.
+# The leak costs several points of elpd once the intercept's prior binds, as a surprise above the
+# first number shows, and e u has more than the second as a share of that prior's variance.
 _BINDS, _FELT = 3.0, 0.005
 
 
-def _columns(problem: Problem) -> tuple[Array, Array] | None:
+def _centred_and_constant(problem: Problem) -> tuple[Array, Array] | None:
     """Masks of the centred main effects, and of the columns that sum to the constant."""
     if not problem.standardized:
         return None
@@ -87,25 +87,27 @@ class _InterceptAndSlopes:
         )
 
 
-def can_recentre(problem: Problem) -> bool:
-    """Not with group terms or cutpoints; nor in a file of format 1, which keeps its numbers."""
+def _can_recentre(problem: Problem) -> bool:
+    """Whether the update applies. It does not with group terms, cutpoints or a file of format 1."""
     return problem.structure is None and problem.edition > 1
 
 
 def recentred(problem: Problem, posterior: Posterior, evidence: Evidence) -> Evidence:
-    """The evidence of EP's `posterior`; if it is wide, with the centre of the other rows."""
+    """EP's evidence, in which a wide model's left-out rows are also left out of the centre."""
     if not (isinstance(posterior, GaussianPosterior) and posterior.space.wide):
         return evidence
-    if not can_recentre(problem) or (columns := _columns(problem)) is None:
+    if not _can_recentre(problem) or (columns := _centred_and_constant(problem)) is None:
         return evidence
     joint, core, alpha = _InterceptAndSlopes(posterior, *columns), posterior.core, posterior.state
     counts, total = problem.likelihood.each_count(), problem.likelihood.size
 
     def left_out(kept: Array, pull: Array, removed: Array) -> Array:
+        """The mean and variance of each linear predictor without so many of its observations."""
         rest = total - removed
         return joint.left_out(kept, pull, removed / np.where(rest > _ZERO * total, rest, np.inf))
 
     def matters(moments: Array, scores: Array) -> bool:
+        """Whether these means and variances change the elpd of these scores noticeably."""
         log_mass = problem.likelihood.log_mass
         gains = log_mass(moments[0], np.sqrt(1 + moments[1])) - log_mass(scores)
         return bool(abs(problem.likelihood.total(gains)) > _NOTICEABLE)
@@ -130,11 +132,16 @@ def recentred(problem: Problem, posterior: Posterior, evidence: Evidence) -> Evi
 def leaks(problem: Problem, posterior: Posterior) -> bool:
     """Whether leave-one-out scores that cannot be recentred are far off for that reason."""
     (n, p), intercept = problem.design.shape, np.flatnonzero(problem.labels.orders == 0)
-    if p < n or can_recentre(problem) or not len(intercept) or not (found := _columns(problem)):
+    if (
+        p < n
+        or _can_recentre(problem)
+        or not len(intercept)
+        or not (columns := _centred_and_constant(problem))
+    ):
         return False
     prior = own_variances(problem)
     variance = posterior.variance(Combinations.selecting(intercept, problem.unknowns.size))
     shift = posterior.mean[intercept] - problem.prior.mean[intercept]
-    moved = problem.design.row_norms(prior * found[0]).mean() / problem.likelihood.size**2
+    moved = problem.design.row_norms(prior * columns[0]).mean() / problem.likelihood.size**2
     binds = surprises(shift, prior[intercept], variance)[0] > _BINDS
     return bool(binds and moved > _FELT * prior[intercept[0]])

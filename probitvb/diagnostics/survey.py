@@ -12,9 +12,10 @@ from ..utils.notes import Note
 from ..utils.phrases import listing
 from ..utils.types import Array
 
-# With fewer degrees of freedom, a t quantile is over 1.6 times the normal's and an interval is
-# more a guess than an estimate: far too wide on most samples, and too short on some.
-_FEWEST_DF = 3.0
+# With so few degrees of freedom, a t quantile is over twice the normal's, and an interval is more a
+# guess than an estimate: far too wide on most samples, and too short on some.
+_FEWEST_DF = 2.0
+_FEW_IN_ALL = 10  # degrees of freedom of the whole design, below which no one coefficient is blamed
 _SKEWED = 0.5  # a skewness that moves a 95% bound by a quarter of an sd
 
 
@@ -31,7 +32,7 @@ def audit_sandwich(problem: Problem, posterior: NormalPosterior, weighted: Diagn
     if problem.strata is not None:
         diagnostics["strata"] = len(problem.strata.sizes)
         notes += _single_unit_strata(problem)
-    if df.min() < _FEWEST_DF:
+    if df.min() <= _FEWEST_DF:
         message = _too_few(problem, count, posterior.rule.design_df, df)
         notes.append(Note("few-clusters", message, ApproximationWarning))
     elif weighted.get("skewness", 0) > _SKEWED:
@@ -67,7 +68,7 @@ def _too_few(problem: Problem, count: int, design_df: int, df: Array) -> str:
         else np.count_nonzero(np.bincount(problem.owners))
     )
     units = "rows" if count == rows else "clusters"
-    if design_df < 3 * _FEWEST_DF:
+    if design_df < _FEW_IN_ALL:
         return (
             f"There are only {count} {units}, too few for a sandwich. Its sds are unreliable, and "
             f"the intervals, which are widened for that, are rough. {_way_out(problem, units)}"

@@ -1,4 +1,12 @@
-"""The probability of a row of counts whose linear predictor is normal."""
+"""The probability of a row of counts whose linear predictor is uncertain.
+
+With s successes, f failures and a linear predictor η ~ N(μ, v), it is
+
+    ∫ Φ(η)ˢ Φ(−η)ᶠ N(η; μ, v) dη.
+
+The integrand is log-concave, but may be far narrower than the normal, or cut off on one side. So it
+is integrated in Gauss–Legendre panels that are laid out from its own peak.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +30,7 @@ _KNOTS = 10  # variances at which a row's probability is found, to be interpolat
 
 @cache
 def _rule() -> tuple[Array, Array]:
+    """The Gauss–Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     return (nodes + 1) / 2, weights / 2
 
@@ -40,7 +49,7 @@ def log_sequence(mean: Array, variance: Array, outcomes: Array) -> Array:
 
 
 def log_sequence_under(marginals: Distributions, outcomes: Array) -> Array:
-    """The same where each η has its own marginal, which need not be normal."""
+    """As `log_sequence`, where each η has a marginal that need not be normal."""
     mean, sd = marginals.mean, marginals.sd
     z, terms = _terms(mean, sd, outcomes)
     ratio = marginals.logpdf(mean + sd * z) + np.log(sd) + z**2 / 2 + LOG_ROOT_2PI
@@ -48,7 +57,7 @@ def log_sequence_under(marginals: Distributions, outcomes: Array) -> Array:
 
 
 def log_sequence_unseen(mean: Array, variances: Array, outcomes: Array) -> Array:
-    """The same where (n, draws) variances are drawn from a posterior that saw the rows.
+    """As `log_sequence`, for (n, draws) variances drawn from a posterior that saw the rows.
 
     Without a row, each draw is as much less likely as it made that row more so: the result is the
     harmonic mean over the draws. It is smooth in the log variance, so a few knots carry it.
@@ -65,9 +74,9 @@ def log_sequence_unseen(mean: Array, variances: Array, outcomes: Array) -> Array
 def log_next(mean: Array, variance: Array, seen: Array) -> Array:
     """The log probabilities, (n, 2), that one more trial fails and succeeds after those `seen`."""
     score = mean / np.sqrt(1 + variance)
-    logs, some = log_ndtr(np.column_stack([-score, score])), seen.any(axis=1)
+    logs, tried = log_ndtr(np.column_stack([-score, score])), seen.any(axis=1)
     for k, one in enumerate(np.eye(2)):
-        logs[some, k] = log_sequence(mean[some], variance[some], seen[some] + one)
+        logs[tried, k] = log_sequence(mean[tried], variance[tried], seen[tried] + one)
     return logs - np.logaddexp(*logs.T)[:, None]
 
 

@@ -1,4 +1,4 @@
-"""Observed shares against leave-one-out probabilities."""
+"""Calibration: the observed share of an outcome in bins of its leave-one-out probability."""
 
 from __future__ import annotations
 
@@ -7,13 +7,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ...design.training import Training
-from ...effects.curves import shown_outcomes
 from ...results.fit import Fit
 from ...results.units import cell_counts, merged, sampling_units
 from ...utils.arguments import require_count
 from ...utils.types import Array
 from .leave_out import held_out
-from .ranking import Ties, ties
+from .ranking import TiedPredictions, tied_predictions
 
 _IN_BIN, _MOST_BINS = 30, 10  # observations that give a share within about ±0.17; deciles
 _LEAST = 0.2  # of an even bin. Between large ties a few rows can be left, whose share is noise
@@ -33,7 +32,8 @@ def _effective_sizes(training: Training, groups: Array, hits: Array, shares: Arr
     return np.where(clustered > 0, np.minimum(kish, clustered), kish)
 
 
-def _table(training: Training, tied: Ties, outcome: int, bins: int) -> pd.DataFrame:
+def _table(training: Training, tied: TiedPredictions, outcome: int, bins: int) -> pd.DataFrame:
+    """The bins of one outcome, with Wilson's score interval for each share."""
     p, hits, counts = tied.probabilities[:, outcome], training.response.y == outcome, tied.counts
     groups = tied.binned(p, bins)
     groups = merged(groups, np.bincount(groups, counts) / (_LEAST * counts.sum() / bins))
@@ -51,7 +51,7 @@ def _table(training: Training, tied: Ties, outcome: int, bins: int) -> pd.DataFr
 
 
 def calibration(fit: Fit, bins: int | None = None) -> list[pd.DataFrame]:
-    """For the event or each ordered category, its bins of about equal counts.
+    """Return a table of about equal bins for the event, or for each ordered category.
 
     Each has the mean probability `expected`, the observed `share`, and that share's 95% Wilson
     bounds `low` and `high`, which allow for sampling weights and clusters.
@@ -60,5 +60,5 @@ def calibration(fit: Fit, bins: int | None = None) -> list[pd.DataFrame]:
     if bins is None:
         bins = int(np.clip(training.observations // _IN_BIN, 2, _MOST_BINS))
     require_count("bins", bins)
-    tied = ties(fit, held_out(fit).logs)
-    return [_table(training, tied, k, bins) for k in shown_outcomes(training)]
+    tied = tied_predictions(fit, held_out(fit).logs)
+    return [_table(training, tied, k, bins) for k in fit.outcome.reported]

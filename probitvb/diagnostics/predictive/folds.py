@@ -9,7 +9,8 @@ import pandas as pd
 
 from ...data.columns import row_label
 from ...data.containers import as_frame
-from ...data.table import Header
+from ...data.labels import read_labels
+from ...data.table import read_argument
 from ...design.training import Training
 from ...errors import DataWarning, OptionError
 from ...results.units import cell_counts
@@ -36,7 +37,7 @@ class Folds:
                 "folds must be a number or one label for each row, not a list of splits."
             )
         if isinstance(folds, str) or np.ndim(folds) > 0:
-            self._labels = _given(folds, whole, data)
+            self._labels = _labelled_folds(folds, whole, data)
             _check_clusters(self._labels[self.owners], whole)
             self.count = int(self._labels.max()) + 1
             return
@@ -85,34 +86,23 @@ def _by_cluster(count: int, whole: Training, rng: np.random.Generator) -> Array:
     return labels[whole.clusters]
 
 
-def _given(folds: ColumnOrValues, whole: Training, data: Data) -> Array:
+def _labelled_folds(folds: ColumnOrValues, whole: Training, data: Data) -> Array:
     """A fold number from 0 for each kept row, from the caller's labels."""
-    frame = as_frame(data)
-    index = frame.index
-    if isinstance(folds, str):
-        if folds in whole.spec.schema and folds not in str(whole.formula):
-            warn(
-                "folds-as-predictor",
-                f"The formula's '.' makes a predictor of {folds!r}, the column of fold labels. To "
-                "keep it out, drop it from the data and pass its values as folds=.",
-                DataWarning,
-            )
-        folds = frame.series(Header(frame).position(folds)).to_numpy()
-    if isinstance(folds, pd.DataFrame) and folds.shape[1] == 1:
-        folds = folds.iloc[:, 0]
-    if np.shape(folds) != whole.kept.mask.shape:
+    if isinstance(folds, str) and folds in whole.spec.schema and folds not in str(whole.formula):
+        warn(
+            "folds-as-predictor",
+            f"The formula's '.' makes a predictor of {folds!r}, the column of fold labels. To "
+            "keep it out, drop it from the data and pass its values as folds=.",
+            DataWarning,
+        )
+    if not isinstance(folds, str) and len(folds) != len(whole.kept.mask):
         raise OptionError(
             f"folds must be a number, a column's name, or one label for each of the "
-            f"{len(index):,} rows; its shape is {np.shape(folds)}."
+            f"{len(whole.kept.mask):,} rows; it has {len(folds):,}."
         )
-    if isinstance(folds, pd.Series) and not folds.index.equals(index):
-        if not (folds.index.is_unique and index.isin(folds.index).all()):
-            raise OptionError(
-                "folds and data have different indexes. Pass folds.to_numpy() to match by position."
-            )
-        folds = folds.loc[index]
-    labels = pd.factorize(pd.Series(folds)[whole.kept.mask])[0]
-    if labels.min() < 0 or labels.max() < 1:
+    column = read_argument("folds", folds, as_frame(data), read_labels).take(whole.kept.mask)
+    labels = pd.factorize(column.values)[0]
+    if column.missing.any() or labels.max() < 1:
         raise OptionError("folds must have no missing label, and two different labels at least.")
     return labels
 

@@ -1,4 +1,9 @@
-"""Leave-one-out predictions, from EP's cavities."""
+"""Leave-one-out predictions, from EP's cavities.
+
+A cavity is EP's posterior of a row's linear predictor with that row's own term taken out, N(μ, v).
+The row's outcome is then predicted by Φ(μ/√(1 + v)), and nothing is refitted (Vehtari, Mononen,
+Tolvanen, Sivula and Winther 2016). A whole row of counts needs an integral, which `binomial` has.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +11,7 @@ import numpy as np
 
 from ...design.training import Training
 from ...errors import ApproximationWarning
-from ...results.categories import log_categories_at, own_outcome
+from ...results.categories import own_outcome
 from ...results.fit import Fit
 from ...results.groups import effect_variances
 from ...results.targets import cut_offsets
@@ -38,29 +43,31 @@ def held_out(fit: Fit, unit: str = "trial") -> HeldOut:
     if training.sampled:
         logs = _without_weighted_trial(fit)
     else:
-        logs = log_categories_at(fit.evidence.loo_scores.reshape(len(training.response.y), -1))
+        logs = fit.outcome.log_probabilities(
+            fit.evidence.loo_scores.reshape(len(training.response.y), -1)
+        )
     return HeldOut(training, logs, own_outcome(training.response.y, logs), fit=fit)
 
 
 def _without_weighted_trial(fit: Fit) -> Array:
-    """An observation with a sampling weight goes out with all of that weight."""
+    """Each cell's log probabilities, where an observation goes out with all its sampling weight."""
     training, (mean, variance) = fit.training, fit.finished.without_rows
-    if training.response.ordered:
+    if fit.outcome.cutpoint_names:
         scores = mean[:, None] - cut_offsets(fit, fit.posterior.mean)
-        return log_categories_at(scores / np.sqrt(1 + variance)[:, None])
+        return fit.outcome.log_probabilities(scores / np.sqrt(1 + variance)[:, None])
     rows, y = FrameRows(training), training.response.y
     others = rows.outcomes()[rows.owners] - np.column_stack([1 - y, y])
     return log_next(mean, variance, others * rows.weights[rows.owners, None])
 
 
 def _by_row(fit: Fit) -> HeldOut:
-    """A row with a frequency weight is repeated: one copy goes out, and the others stay."""
+    """Leave out each row of counts. Of a row with a frequency weight, only one copy goes out."""
     training, rows = fit.training, FrameRows(fit.training)
     (mean, variance), outcomes = fit.finished.without_rows[:, rows.first], rows.outcomes()
     staying = outcomes * (0 if training.sampled else np.maximum(rows.weights - 1, 0)[:, None])
-    score, some = log_sequence(mean, variance, staying + outcomes), staying.any(axis=1)
-    score[some] -= log_sequence(mean[some], variance[some], staying[some])
-    _allow_for_own_levels(fit, rows, np.logical_not(some), score)
+    score, repeated = log_sequence(mean, variance, staying + outcomes), staying.any(axis=1)
+    score[repeated] -= log_sequence(mean[repeated], variance[repeated], staying[repeated])
+    _allow_for_own_levels(fit, rows, np.logical_not(repeated), score)
     logs, shares = log_next(mean, variance, staying), score / outcomes.sum(axis=1)
     return HeldOut(training, logs[rows.owners], shares[rows.owners], True, fit)
 
@@ -76,14 +83,14 @@ def _allow_for_own_levels(fit: Fit, rows: FrameRows, gone: Array, score: Array) 
     for span in spans(len(chosen), LARGE_BLOCK // fit.posterior.hyper_draws.size if terms else 1):
         k = chosen[span]
         mean, variance = fit.finished.without_rows[:, rows.first[k]]
-        own = sum(
+        level_variances = sum(
             effect_variances(fit, term, inputs[k] * alone[term][k, None])
             for term, (_, inputs) in enumerate(terms)
         )
-        rest = np.maximum(variance - np.mean(own, axis=1), _LEAST_SHARE * variance)
+        rest = np.maximum(variance - np.mean(level_variances, axis=1), _LEAST_SHARE * variance)
         # The rest is the error of a fit to such rows, which grows with their scatter.
-        scatter = own + _TRIAL_VARIANCE / outcomes[k].sum(axis=1, keepdims=True)
-        variances = own + (rest / scatter.mean(axis=1))[:, None] * scatter
+        scatter = level_variances + _TRIAL_VARIANCE / outcomes[k].sum(axis=1, keepdims=True)
+        variances = level_variances + (rest / scatter.mean(axis=1))[:, None] * scatter
         score[k] = log_sequence_unseen(mean, variances, outcomes[k])
 
 
@@ -93,7 +100,7 @@ def loo(fit: Fit, unit: str = "trial") -> Scores:
     The spreads of the predictors and any learnt prior stay as all rows made them; in a wide model
     the centre follows the remaining rows. The other rows of a group or a cluster stay in the fit:
     to judge predictions for new ones, use `cross_validate(cluster=...)`. Under sampling weights
-    the gaps between cutpoints stay too, which flatters an ordered fit by about one point for each.
+    the distances between cutpoints stay too, which flatters an ordered fit by about a point each.
 
     Parameters
     ----------

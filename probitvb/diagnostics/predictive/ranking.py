@@ -1,10 +1,16 @@
-"""Putting leave-one-out predictions in order, without ordering rows by their own outcome.
+"""Ranking and binning leave-one-out predictions, without sorting rows by their own outcome.
 
-Call rows with the same predictors a *set*. Leaving out an event lowers its own prediction, so
-within a set the events come last. Giving each row its set's mean prediction mends that. But the
-mean has seen all the set's outcomes, which matters if the model follows each of many small sets,
-such as one child's visits. There a row is instead tied to the rows of other sets that have nearly
-its prediction.
+The AUC, the calibration plot and binned residuals all put rows in order of their predictions.
+Leave-one-out predictions spoil that order. Take ten rows with the same predictors, of which three
+are events. Each event is predicted from 2 events in 9, and each other row from 3 in 9. So the
+events rank last, and a sound model looks worse than chance.
+
+Rows with the same predictors are said to share a *pattern*. There are two cures:
+
+- The rows of a large pattern are tied: each gets the pattern's mean prediction.
+- That mean has seen all the pattern's outcomes. This matters if the model follows each of many
+  small patterns, such as one child's visits under a group term. The rows of small patterns are
+  instead tied to the rows of any pattern that have nearly the same prediction.
 """
 
 from __future__ import annotations
@@ -17,27 +23,28 @@ from scipy.special import ndtri
 
 from ...data.labels import combined
 from ...results.fit import Fit
-from ...results.units import cell_counts, merged, sample_counts, weighted_bins
+from ...results.units import cell_counts, merged, sample_counts, sums_by, weighted_bins
 from ...utils.types import Array
 
-# With fewer observations than this for each coefficient, or with group effects, a fit follows its
-# own rows closely enough to bend their residuals: the usual rule of ten to one.
-_FLEXIBLE = 10
-# A set is large if it has this many observations, which is about a bin. Without group effects,
-# which would shrink its prediction away from its share, it is also large with this share of all.
+# With fewer observations than this for each coefficient, a fit follows its own rows closely enough
+# to bend their residuals. It is the usual rule of ten to one.
+_ROWS_PER_COEFFICIENT = 10
+# A pattern is large if it has this many observations, which is about a bin. Without group effects,
+# which would shrink its prediction away from its outcomes, it is also large with this share of all.
 _LARGE, _LARGE_SHARE = 30, 0.05
-# A bin of small sets holds as many rows as this many of them. Fewer can all have one outcome by
-# chance, since a set's rows come together; with 8 that happens about once in e⁸ = 3,000 bins.
-_FEWEST_SETS = 8
-_MANY_LEVELS = 20  # a term with more columns than this acts as a grouping does
-# On the probit scale. EP's cavities keep a trace of their own outcome, of up to 0.2 where the rest
-# of a small set all agree. Ties cost only detail: a run spans 0.12 in probability or less.
+# A bin must hold as many rows as this many small patterns. Their rows come together, so fewer could
+# all have one outcome by chance. With 8, that happens about once in e⁸ = 3,000 bins.
+_FEWEST_PATTERNS = 8
+_MANY_LEVELS = 20  # a term with more columns than this is followed as closely as a group term
+# On the probit scale, predictions are tied if no step between them exceeds the first number, in
+# runs that span the second. A row's own outcome moves its prediction by up to 0.2, so the first
+# covers that. The second costs only detail: it is 0.12 in probability at most.
 _NEAR, _SPAN = 0.25, 0.3
 
 
 def overfits(fit: Fit) -> bool:
-    """Whether the population's coefficients alone follow single outcomes."""
-    return fit.training.observations < _FLEXIBLE * fit.unknowns.p
+    """Whether the population coefficients are so many that they follow single outcomes."""
+    return fit.training.observations < _ROWS_PER_COEFFICIENT * fit.unknowns.p
 
 
 def is_flexible(fit: Fit) -> bool:
@@ -45,88 +52,92 @@ def is_flexible(fit: Fit) -> bool:
     return bool(fit.unknowns.groups) or overfits(fit)
 
 
-class Ties(NamedTuple):
-    """What the cells may be binned by."""
+class TiedPredictions(NamedTuple):
+    """Leave-one-out predictions by which the cells can safely be binned."""
 
-    probabilities: Array  # (cells, categories), equal for those that are tied
-    counts: Array
-    sets: Array  # a number for each cell of a small set of several observations, and else −1
+    probabilities: Array  # (cells, categories), equal for cells that are tied
+    counts: Array  # the observations in each cell
+    patterns: Array  # each cell's pattern if that is small and has several observations; else −1
 
     def binned(self, values: Array, most: int) -> Array:
-        """Each cell's bin, by a function of the `probabilities`. None rests on a few small sets."""
-        bins, inside = weighted_bins(values, self.counts, most), self.sets >= 0
-        sizes = np.where(inside, np.bincount(self.sets + 1, self.counts)[self.sets + 1], 1.0)
-        enough = np.bincount(bins, self.counts / sizes) / _FEWEST_SETS
-        return merged(bins, np.where(np.bincount(bins, inside), enough, 1.0))
+        """Each cell's bin, by `values` that follow from the probabilities.
+
+        There are at most `most` bins, and neighbours merge until none rests on a few patterns.
+        """
+        bins, small = weighted_bins(values, self.counts, most), self.patterns >= 0
+        pattern_sizes = np.bincount(self.patterns + 1, self.counts)[self.patterns + 1]
+        patterns_in_bin = np.bincount(bins, self.counts / np.where(small, pattern_sizes, 1.0))
+        fullness = np.where(np.bincount(bins, small), patterns_in_bin / _FEWEST_PATTERNS, 1.0)
+        return merged(bins, fullness)
 
     def effective_sizes(self, bins: Array) -> Array:
-        """Kish's size of each bin, where the rows from one small set are one weighted outcome."""
-        parts = combined([bins, self.sets + 1], sort=False)
-        weights = np.where(self.sets >= 0, np.bincount(parts, self.counts)[parts], 1.0)
+        """Kish's effective size of each bin, counting its rows from one small pattern as one."""
+        parts = combined([bins, self.patterns + 1], sort=False)
+        weights = np.where(self.patterns >= 0, np.bincount(parts, self.counts)[parts], 1.0)
         return np.bincount(bins, self.counts) ** 2 / np.bincount(bins, self.counts * weights)
 
 
-def _identical(fit: Fit, among: Array) -> Array:
-    """A number from 0 for each cell, shared by those that are equal in the unknowns `among`."""
-    rows, weights = fit.training.rows, np.random.default_rng(0).standard_normal(len(among))
-    return pd.factorize((fit.linear(rows).matvec(weights * among) + rows.offset).round(9))[0]
+def tied_predictions(fit: Fit, log_probabilities: Array) -> TiedPredictions:
+    """Tie the (cells, categories) leave-one-out predictions, for a table or plot of bins."""
+    probabilities, counts = np.exp(log_probabilities), cell_counts(fit.training)
+    patterns, sizes = _patterns_and_sizes(fit)
+    by_share = np.inf if fit.unknowns.groups else _LARGE_SHARE * fit.training.observations
+    small = (sizes < min(_LARGE, by_share)) & is_flexible(fit)
+    tied = _group_means(probabilities, counts, patterns)
+    if small.any():
+        runs = _runs_of_near_predictions(fit, probabilities, sizes, small)
+        tied[small] = _group_means(probabilities[small], counts[small], runs)
+    return TiedPredictions(tied, counts, np.where(small & (sizes > 1), patterns, -1))
 
 
-def _averaged(p: Array, counts: Array, sets: Array) -> Array:
-    sums = np.column_stack([np.bincount(sets, counts * column) for column in p.T])
-    return (sums / np.bincount(sets, counts)[:, None])[sets]
+def tied_log_odds(fit: Fit, log_probabilities: Array) -> tuple[Array, Array]:
+    """The log odds by which the AUC compares cells of different patterns, and each cell's pattern.
 
-
-def _near(sets: Array, p: Array) -> Array:
-    """The sets, divided into runs of nearly equal predictions."""
-    level = p @ np.linspace(0, 1, p.shape[1])
-    order = np.lexsort((level, sets))
-    scores = ndtri(np.clip(level[order], 1e-15, 1 - 1e-15))
-    starts = np.r_[True, (np.diff(scores) > _NEAR) | (np.diff(sets[order]) > 0)]
-    runs = np.cumsum(starts) - 1
-    pieces = ((scores - scores[starts][runs]) / _SPAN).astype(np.intp)
-    return combined([runs, pieces], sort=False)[np.argsort(order)]
-
-
-def _sets(fit: Fit) -> tuple[Array, Array]:
-    """Each cell's set, and how many observations that holds."""
-    sets = _identical(fit, np.ones(fit.unknowns.size))
-    return sets, np.bincount(sets, sample_counts(fit.training))[sets]
-
-
-def _across_sets(
-    fit: Fit, logs: Array, values: Array, sizes: Array, large: float
-) -> tuple[Array, Array]:
-    """The cells of small sets, and their (cells, k) values averaged over like predictions."""
-    small = (sizes < large) & is_flexible(fit)
-    if not small.any():
-        return small, values[small]
-    # A row with no twin is tied only to rows that differ from it in nothing but a level of many.
-    terms, shared = fit.training.spec.encoder.column_terms, np.zeros(fit.unknowns.size)
-    shared[: len(terms)] = np.bincount(terms)[terms] <= _MANY_LEVELS
-    alike = np.where(sizes > 1, 0, _identical(fit, shared) + 1)
-    runs = _near(alike[small], np.exp(logs[small]))
-    return small, _averaged(values[small], cell_counts(fit.training)[small], runs)
-
-
-def ties(fit: Fit, logs: Array) -> Ties:
-    """From the (cells, categories) log probabilities that leave each cell's outcome out."""
-    p, counts, (sets, sizes) = np.exp(logs), cell_counts(fit.training), _sets(fit)
-    share = np.inf if fit.unknowns.groups else _LARGE_SHARE * fit.training.observations
-    tied, (small, across) = (
-        _averaged(p, counts, sets),
-        _across_sets(fit, logs, p, sizes, min(_LARGE, share)),
-    )
-    tied[small] = across
-    return Ties(tied, counts, np.where(small & (sizes > 1), sets, -1))
-
-
-def ranked_odds(fit: Fit, logs: Array) -> tuple[Array, Array]:
-    """From the same of a binary outcome: log odds to compare cells of different sets by; the sets.
-
-    No set is averaged here, however large: a rank would gain from the least trace of its outcome.
+    Large patterns are not averaged here: a rank would gain from the least trace of the row's own
+    outcome. The AUC counts the pairs within a pattern as ties instead.
     """
-    odds, (sets, sizes) = np.diff(logs), _sets(fit)
-    small, across = _across_sets(fit, logs, odds, sizes, _LARGE)
-    odds[small] = across
-    return odds[:, 0], sets
+    log_odds, (patterns, sizes) = np.diff(log_probabilities), _patterns_and_sizes(fit)
+    if (small := (sizes < _LARGE) & is_flexible(fit)).any():
+        runs = _runs_of_near_predictions(fit, np.exp(log_probabilities), sizes, small)
+        log_odds[small] = _group_means(log_odds[small], cell_counts(fit.training)[small], runs)
+    return log_odds[:, 0], patterns
+
+
+def _patterns(fit: Fit, compared: Array) -> Array:
+    """Number the cells from 0, alike where they agree in the columns that `compared` masks.
+
+    Two rows are equal when a random combination of their columns is, so no row is laid out.
+    """
+    rows, weights = fit.training.rows, np.random.default_rng(0).standard_normal(len(compared))
+    return pd.factorize((fit.linear(rows).matvec(weights * compared) + rows.offset).round(9))[0]
+
+
+def _patterns_and_sizes(fit: Fit) -> tuple[Array, Array]:
+    """Each cell's pattern, and how many observations that pattern holds."""
+    patterns = _patterns(fit, np.ones(fit.unknowns.size))
+    return patterns, np.bincount(patterns, sample_counts(fit.training))[patterns]
+
+
+def _group_means(values: Array, counts: Array, groups: Array) -> Array:
+    """Replace each row of (cells, k) values by the weighted mean of its group."""
+    return (sums_by(groups, counts[:, None] * values) / np.bincount(groups, counts)[:, None])[
+        groups
+    ]
+
+
+def _runs_of_near_predictions(fit: Fit, probabilities: Array, sizes: Array, small: Array) -> Array:
+    """Number the `small` cells from 0, alike where their predictions are near enough to tie.
+
+    Cells of patterns with several observations form one pool. A row that is alone in its pattern
+    is pooled only with those that differ from it in nothing but a group, or a level among many.
+    """
+    terms, compared = fit.training.spec.encoder.column_terms, np.zeros(fit.unknowns.size)
+    compared[: len(terms)] = np.bincount(terms)[terms] <= _MANY_LEVELS
+    pools = np.where(sizes > 1, 0, _patterns(fit, compared) + 1)[small]
+    expected = probabilities[small] @ np.linspace(0, 1, probabilities.shape[1])
+    order = np.lexsort((expected, pools))
+    probits = ndtri(np.clip(expected[order], 1e-15, 1 - 1e-15))
+    starts = np.r_[True, (np.diff(probits) > _NEAR) | (np.diff(pools[order]) > 0)]
+    chains = np.cumsum(starts) - 1
+    pieces = ((probits - probits[starts][chains]) / _SPAN).astype(np.intp)
+    return combined([chains, pieces], sort=False)[np.argsort(order)]

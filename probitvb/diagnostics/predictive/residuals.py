@@ -10,17 +10,17 @@ from ...data.columns import Column
 from ...data.labels import occurring
 from ...design.training import Training
 from ...errors import OptionError
-from ...results.categories import log_categories_at, scores_at_mean
+from ...results.categories import scores_at_mean
 from ...results.coefficients import tail_points
 from ...results.draws import drawn_outcomes, linear_draws, outcome_probabilities
 from ...results.fit import Fit
-from ...results.targets import categories, cut_offsets, given_subgroups
+from ...results.targets import cut_offsets, given_subgroups
 from ...results.units import FrameRows, cell_counts, sums_by, weighted_bins
 from ...utils.arguments import generator, require_count
 from ...utils.phrases import listing, suggestion
 from ...utils.types import Array, ColumnOrValues, Seed
 from .leave_out import held_out
-from .ranking import is_flexible, overfits, ties
+from .ranking import is_flexible, overfits, tied_predictions
 
 # A predictive check cuts a number into bands if it has more values than would each fill a group.
 # Whole numbers are often codes, as of sites, which have no order: they get a screenful.
@@ -29,11 +29,15 @@ _MOST_VALUES, _MOST_CODES, _BANDS = 12, 25, 5
 
 def checked_probabilities(fit: Fit) -> Array:
     """The (cells, categories) probabilities to check: leave-one-out ones for a flexible model."""
-    logs = held_out(fit).logs if is_flexible(fit) else log_categories_at(scores_at_mean(fit))
+    logs = (
+        held_out(fit).logs
+        if is_flexible(fit)
+        else fit.outcome.log_probabilities(scores_at_mean(fit))
+    )
     return np.exp(logs)
 
 
-def population_predictor(fit: Fit) -> Array:
+def _population_predictor(fit: Fit) -> Array:
     """Each cell's linear predictor without group effects, rounded so that like cells are equal."""
     rows = fit.training.rows
     return (rows.design.matvec(fit.posterior.mean[: fit.unknowns.p]) + rows.offset).round(10)
@@ -42,8 +46,8 @@ def population_predictor(fit: Fit) -> Array:
 def prediction_bins(fit: Fit, bins: int) -> Array:
     """Each cell's bin, by a prediction that does not follow its own outcome."""
     if not overfits(fit):
-        return weighted_bins(population_predictor(fit), cell_counts(fit.training), bins)
-    tied = ties(fit, held_out(fit).logs)
+        return weighted_bins(_population_predictor(fit), cell_counts(fit.training), bins)
+    tied = tied_predictions(fit, held_out(fit).logs)
     return tied.binned(tied.probabilities @ np.arange(tied.probabilities.shape[1]), bins)
 
 
@@ -163,12 +167,10 @@ def predictive_check(
         new = replicated_counts(training, trials, linear, cut_offsets(fit, block), rng)
         parts.append((averaging @ new.reshape(len(new), -1)).reshape(len(n), -1, k))
     shares, observed = np.concatenate(parts, axis=1), observed / n[:, None]
-    gaps = (shares - observed[:, None]).round(12)
-    tail = np.minimum(2 * np.minimum(np.mean(gaps <= 0, axis=1), np.mean(gaps >= 0, axis=1)), 1)
+    excess = (shares - observed[:, None]).round(12)
+    tail = np.minimum(2 * np.minimum(np.mean(excess <= 0, axis=1), np.mean(excess >= 0, axis=1)), 1)
     sizes, bounds = np.broadcast_to(n[:, None], tail.shape), np.quantile(shares, q, axis=1)
     values = np.stack([sizes, observed, shares.mean(axis=1), *bounds, tail], axis=-1)
     names = ["n", "observed", "expected", "ci_lower", "ci_upper", "tail"]
-    if not training.response.ordered:
-        return pd.DataFrame(values[:, 1], labels, names)
-    index = pd.MultiIndex.from_product([labels, categories(training)])
-    return pd.DataFrame(values.reshape(len(index), -1), index, names)
+    index = fit.outcome.expand(labels)
+    return pd.DataFrame(fit.outcome.select(values, 1).reshape(len(index), -1), index, names)

@@ -1,4 +1,4 @@
-"""Out-of-sample probabilities and their scores."""
+"""Out-of-sample probabilities and their scores, as `loo` and `cross_validate` return them."""
 
 from __future__ import annotations
 
@@ -12,15 +12,15 @@ from ...data.labels import combined
 from ...design.training import Training
 from ...errors import NotAvailableError
 from ...results.fit import Fit
-from ...results.targets import Targets, by_outcome
+from ...results.targets import Targets
 from ...results.units import FrameRows, cell_counts, total_se
 from ...utils.types import Array
-from .ranking import ranked_odds
+from .ranking import tied_log_odds
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """What fits that did not see them said of the cells of some training data."""
+    """The predictions for the cells of some training data, each by a fit that did not see it."""
 
     training: Training
     logs: Array  # (cells, categories): the log probability of each outcome
@@ -58,16 +58,16 @@ class Scores:
         if self._held.by_row:
             rows = FrameRows(training)
             return pd.Series(values[rows.first, 1], rows.index)
-        return by_outcome(training, Targets(training.rows, training), values)
+        return training.outcome.labelled(training.per_trial(values), training.trial_index)
 
     @cached_property
     def pointwise(self) -> pd.Series:
         """The log probability given to each unit's own outcome."""
-        training, own = self._training, self._held.own.copy()
+        training, scores = self._training, self._held.own.copy()
         if self._held.by_row:
             rows = FrameRows(training)
-            return pd.Series(rows.sums(own), rows.index)
-        return Targets(training.rows, training).series(own)
+            return pd.Series(rows.sums(scores), rows.index)
+        return Targets(training.rows, training).series(scores)
 
     @property
     def elpd(self) -> float:
@@ -96,7 +96,7 @@ class Scores:
         Leaving out an event lowers its own prediction. So under `loo()`, two rows with the same
         predictors count as tied, where the event would otherwise always rank lower.
         """
-        if self._training.response.ordered:
+        if self._training.outcome.axis:
             raise NotAvailableError(
                 "auc is for a binary outcome. Judge an ordered one by elpd, or by pred_table()."
             )
@@ -110,10 +110,10 @@ class Scores:
         if held.fit is None:
             wins = won(pd.factorize(np.diff(held.logs)[:, 0], sort=True)[0])
         else:
-            odds, sets = ranked_odds(held.fit, held.logs)
+            odds, patterns = tied_log_odds(held.fit, held.logs)
             ranks = pd.factorize(odds, sort=True)[0]
-            # The last two differ only in the pairs within a set, which the last one ties.
-            wins = won(ranks) - won(combined([sets, ranks], sort=True)) + won(sets)
+            # The last two differ only in the pairs within a pattern, which the last one ties.
+            wins = won(ranks) - won(combined([patterns, ranks], sort=True)) + won(patterns)
         return float(wins / ((y @ counts) * ((1 - y) @ counts)))
 
     def __repr__(self) -> str:
@@ -125,7 +125,7 @@ class Scores:
             size = f"{training.observations:,.0f} single trials"
         if training.clusters is not None:
             size += f" in {training.clusters.max() + 1:,} clusters"
-        auc = "" if training.response.ordered else f", AUC {self.auc:.3f}"
+        auc = "" if training.outcome.axis else f", AUC {self.auc:.3f}"
         return (
             f"<{self._kind}: {size}, elpd {self.elpd:.2f} (se {self.se:.2f}), "
             f"deviance {self.deviance:.2f}{auc}>"

@@ -1,11 +1,15 @@
-"""Whether the default prior predicts worse than no predictor at all."""
+"""Whether the model, under the default prior, predicts worse than no predictor at all.
+
+Its leave-one-out log score is compared with that of the outcomes' shares. A wide prior on many
+coefficients makes predictions too sure of themselves, and a learnt scale cures that.
+"""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtr
 
-from ...inference.likelihoods import Likelihood, Ordered
+from ...design.outcomes import Outcome
+from ...inference.likelihoods import Likelihood
 from ...inference.problem import Problem
 from ...inference.solver import Evidence
 from ...priors import WIDE
@@ -33,15 +37,11 @@ def base_score(likelihood: Likelihood) -> float:
 
 def shortfall(problem: Problem, evidence: Evidence) -> tuple[str, ...]:
     """A remark, if leave-one-out predictions lose to the base rate."""
-    likelihood, scores = problem.likelihood, evidence.loo_scores
-    if isinstance(likelihood, Ordered):
-        above = np.pad(ndtr(scores), ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0)))
-        chances = -np.diff(above)[np.arange(len(scores)), likelihood.categories]
-        own = np.log(np.maximum(chances, 1e-300))
-    else:
-        own = likelihood.log_mass(scores)
+    likelihood = problem.likelihood
+    logs = Outcome.log_probabilities(evidence.loo_scores.reshape(len(likelihood), -1))
+    scores = logs[np.arange(len(logs)), likelihood.categories]
     base = base_score(likelihood)
-    if (elpd := likelihood.total(own)) > base - _MARGIN:
+    if (elpd := likelihood.total(scores)) > base - _MARGIN:
         return ()
     return (
         f"Under the default prior this model predicts worse than the base rate alone: its "

@@ -1,9 +1,11 @@
-"""Whether the prior overrides the data, and what to do about it.
+"""Whether the prior overrides the data, in a model with more rows than coefficients.
 
-With more rows than coefficients, let g and H be the likelihood's gradient and information at the
-posterior mode. The deviance that the prior costs is about gᵀH⁻¹g, which is twice the gain of a
-Newton step in a space whose prior has been *lifted*. It is taken at the mode, so that no method's
-own error enters. With fewer rows the data have no estimate of their own: see `surprise`.
+The statistic is the deviance that the prior costs: twice the log likelihood at its maximum, less
+that at the posterior mode. Rao's score statistic gᵀH⁻¹g estimates it from the likelihood's gradient
+g and information H at the mode, in one Newton step with the prior lifted. Only if that is large is
+the likelihood really maximized. Both are taken at the mode, so no method's own error enters.
+
+With fewer rows than coefficients the likelihood has no maximum, and `surprise` is used instead.
 """
 
 from __future__ import annotations
@@ -27,90 +29,94 @@ from ..remedies import Finding
 from .base_rate import base_score
 from .remedies import name_of, overriding, own_variances, wider_prior
 
-_COSTLY = 4.0  # in deviance: two standard errors. The everyday reference models stay below 1.4
-_COSTLY_TO_SHRINK = 20.0  # for learnt and sparse priors, which cost up to 16 on ordinary data
-_TAMED = 0.25  # of the null deviance: a separated fit that leaves less still predicts nearly all
-_CHANCE = 3.0  # sds above the cost that a correct prior has on average
+_COSTLY = 4.0  # in deviance, which is two standard errors
+_COSTLY_TO_SHRINK = 20.0  # for learnt and sparse priors, whose purpose is to cost some deviance
+_CHANCE = 3.0  # the cost must also be this many sds above what a correct prior costs on average
+_TAMED = 0.25  # of the null deviance: a separated fit that loses less still predicts nearly all
+_STRAINED = 2.0  # in prior sds: the advice widens every coefficient that the data put further out
 _LIFTED = 5e-13  # of a column's sum of squares: a precision that keeps collinear columns solvable
-_SAMPLE, _SAMPLE_PER_COLUMN = 2000, 20  # rows that bound the cost of an ordinary fit below 0.1
+_TOLERANCE, _MOST_STEPS = 1e-3, 100  # of Newton's method, in the log posterior
+# Of tall data, so many rows, and so many for each column, are enough to clear an ordinary fit.
+_SAMPLE, _SAMPLE_PER_COLUMN = 2000, 20
 _CERTAIN = 0.05  # a curvature below this is that of a row predicted at 99% or more
-_PUSHED, _OWN_WAY = 0.05, 0.5  # a wall's step: in probits, and as a share of its own Newton step
-_ROUGH, _TOLERANCE, _MOST_STEPS = 0.5, 1e-3, 100  # of the climbs: to judge by, and to report
-_STRAINED = 2.0  # in prior sds: a coefficient that the data put farther out is widened too
+# A row blocks a step that pushes it this far, in probits, and this share of its own Newton step.
+_PUSHED, _BLOCKING = 0.05, 0.5
 
 
-def _squares(x: Array, counts: Array) -> Array:
+def _column_squares(x: Array, counts: Array) -> Array:
     return counts @ (x * x)
 
 
-class _Model:
-    """A problem at the posterior mean of any group covariances and cutpoints."""
+class _ConditionalModel:
+    """A problem with any group covariances and cutpoints held at their posterior mean."""
 
     def __init__(self, problem: Problem, mean: Array) -> None:
         self.problem, self.p = problem, problem.unknowns.p
         self.prior = problem.prior
         if problem.slab is not None:
             self.prior = GaussianPrior(problem.prior.mean, problem.slab.variances)
-        unknowns, parts = problem.unknowns, []
-        self._point = mean[: unknowns.gaussian].copy()
-        cuts, *roots = np.split(
-            mean[unknowns.gaussian :],
-            np.cumsum([unknowns.cutpoints - 1, *(q * q for _, q in unknowns.groups)])[:-1],
-        )
+        unknowns, parameters = problem.unknowns, []
+        self._mean = mean[: unknowns.gaussian].copy()
         for term, (_, q) in enumerate(unknowns.groups):
-            root, effects = roots[term].reshape(q, q), unknowns.effects(term)
-            parts.append(covariances.parameters_of(root[None])[:, 0])
-            self._point[effects] = np.linalg.solve(root, mean[effects].reshape(-1, q).T).T.ravel()
-        self._theta = np.concatenate([*parts, np.log(np.diff(cuts, prepend=0.0))])
+            root, effects = mean[unknowns.root(term)].reshape(q, q), unknowns.effects(term)
+            parameters.append(covariances.parameters_of(root[None])[:, 0])
+            self._mean[effects] = np.linalg.solve(root, mean[effects].reshape(-1, q).T).T.ravel()
+        log_widths = np.log(np.diff(mean[unknowns.cuts], prepend=0.0))
+        self._theta = np.concatenate([*parameters, log_widths])
 
     def space(self, prior: GaussianPrior) -> Space:
+        """The model under this prior on its population coefficients."""
         problem, structure = self.problem, self.problem.structure
         if structure is None:
             return make_space(problem.design, problem.likelihood, problem.offset, prior)
-        if isinstance(problem.likelihood, Ordered):  # the cutpoints' prior is the structure's own
+        if isinstance(problem.likelihood, Ordered):  # the structure holds the cutpoints' prior
             structure = replace(structure, prior=prior)
         return structure.space(self._theta, prior)
 
     def start(self, space: Space) -> Array:
         """The state of the posterior mean."""
-        return self._point - space.prior.mean
+        return self._mean - space.prior.mean
 
     def lifted(self, free: Array) -> Space:
-        """The space in which these coefficients have next to no prior."""
+        """The model in which the coefficients masked by `free` have next to no prior."""
         design, likelihood = self.problem.design, self.problem.likelihood
-        squares = design.total(ROWS, _squares, likelihood.each_count())
+        squares = design.total(ROWS, _column_squares, likelihood.each_count())
         vast = 1 / (_LIFTED * np.where(squares > 0, squares, np.inf))
         variance = self.prior.variance
         if variance.ndim == 2 and not free.all():  # the cutpoint beside a full covariance
             return self.space(replace(self.prior, variance=variance + np.diag(vast * free)))
-        own = own_variances(self.problem)
-        return self.space(replace(self.prior, variance=np.where(free, np.fmax(own, vast), own)))
+        kept = own_variances(self.problem)
+        return self.space(replace(self.prior, variance=np.where(free, np.fmax(kept, vast), kept)))
 
-    def clearly_harmless(self) -> bool:
-        """Whether some of many rows bound the cost: H is at least theirs, and g is S⁻¹δ."""
+    def cleared_by_a_sample(self) -> bool:
+        """Whether a subsample of tall data shows that the cost is slight, which spares a full pass.
+
+        The information is at least that of the subsample, and at the mode g is the prior's pull.
+        """
         problem, (n, p) = self.problem, self.problem.design.shape
         stride = n // max(_SAMPLE, _SAMPLE_PER_COLUMN * p)
         if stride < 2 or problem.structure is not None:
             return False
         rows = slice(0, n, stride)
         sample, likelihood = problem.design.take(rows).resident(), problem.likelihood.take(rows)
-        shrink = likelihood.moments(sample.matvec(self._point) + problem.offset[rows]).shrink
-        # No wall (see `_score`) may vouch for the fit: neither certain rows, nor a lone one.
-        weights = likelihood.weighted(shrink * (shrink > _CERTAIN))
+        curvature = likelihood.moments(sample.matvec(self._mean) + problem.offset[rows]).shrink
+        # Rows that are predicted almost perfectly, or have high leverage, overstate the
+        # information. The first are left out here, and the second fail the last test.
+        weights = likelihood.weighted(curvature * (curvature > _CERTAIN))
         precision = self.prior.inverse()[0]
         information = sample.weighted_gram(weights)
-        form = np.linalg.inv(information + _LIFTED * np.diag(np.diag(information + precision)))
-        gradient = precision @ (self._point - self.prior.mean)
-        slight = 0 <= gradient @ form @ gradient < _COSTLY / 10
-        return bool(slight and np.max(weights * sample.row_forms(form)) < _OWN_WAY)
+        inverse = np.linalg.inv(information + _LIFTED * np.diag(np.diag(information + precision)))
+        gradient = precision @ (self._mean - self.prior.mean)
+        slight = 0 <= gradient @ inverse @ gradient < _COSTLY / 10
+        return bool(slight and np.max(weights * sample.row_forms(inverse)) < _BLOCKING)
 
 
-def _score(space: Space, state: Array) -> tuple[float, Array]:
-    """Twice the gain of a Newton step from `state`, and where the step lands.
+def _score_statistic(space: Space, state: Array) -> tuple[float, Array]:
+    """Twice the gain of a Newton step from `state`, and the state where the step lands.
 
-    An outlier that has a direction to itself is a wall: it resists one way only, yet its curvature
-    hides all that the other rows ask for. It shows by getting most of the step that it would take
-    alone. So the step is also tried without such rows.
+    An outlier that has a direction to itself resists one way only, yet its curvature hides all that
+    the other rows ask for. Such a row gets most of the step that it would take alone. So the step
+    is also tried without those rows.
     """
     predictor = space.predictor(state)
     precision, natural = newton.sites_at(space, predictor)
@@ -121,102 +127,112 @@ def _score(space: Space, state: Array) -> tuple[float, Array]:
         change = space.predictor(move)
         return space.penalty(move) + float((weights * change) @ change), state + move, change
 
-    found, slope = step(1.0), natural - precision * predictor
-    outward = np.sign(slope) * found[2]
-    walls = (outward > _PUSHED) & (precision > 1e-9) & (outward * precision > _OWN_WAY * abs(slope))
-    if found[0] < _COSTLY and walls.any():
-        found = max(found, step(~walls), key=lambda trial: trial[0])
-    return found[:2]
+    (statistic, landing, change), slope = step(1.0), natural - precision * predictor
+    outward = np.sign(slope) * change
+    blocking = (outward > _PUSHED) & (precision > 1e-9)
+    blocking &= outward * precision > _BLOCKING * abs(slope)
+    if statistic < _COSTLY and blocking.any() and (without := step(~blocking))[0] > statistic:
+        return without[:2]
+    return statistic, landing
 
 
 class _Conflict(NamedTuple):
+    """A prior that costs too much deviance, and the coefficients with it and without it."""
+
     cost: float
-    column: int  # the coefficient that bears most of it
-    held: Array  # the coefficients at the posterior mode
-    wanted: Array  # and with the prior lifted
-    bounded: bool  # whether the data alone give that coefficient a size
-    dragged: int  # the slope that moves most in its own sds, which an intercept takes with it
+    column: int  # the coefficient that bears most of the cost
+    slope: int  # the same; or if that is an intercept, the slope that it moves most
+    with_prior: Array
+    without_prior: Array
+    bounded: bool  # whether the data alone give `column` a size, which separation does not
 
 
-def _conflict(model: _Model, free: Array) -> _Conflict | None:
+def _find_conflict(model: _ConditionalModel, free: Array) -> _Conflict | None:
     """What the prior of the `free` coefficients costs, if that is more than chance explains."""
     lifted, p = model.lifted(free), model.p
-    # A first look from the fit's own mean, which spares most fits the search for the mode.
-    if lifted.wide or _score(lifted, model.start(lifted))[0] < _COSTLY / 2:
+    # A first look from the posterior mean spares most fits the search for the mode.
+    if lifted.wide or _score_statistic(lifted, model.start(lifted))[0] < _COSTLY / 2:
         return None
     space = model.space(model.prior)
-    held = newton.find_mode(space, model.start(space), _ROUGH, _MOST_STEPS).point
-    estimate, landing = _score(lifted, held.state)
-    if estimate < _COSTLY:
-        return None
-    assert held.curvature is not None
+    mode = newton.find_mode(space, model.start(space), _TOLERANCE, _MOST_STEPS).point
+    assert mode.curvature is not None
     # If the prior is right, the cost is Σ sₖχ², for its shares sₖ of the posterior precision.
     columns, variances = np.flatnonzero(free), space.prior.variance
     prior = np.diag(variances[columns]) if variances.ndim == 1 else variances[np.ix_(free, free)]
-    posterior = held.curvature.covariance(Combinations.selecting(columns, space.rank))
+    posterior = mode.curvature.covariance(Combinations.selecting(columns, space.rank))
     shares = np.linalg.solve(prior, posterior)
     limit = max(_COSTLY, np.trace(shares) + _CHANCE * np.sqrt(2 * np.vdot(shares, shares.T)))
+    estimate, landing = _score_statistic(lifted, mode.state)
     if estimate < limit:
         return None
-    held = newton.find_mode(space, held.state, _TOLERANCE, _MOST_STEPS).point
-    here, there = (newton.at(lifted, s, lifted.predictor(s)) for s in (held.state, landing))
+    here, there = (newton.at(lifted, s, lifted.predictor(s)) for s in (mode.state, landing))
     start = there if there.value > here.value else here
-    top = newton.find_mode(lifted, start.state, _TOLERANCE, _MOST_STEPS).point
-    if (cost := 2 * (top.value - here.value)) < limit:
+    maximum = newton.find_mode(lifted, start.state, _TOLERANCE, _MOST_STEPS).point
+    if (cost := 2 * (maximum.value - here.value)) < limit:
         return None
-    blame = np.linalg.solve(prior, held.state[columns]) * (top.state - held.state)[columns]
-    # An intercept mostly follows a slope, which is the one to name.
-    slopes = model.problem.labels.orders[columns] > 0
-    blame[~slopes] /= 10
-    moved = slopes * (top.state - held.state)[columns] ** 2 / np.diag(posterior)
-    column = int(columns[blame.argmax()])
-    dragged = column if slopes[blame.argmax()] or not slopes.any() else int(columns[moved.argmax()])
-    assert top.curvature is not None
-    spread = top.curvature.variance(Combinations.selecting(np.array([column]), space.rank))[0]
-    separated = lifted.likelihood.log_mass(lifted.base + top.predictor).min() > np.log(0.5)
-    mean, bounded = space.prior.mean[:p], bool(top.state[column] ** 2 > spread and not separated)
-    return _Conflict(cost, column, mean + held.state[:p], mean + top.state[:p], bounded, dragged)
+
+    moves, slopes = (maximum.state - mode.state)[columns], model.problem.labels.orders[columns] > 0
+    # An intercept mostly follows a slope, so it is blamed only if it bears ten times as much.
+    blamed = np.argmax(
+        np.linalg.solve(prior, mode.state[columns]) * moves / np.where(slopes, 1, 10)
+    )
+    moved = blamed
+    if slopes.any() and not slopes[blamed]:
+        moved = np.argmax(slopes * moves**2 / np.diag(posterior))
+    column, mean = int(columns[blamed]), space.prior.mean[:p]
+    assert maximum.curvature is not None
+    variance = maximum.curvature.variance(Combinations.selecting(columns[[blamed]], space.rank))[0]
+    separated = lifted.likelihood.log_mass(lifted.base + maximum.predictor).min() > np.log(0.5)
+    bounded = bool(maximum.state[column] ** 2 > variance and not separated)
+    ends = mean + mode.state[:p], mean + maximum.state[:p]
+    return _Conflict(cost, column, int(columns[moved]), *ends, bounded)
 
 
-def _evidence(problem: Problem, found: _Conflict) -> str:
+def _described(problem: Problem, conflict: _Conflict) -> str:
     """The term, and what the data say against the prior in their own units."""
-    row, term = problem.labels.transform[found.dragged], name_of(problem, found.column)
-    held, wanted = (f"{float(f'{(row @ b)[0]:.3g}'):g}" for b in (found.held, found.wanted))
-    alone = f"about {wanted} without it" if found.bounded else "unbounded without it (separation)"
+    row, term = problem.labels.transform[conflict.slope], name_of(problem, conflict.column)
+    held, free = (
+        f"{float(f'{(row @ coefficients)[0]:.3g}'):g}"
+        for coefficients in (conflict.with_prior, conflict.without_prior)
+    )
+    alone = f"about {free} without it" if conflict.bounded else "unbounded without it (separation)"
     what = "the coefficient"
-    if found.dragged != found.column:
-        what = f"as a result, the coefficient of {name_of(problem, found.dragged)}"
+    if conflict.slope != conflict.column:
+        what = f"as a result, the coefficient of {name_of(problem, conflict.slope)}"
     return (
         f"{term}: {what} is about {held} with the prior, and {alone}, where the deviance is lower "
-        f"by {found.cost:,.0f}"
+        f"by {conflict.cost:,.0f}"
     )
 
 
-def _against_ours(problem: Problem, found: _Conflict, learnt: bool) -> Finding:
+def _judge_default_prior(problem: Problem, conflict: _Conflict, learnt: bool) -> Finding:
     """A warning, unless the prior is only doing its job: to tame separation, or to shrink."""
-    sizes = np.abs(found.wanted)
+    sizes, evidence = np.abs(conflict.without_prior), _described(problem, conflict)
     strained = ~problem.stated & (sizes > _STRAINED * np.sqrt(own_variances(problem)))
-    strained[found.column] = True
-    evidence, wider = _evidence(problem, found), wider_prior(problem, sizes * strained, learnt)
-    if not found.bounded and found.cost < _TAMED * -2 * base_score(problem.likelihood):
+    strained[conflict.column] = True
+    if not conflict.bounded and conflict.cost < _TAMED * -2 * base_score(problem.likelihood):
         message = f"The prior sets the size of {evidence}. Trust its sign, not its size."
         return Finding(Note("separation", message))
-    if (learnt or problem.slab is not None) and found.cost < _COSTLY_TO_SHRINK:
+    if (learnt or problem.slab is not None) and conflict.cost < _COSTLY_TO_SHRINK:
+        wider = wider_prior(problem, sizes * strained, learnt)
         message = f"The prior shrinks {evidence}. To avoid that, use {wider}."
         return Finding(Note("prior-shrinks", message))
     return overriding(problem, evidence, sizes * strained, learnt)
 
 
 def overridden(problem: Problem, mean: Array, learnt: bool) -> Finding | None:
-    """For p < n: a warning if a default prior overrides the data; a line if the user's does."""
-    model = _Model(problem, mean)
-    if model.clearly_harmless():
+    """A warning if a default prior overrides the data, or a plain note if the user's does.
+
+    `mean` is the posterior's, and `learnt` says whether any prior scale was learnt.
+    """
+    model = _ConditionalModel(problem, mean)
+    if model.cleared_by_a_sample():
         return None
-    ours, everything = ~problem.stated, np.ones(model.p, dtype=bool)
+    defaults, everything = ~problem.stated, np.ones(model.p, dtype=bool)
     with suppress(DataError):  # without the prior, the model may be beyond double precision
-        if ours.any() and (found := _conflict(model, ours)):
-            return _against_ours(problem, found, learnt)
-        if problem.stated.any() and (found := _conflict(model, everything)):
-            message = f"Your prior and the data disagree on {_evidence(problem, found)}."
+        if defaults.any() and (conflict := _find_conflict(model, defaults)):
+            return _judge_default_prior(problem, conflict, learnt)
+        if problem.stated.any() and (conflict := _find_conflict(model, everything)):
+            message = f"Your prior and the data disagree on {_described(problem, conflict)}."
             return Finding(Note("prior-disagrees", message))
     return None

@@ -21,12 +21,14 @@ def own_variances(problem: Problem) -> Array:
 
 
 def name_of(problem: Problem, column: int) -> str:
+    """The name of a coefficient in a message. An ordered outcome's intercept is its cutpoints."""
     if isinstance(problem.likelihood, Ordered) and column == 0:
         return "the cutpoints"
     return problem.labels.names_of(np.array([column]))[0]
 
 
 def _rounded_up(size: float) -> str:
+    """The next of 1, 2, 5, 10, 20, ..., as text."""
     steps = _ROUND * 10.0 ** np.floor(np.log10(size))
     return f"{steps[steps >= size][0]:g}"
 

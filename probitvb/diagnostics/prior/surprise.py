@@ -1,7 +1,8 @@
 """Coefficients that the data pull farther than their prior expects, at any n and p.
 
 If the prior is right, a coefficient's posterior mean varies about its prior mean with the variance
-that the data remove. So the *surprise*, δⱼ/√(Sⱼⱼ − Vⱼⱼ), is standard normal.
+that the data remove. So the *surprise*, δⱼ/√(Sⱼⱼ − Vⱼⱼ), is standard normal, where δ is the
+posterior mean less the prior's, and S and V are the prior and posterior covariances.
 """
 
 from __future__ import annotations
@@ -23,16 +24,14 @@ from ...utils.types import Array
 from ..remedies import Finding
 from .remedies import name_of, overriding, own_variances, wider_prior
 
-# One normal in two million lies beyond this. Intercepts of wide data that the default prior
-# predicts well reach 4.8, and those that it predicts no better than the base rate start at 6.
-_SURPRISING = 5.0
-_OUTSIDE = 3.0  # in prior sds
+_SURPRISING = 5.0  # one normal in two million lies beyond this
+_OUTSIDE = 3.0  # in prior sds: a posterior mean this far out has left its prior
 _CONFINED = 0.1  # of a probit, or of the typical column: what a confined column can add a priori
 _FAMILY_ERROR = 0.01  # how often a group whose effects are truly normal has one that stands out
 _FAR = 3.25  # the least surprise that stands out, which is about that bound for 30 coefficients
 _BIASED = 1.0  # in posterior sds. Shrunk by this much, a 95% interval covers 83% of the time
 _RESOLVED = 1e-11  # a smaller share of a prior variance is lost to rounding
-_CANDIDATES = 64  # whose variances are worked out
+_CANDIDATES = 64  # the most suspects of each kind whose posterior variances are worked out
 
 
 def surprises(shifts: Array, prior: Array, posterior: Array) -> Array:
@@ -43,10 +42,10 @@ def surprises(shifts: Array, prior: Array, posterior: Array) -> Array:
 
 def _largest(scores: Array) -> Array:
     """The positions of the few largest positive scores."""
-    found = np.flatnonzero(scores > 0)
-    if len(found) > _CANDIDATES:
-        found = found[np.argpartition(-scores[found], _CANDIDATES)[:_CANDIDATES]]
-    return found
+    positive = np.flatnonzero(scores > 0)
+    if len(positive) <= _CANDIDATES:
+        return positive
+    return positive[np.argpartition(-scores[positive], _CANDIDATES)[:_CANDIDATES]]
 
 
 def _variances(covariance: Covariance, columns: Array, size: int) -> Array:
@@ -54,7 +53,7 @@ def _variances(covariance: Covariance, columns: Array, size: int) -> Array:
 
 
 def _confined(problem: Problem, shifts: Array, prior: Array) -> Array:
-    """Main effects that the prior lets add next to nothing, those most pulled at."""
+    """Of the main effects that the prior holds near zero, those that the data pull at most."""
     mains = np.flatnonzero(problem.labels.orders == 1)
     if not len(mains) or (problem.standardized and not problem.stated.any()):
         return mains[:0]
@@ -69,7 +68,7 @@ def _confined(problem: Problem, shifts: Array, prior: Array) -> Array:
 
 
 def _suspects(problem: Problem, posterior: Posterior, learnt: Array) -> tuple[Array, Array, Array]:
-    """Some columns, their surprises, and the sizes that the data alone would give them.
+    """The columns to judge, their surprises, and the sizes that the data alone would give them.
 
     Any strong predictor among thousands is a surprise. So only three kinds count: the intercept,
     a coefficient that has left its prior, and one that its prior confines.
@@ -88,15 +87,15 @@ def _suspects(problem: Problem, posterior: Posterior, learnt: Array) -> tuple[Ar
 
 
 def overridden_when_wide(problem: Problem, posterior: Posterior, learnt: Array) -> Finding | None:
-    """As `conflict.overridden`, for p ≥ n. `learnt` masks the coefficients whose scale was."""
-    columns, found, unshrunk = _suspects(problem, posterior, learnt)
-    if not np.any(found >= _SURPRISING):
+    """As `conflict.overridden`, for a wide model. `learnt` masks those with a learnt scale."""
+    columns, pulls, unshrunk = _suspects(problem, posterior, learnt)
+    if not np.any(pulls >= _SURPRISING):
         return None
-    ours = found * ~problem.stated[columns]
-    worst = (ours if ours.max() >= _SURPRISING else found).argmax()
+    on_defaults = pulls * ~problem.stated[columns]
+    worst = (on_defaults if on_defaults.max() >= _SURPRISING else pulls).argmax()
     column = columns[worst]
     what = (
-        f"{name_of(problem, column)}: they pull at it {found[worst]:.1f} standard deviations "
+        f"{name_of(problem, column)}: they pull at it {pulls[worst]:.1f} standard deviations "
         "harder than the prior expects"
     )
     if problem.stated[column]:
