@@ -16,10 +16,10 @@ from probitvb.design.unknowns import Unknowns
 from probitvb.inference import truncated
 from probitvb.inference.likelihoods import Binary
 from probitvb.inference.mcmc import likelihood as quick
+from probitvb.inference.mcmc.chains import Record
 from probitvb.inference.mcmc.coordinates import Coordinates
-from probitvb.inference.mcmc.distinct import distinct_rows
 from probitvb.inference.mcmc.gibbs import Gibbs
-from probitvb.inference.mcmc.posterior import DrawnPosterior, Record
+from probitvb.inference.mcmc.posterior import DrawnPosterior
 from probitvb.linalg.core import GaussianPrior
 
 
@@ -29,9 +29,9 @@ def chains_of(res):
 
 def test_the_quick_forms_of_the_likelihood():
     x = np.random.default_rng(0).uniform(-24, 12, 10_000)
-    np.testing.assert_allclose(quick.mills(x), truncated.mills(x), atol=1e-6)
+    np.testing.assert_allclose(quick.tabulated_mills(x), truncated.mills(x), atol=1e-6)
     far = np.array([-1e6, -100.0, 50.0, 1e6])
-    np.testing.assert_allclose(quick.mills(far), truncated.mills(far), rtol=3e-3)
+    np.testing.assert_allclose(quick.tabulated_mills(far), truncated.mills(far), rtol=3e-3)
     for values in x, far:
         np.testing.assert_allclose(quick.log_cdf(values), log_ndtr(values), rtol=1e-13, atol=1e-15)
 
@@ -41,9 +41,9 @@ def test_equal_rows_are_merged_and_no_others():
     x, offset = rng.integers(2, size=(900, 3)) * [1, 1e-20, 1], rng.integers(2, size=900) / 2
     likelihood = Binary(rng.choice([-1.0, 1.0], 900), rng.uniform(0.5, 2, 900))
     given = Coordinates(Dense(x), offset, GaussianPrior(np.zeros(3), np.array([1, 1e40, 1])))
-    rows, counts = distinct_rows(given, likelihood)
+    rows, counts = quick.distinct_rows(given, likelihood)
     merged = Binary(likelihood.signs[rows], counts)
-    assert 32 <= len(merged) <= 36  # a matrix product may round its last few rows differently
+    assert len(merged) == 32
     beta = np.array([0.3, 1e20, -0.7])
     expected = likelihood.total(likelihood.log_mass(x @ beta + offset))
     assert merged.total(merged.log_mass(x[rows] @ beta + offset[rows])) == pytest.approx(expected)
@@ -56,7 +56,7 @@ def test_rows_of_a_hundred_million_trials(p):
     events = np.array([3e7, 2.0, 99_000_000])
     data = pd.DataFrame(x).add_prefix("x").assign(s=events, f=1e8 - events)
     prior = Normal(100 / np.sqrt(p))
-    res = fit("cbind(s, f) ~ 0 + .", data, Exact(8000), prior=prior, standardize=False)
+    res = fit("cbind(s, f) ~ 0 + .", data, Exact(30_000), prior=prior, standardize=False)
     assert res.converged
     for row, s in zip(x, events, strict=True):
         rough = stats.norm.ppf(stats.beta(s, 1e8 - s).ppf([1e-9, 1 - 1e-9]))
@@ -112,7 +112,7 @@ def test_chains_that_have_not_mixed_show_it():
     line = np.linspace(-1, 1, 200)
     with pytest.warns(ConvergenceWarning):
         res = fit_matrix(line > 0, np.vander(line, 2), Exact(draws=400, chains=40))
-    rhat = max(arviz.rhat(chains, method="split") for chains in chains_of(res))
+    rhat = max(arviz.rhat(chains, method="rank") for chains in chains_of(res))
     assert 1.05 < rhat <= res.diagnostics["rhat"] + 1e-9
 
 

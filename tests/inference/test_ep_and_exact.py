@@ -9,7 +9,8 @@ from scipy.special import ndtr
 
 from probitvb import EP, ConvergenceWarning, Exact, Normal
 from probitvb.inference.mcmc import solver as exact
-from probitvb.inference.mcmc.chains import mixing
+from probitvb.inference.mcmc.convergence import mixing, rank_diagnostics
+from probitvb.inference.mcmc.coordinates import LatentCoordinates
 from probitvb.inference.mcmc.gibbs import Gibbs
 from probitvb.inference.mcmc.hamiltonian import Hamiltonian
 
@@ -85,7 +86,9 @@ def test_ep_is_the_fixed_point_of_the_textbook_sequential_algorithm(y, x):
 @pytest.mark.parametrize("full", [False, True])
 def test_both_samplers_with_a_prior_mean(sampler, full, monkeypatch):
     if sampler is Gibbs:
-        monkeypatch.setattr(exact, "_choose", lambda space: (Gibbs(space), None))
+        monkeypatch.setattr(
+            exact, "_choose_sampler", lambda space: (Gibbs(space), LatentCoordinates(space))
+        )
     else:
         monkeypatch.setattr(Gibbs, "cost", np.inf)
     y, x = np.array([1, 0]), np.array([[1.0, 2.0], [0.5, 1.5]])
@@ -155,6 +158,19 @@ def test_mixing_agrees_with_arviz():
     for rhat, ess, chains in zip(*mixing(draws), draws, strict=True):
         assert rhat == pytest.approx(arviz.rhat(chains.T, method="split"))
         assert ess == pytest.approx(arviz.ess(chains.T, method="mean"), rel=0.02)
+
+
+def test_rank_diagnostics_agree_with_arviz_and_see_a_narrow_chain():
+    draws = lfilter([1], [1, -0.6], np.random.default_rng(0).standard_normal((4, 1000, 4)), axis=1)
+    draws[0, :, 0] /= 5
+    draws[1] = np.exp(3 * draws[1])
+    draws[2] = np.where(draws[2] < 0.5, 0.0, draws[2])  # ties, as under a spike
+    result = rank_diagnostics(draws)
+    assert mixing(draws)[0][0] < 1.01 and result.rhat[0] > 1.2
+    for rhat, bulk, tail, chains in zip(*result, draws, strict=True):
+        assert rhat == pytest.approx(arviz.rhat(chains.T, method="rank"))
+        assert bulk == pytest.approx(arviz.ess(chains.T, method="bulk"), rel=0.03)
+        assert tail == pytest.approx(arviz.ess(chains.T, method="tail"), rel=0.03)
 
 
 def test_memory_is_not_p_times_draws():

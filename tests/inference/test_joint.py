@@ -11,7 +11,7 @@ from probitvb import ConvergenceWarning, Exact, Normal, NotAvailableError, Probi
 from probitvb.fitting import make_problem
 from probitvb.inference.ep.hyperparameters.mode import find_peak
 from probitvb.inference.mcmc import chains
-from probitvb.inference.mcmc.coordinates import coordinates_of, population_of
+from probitvb.inference.mcmc.coordinates import choose_coordinates
 from probitvb.inference.mcmc.joint import Joint
 
 COLUMNS = ["mean", "sd", "ci_lower", "ci_upper"]
@@ -68,7 +68,7 @@ def small(n=24, extra=0, seed=0):
 
 def dense_log_density(problem, unknowns_vector, theta):
     """The model as the docs state it, in the cutpoints, coefficients, effects and θ."""
-    structure, layout, vector = problem.structure, problem.unknowns, unknowns_vector
+    structure, layout, vector = problem.hyperparameters, problem.unknowns, unknowns_vector
     beta, cuts = vector[: layout.p], np.append(0.0, vector[layout.cuts])
     linear, total = problem.design.matvec(beta) + problem.offset, 0.0
     for k, term in enumerate(structure.groups):
@@ -92,27 +92,27 @@ def dense_log_density(problem, unknowns_vector, theta):
         ("y ~ x0 + offset(x1) + (1 + x0 + x1 | g) + (x0 || h)", {"freq_weights": "w"}),
         ("r ~ x0 + (1 | g) + (1 + x1 | h) + (1 | g:h)", {"ordered": True}),
         ("r ~ x0 + x1", {"ordered": True, "prior": Normal(mean=0.5, cov=[[2, 1], [1, 3]])}),
+        ("r ~ x0 * x1 + (1 | g)", {"ordered": True, "prior": Normal("auto", mean=0.2)}),
+        ("y ~ 0 + x0 + x1", {"prior": Normal("auto")}),
     ],
 )
 def test_the_target_is_the_model_times_the_jacobian_and_the_force_its_gradient(formula, options):
     model = ProbitVB.from_formula(formula, small(), **options)
     problem = make_problem(model._training, model.prior)
-    structure, layout, rng = problem.structure, problem.unknowns, np.random.default_rng(0)
-    target = Joint(structure, coordinates_of(population_of(problem)), find_peak(structure), rng)
-    u = rng.standard_normal((target.size, 30))
-    target.metric.observe(u * np.exp(u[0] / 8), u[:1] / 8 + 0 * u + 0.1)  # so that it has shifts
-    before = target.metric.apply(u)
-    moved = target.metric.retune(u)
-    np.testing.assert_allclose(np.vstack(target.metric.apply(moved)), np.vstack(before))
+    structure, layout, rng = problem.hyperparameters, problem.unknowns, np.random.default_rng(0)
+    target = Joint(structure, choose_coordinates(problem), find_peak(structure), rng)
+    z = 0.3 + 2 * rng.standard_normal((target.map.size, 30))
+    before = target.map(z).theta
+    np.testing.assert_allclose(target.map(target.map.learn(z, z)).theta, before)
     spare = [i for k in range(len(layout.groups)) for i in structure.positions(k)[-1]]
     free = np.setdiff1d(np.arange(layout.gaussian), spare)
     steps, gaps = 1e-5 * np.eye(target.size), []
-    for u in 0.5 * rng.standard_normal((3, target.size, 1)):
+    for u in 0.4 * rng.standard_normal((3, target.size, 1)):
         around = u + np.hstack([0 * u, steps, -steps])
         force, energy = target.evaluate(around, True)
         slopes = np.subtract(*np.split(energy[1:], 2)) / 2e-5
         np.testing.assert_allclose(force[:, 0], -slopes, atol=1e-3)
-        vectors, thetas = target.unknowns(around), target.theta(around)
+        vectors, thetas = np.vstack(target.draw(around)[:3]), target.map(around[: len(z)]).theta
         vectors[0] += vectors[layout.cuts].sum(axis=0) / layout.cutpoints
         jacobian = np.subtract(*np.split(np.vstack([thetas, vectors[free]])[:, 1:], 2, axis=1))
         expected = dense_log_density(problem, vectors[:, 0], thetas[:, 0])

@@ -1,1 +1,1 @@
-"""The Markov chains behind method="exact"."""
+"""The Markov chain samplers behind method="exact", and the posterior of their draws."""

@@ -1,8 +1,12 @@
 """The joint posterior of coefficients, group effects and hyperparameters θ, for Hamiltonian chains.
 
-The whitened coordinates give θ through a `Metric`, and then each of the `layers` in turn. The
-density is the model's own prior and likelihood times that map's Jacobian, so EP's errors cost only
-time.
+A chain's coordinates are u = (z, w). The first part gives θ (see `reparameterization`). The second
+gives the coefficients and then each factor's effects, as standardized deviations from where EP's
+Gaussian expects them given all that came before (see `preconditioner`). The density of u is the
+model's own prior and likelihood times the Jacobian of that map, so EP's errors cost only time.
+
+The gradient is found by running the map backward. Its part in θ is by forward differences of a few
+cheap functions, which is accurate enough because it only steers the paths.
 """
 
 from __future__ import annotations
@@ -14,195 +18,237 @@ from scipy import sparse
 
 from ...utils.memory import require_memory
 from ...utils.types import Array
-from .. import covariances
 from ..ep.sites import Sweep
 from ..variance_components import VarianceComponents
+from .chains import Draw
 from .coordinates import Coordinates
-from .distinct import distinct_rows
 from .hamiltonian import Hamiltonian
-from .likelihood import Edges
-from .metric import Bend, Metric
-from .preconditioner import Placed, factors_of, flipped, layers_of, product, times
+from .likelihood import EdgeLikelihood, distinct_rows
+from .preconditioner import (
+    PlacedEffects,
+    conditional_layers,
+    group_factors,
+    product,
+    scale_factors,
+    times,
+    transposed,
+)
+from .reparameterization import Mapped, Reparameterization
 
-_STEP = 1e-7  # of forward differences in θ, which only steer the paths
-_SIDE_BY_SIDE = 200_000  # rows × chains at which the overhead of one evaluation stops mattering
-_SETTLING, _FIRST_WINDOW = 10, 25  # warm-up steps that are ignored, and that end the first window
-_LEAST_FLOOR = 1e-12  # of a variance that is 1 at θ's mode; anything less is rounding error
+_STEP = 1e-6  # of the forward differences in z
+_LEAST_VARIANCE = 1e-12  # of a coordinate whose variance is 1 at θ's mode; less is rounding error
+_SETTLING = 4  # warm-up steps that are too near the start to learn from
+_FIRST_WINDOW = 12  # the map is learnt at this step, and again each time that the steps double
 
 
-class _Placement(NamedTuple):
+class _Point(NamedTuple):
+    """The unknowns y of `preconditioner`, before inflation, and how each factor's were placed."""
+
     y: Array
-    placed: list[Placed]
-
-
-def _log_sds(structure: VarianceComponents) -> Array:
-    """Their positions in θ."""
-    sizes = [q for _, q in structure.unknowns.groups]
-    return np.flatnonzero([k < q for q in sizes for k in range(covariances.count(q))])
+    factors: list[PlacedEffects]
 
 
 class Joint:
-    """The posterior in coordinates u, of which the first d give θ and the others the layers'."""
+    """The posterior in whitened coordinates u. Arrays have a column for each chain."""
 
     def __init__(
         self,
-        structure: VarianceComponents,
+        family: VarianceComponents,
         coordinates: Coordinates,
         peak: tuple[Array, Array, Sweep],
         rng: np.random.Generator,
     ) -> None:
-        """`peak` is θ's mode and covariance under EP, and the sweep there."""
-        (theta, covariance, sweep), n = peak, len(structure.likelihood)
-        require_memory(10.0 * n * coordinates.size, "Sampling this model", 'Use method="ep".')
-        self._structure, self._factors, self._rng = structure, factors_of(structure), rng
-        x, offset, prior = coordinates.design.dense(), coordinates.offset, coordinates.prior
-        self._layers = layers_of(x, offset, prior, self._factors, structure.tail(theta), sweep)
+        """`peak` is θ's mode and covariance under EP, and EP's sweep there."""
+        (mode, covariance, sweep), likelihood = peak, family.likelihood
+        require_memory(
+            10.0 * len(likelihood) * coordinates.size, "Sampling this model", 'Use method="ep".'
+        )
+        self._family, self._coordinates, self._rng = family, coordinates, rng
+        self._d, self._cutpoints = len(mode), family.unknowns.cutpoints
+        x, offset, prior = coordinates.fixed_part()
+        natural, self._p = family.natural(mode), x.shape[1]
         self._prior_mean, self._precision = prior.mean[:, None], prior.inverse()[0]
-        self._cutpoints, self._p = structure.unknowns.cutpoints, x.shape[1]
+        factors = [*scale_factors(coordinates, sweep, len(natural)), *group_factors(family)]
+        self._factors = sorted(factors, key=lambda factor: factor.design.shape[1])
+        self._layers = conditional_layers(x, offset, prior, self._factors, natural, sweep)
+        self._set_widths(natural)
+        self.map = Reparameterization(family, mode, covariance, sweep)
 
-        z = sparse.hstack([sparse.csr_matrix((n, 0)), *(f.design for f in self._factors)], "csr")
-        keys = [key for term in structure.groups for key in (term.codes, *term.inputs.T)]
-        rows, counts = distinct_rows(coordinates, structure.likelihood, keys)
-        categories = structure.likelihood.categories[rows]
+        z = sparse.hstack([sparse.csr_matrix((len(x), 0)), *(f.design for f in self._factors)])
+        keys = [key for term in family.groups for key in (term.codes, *term.inputs.T)]
+        rows, counts = distinct_rows(coordinates, likelihood, keys)
+        categories = likelihood.categories[rows]
         counts = np.ones(len(categories)) if counts is None else counts
-        self._edges = Edges(x[rows], z[rows], offset[rows], categories, counts, self._cutpoints)
-
-        self.rows, self.size = len(categories), len(theta) + self._p + z.shape[1]
+        self._likelihood = EdgeLikelihood(
+            x[rows], z.tocsr()[rows], offset[rows], categories, counts, self._cutpoints
+        )
+        self.rows, self.size = len(categories), self._d + self._p + z.shape[1]
         self.stiffness = float(np.sqrt(np.mean(sweep.core.leverage)))
-        self.metric = Metric(theta, covariance, [self._own(layer.span) for layer in self._layers])
-        self._learn_widths(structure.tail(theta))
-        self._bend = Bend(theta, covariance, _log_sds(structure))
 
-    def _own(self, span: slice) -> slice:
-        """A layer's place among the layers' coordinates."""
+    def _in_w(self, span: slice) -> slice:
+        """Where a layer stands in w, given where it stands in y."""
         return slice(span.start - 1 - self._cutpoints, span.stop - 1 - self._cutpoints)
 
-    def _learn_widths(self, tail: Array) -> None:
-        """Turn the coefficients' coordinates to the axes that `_widths` stretches.
+    def _set_widths(self, natural: Array) -> None:
+        """Turn the coefficients' coordinates to the axes along which `_log_widths` scales them.
 
         Each is in part an average of the levels' effects, with weights Σ⁻¹ Cov(effects, it).
         """
         first, p = self._layers[0], self._p
-        white = np.eye(self._layers[-1].span.stop - first.span.start, 1 + p, 1)
-        shares, weights = np.zeros((p, p)), []
-        for factor, placed in zip(self._factors, self._place(tail, white).placed, strict=True):
-            inverse = np.linalg.inv(factor.root(tail)[:, :, 0, 0])
+        unit_steps = np.eye(self._layers[-1].span.stop - first.span.start, 1 + p, 1)
+        point, shares, weights = self._place(natural, unit_steps), np.zeros((p, p)), []
+        for factor, placed in zip(self._factors, point.factors, strict=True):
+            inverse = np.linalg.inv(factor.root(natural)[:, :, 0, 0])
             moved = np.tensordot(inverse, placed.effects[..., 1:] - placed.effects[..., :1], 1)
-            shares += moved.reshape(-1, p).T @ moved.reshape(-1, p)
+            shares += np.tensordot(moved, moved, ([0, 1], [0, 1]))
             weights.append(np.tensordot(inverse.T, moved, 1))
-        values, axes = np.linalg.eigh(shares)
+        explained, axes = np.linalg.eigh(shares)
         self._layers[0] = first._replace(mix=first.mix @ axes)
-        self._floor = np.maximum(1 - values, _LEAST_FLOOR)[:, None]
+        self._unexplained = np.maximum(1 - explained, _LEAST_VARIANCE)[:, None]
         turned = [part @ axes for part in weights]
-        self._loads = [np.einsum("ajk,bjk->kab", part, part).reshape(p, -1) for part in turned]
+        self._loadings = [
+            np.einsum("ajk,bjk->kab", part, part).reshape(p, len(part) ** 2) for part in turned
+        ]
 
-    def _widths(self, tail: Array) -> Array:
-        """The sd of the coefficients' coordinates given θ: with few levels it follows their sd."""
-        variance = self._floor + np.zeros(tail.shape[1])
-        for factor, loads in zip(self._factors, self._loads, strict=True):
-            root = factor.root(tail)
-            variance += loads @ product(root, flipped(root)).reshape(loads.shape[1], -1)
-        return np.sqrt(variance)
+    def _log_widths(self, natural: Array) -> Array:
+        """The log sds of the coefficients' coordinates given θ.
 
-    def _place(self, tail: Array, white: Array) -> _Placement:
+        With few levels, the intercept is only as certain as their mean, so it follows their sd.
+        """
+        variance = self._unexplained + np.zeros(natural.shape[1])
+        for factor, loadings in zip(self._factors, self._loadings, strict=True):
+            root = factor.root(natural)
+            variance += loadings @ product(root, transposed(root)).reshape(loadings.shape[1], -1)
+        return np.log(variance) / 2
+
+    def _place(self, natural: Array, white: Array) -> _Point:
+        """Each layer in turn, from its standardized deviations in `white`."""
         (first, *others), chains = self._layers, white.shape[1]
         y, placed = np.zeros((first.span.start + len(white), chains)), []
-        cuts = y[1 : first.span.start]
-        y[0], cuts[1:] = 1.0, tail[: self._cutpoints - 1]
-        cuts -= cuts.mean(axis=0)
-        y[first.span] = (
-            first.pull @ y[: first.span.start] + first.mix @ white[self._own(first.span)]
-        )
+        y[0] = 1.0
+        if self._cutpoints > 1:
+            cuts = y[1 : first.span.start]
+            cuts[1:] = natural[: self._cutpoints - 1]
+            cuts -= cuts.sum(axis=0) / self._cutpoints
+        y[first.span] = first.pull @ y[: first.span.start] + first.mix @ white[: self._p]
         for (span, pull, mix, information), factor in zip(others, self._factors, strict=True):
-            g, e, shape = pull @ y[: span.start], white[self._own(span)], (*factor.shape, chains)
+            g, e, shape = pull @ y[: span.start], white[self._in_w(span)], (*factor.shape, chains)
             e = e if mix is None else mix @ e
-            placed.append(
-                Placed(information, factor.root(tail), g.reshape(shape), e.reshape(shape))
-            )
+            root = factor.root(natural)
+            placed.append(PlacedEffects(information, root, g.reshape(shape), e.reshape(shape)))
             y[span] = placed[-1].effects.reshape(-1, chains)
-        return _Placement(y, placed)
+        return _Point(y, placed)
 
-    def _back(self, point: _Placement, by_y: Array, by_tail: Array) -> Array:
-        """The gradient in the layers' coordinates. It fills in that in the tail."""
+    def _pull_back(self, point: _Point, by_y: Array, by_natural: Array) -> Array:
+        """`_place` run backward: the gradient in `white`. It also fills in `by_natural`."""
         (first, *others), chains = self._layers, by_y.shape[1]
         by_white = np.empty((len(by_y) - first.span.start, chains))
-        for (span, pull, mix, _), factor, placed in reversed(
-            list(zip(others, self._factors, point.placed, strict=True))
+        for (span, pull, mix, _), factor, placed in zip(
+            others[::-1], self._factors[::-1], point.factors[::-1], strict=True
         ):
-            by_root, by_g, by_e = placed.back(by_y[span].reshape(*factor.shape, chains))
-            by_tail[factor.entries[factor.entries >= 0]] = by_root[factor.entries >= 0]
+            by_root, by_g, by_e = placed.pull_back(by_y[span].reshape(*factor.shape, chains))
+            present = factor.entries >= 0
+            by_natural[factor.entries[present]] = by_root[present]
             by_y[: span.start] += pull.T @ by_g.reshape(-1, chains)
             by_e = by_e.reshape(-1, chains)
-            by_white[self._own(span)] = by_e if mix is None else mix.T @ by_e
+            by_white[self._in_w(span)] = by_e if mix is None else mix.T @ by_e
         assert first.mix is not None
-        by_white[self._own(first.span)] = first.mix.T @ by_y[first.span]
-        by_cuts = (by_y[: first.span.start] + first.pull.T @ by_y[first.span])[1:]
-        by_tail[: self._cutpoints - 1] = by_cuts[1:] - by_cuts.mean(axis=0)
+        by_white[: self._p] = first.mix.T @ by_y[first.span]
+        if self._cutpoints > 1:
+            by_cuts = (by_y[: first.span.start] + first.pull.T @ by_y[first.span])[1:]
+            by_natural[: self._cutpoints - 1] = by_cuts[1:] - by_cuts.sum(axis=0) / self._cutpoints
         return by_white
 
+    def _functions_of_theta(self, mapped: Mapped) -> Array:
+        """All that the density needs of θ, stacked.
+
+        The rows are θ's log prior with the log Jacobians that depend on θ alone, log s, the log
+        widths, and the deflated `VarianceComponents.natural`.
+        """
+        natural = self._family.natural(mapped.deflated)
+        log_widths = self._log_widths(natural)
+        log_density = self._family.log_prior(mapped.theta) + mapped.log_jacobian
+        log_density += log_widths.sum(axis=0) + self._p * mapped.log_inflation
+        return np.concatenate([[log_density, mapped.log_inflation], log_widths, natural])
+
     def evaluate(self, u: Array, with_energy: bool) -> tuple[Array, Array]:
-        """Linear in the rows and in the largest factor's levels, and quadratic in the rest."""
-        (theta, white), span, p = self.metric.apply(u), self._layers[0].span, self._p
-        d, chains = theta.shape
-        nearby = (theta[:, None] + _STEP * np.eye(d, d + 1, 1)[:, :, None]).reshape(d, -1)
-        nearby, log_slopes = self._bend(nearby)
-        tails = self._structure.tail(nearby)
-        widths = np.log(self._widths(tails))
-        priors = self._structure.log_prior(nearby) + log_slopes + widths.sum(axis=0)
-        given = np.vstack([priors, widths, tails]).reshape(-1, d + 1, chains)
-        width, tail = np.exp(given[1 : 1 + p, 0]), given[1 + p :, 0]
-        white[:p] *= width
-        point = self._place(tail, white)
+        """The force and the energy, as `WhitenedTarget` defines them.
 
-        value, by_y = self._edges(point.y, with_energy)
-        apart = point.y[span] - self._prior_mean
-        pulled = self._precision @ apart
-        by_y[span] -= pulled
+        The cost is linear in the rows and the largest factor's levels, and quadratic in the rest.
+        """
+        d, p, chains, span = self._d, self._p, u.shape[1], self._layers[0].span
+        nearby = (u[:d, None] + _STEP * np.eye(d, d + 1, 1)[:, :, None]).reshape(d, -1)
+        functions = self._functions_of_theta(self.map(nearby)).reshape(-1, d + 1, chains)
+        inflation, widths = np.exp(functions[1, 0]), np.exp(functions[2 : 2 + p, 0])
+        natural, white = functions[2 + p :, 0], u[d:].copy()
+        white[:p] *= widths
+        point = self._place(natural, white)
+        y = point.y * inflation
+        y[0] = 1.0
+
+        value, by_y = self._likelihood(y, with_energy)
+        deviation = y[span] - self._prior_mean
+        prior_pull = self._precision @ deviation
+        by_y[span] -= prior_pull
         if with_energy:
-            value += given[0, 0] + sum(placed.log_density() for placed in point.placed)
-            value += self.metric.log_jacobian(u) - (apart * pulled).sum(axis=0) / 2
-            value += (u * u).sum(axis=0) / 2
+            value += functions[0, 0] + sum(placed.log_density() for placed in point.factors)
+            value += (np.einsum("ic,ic->c", u, u) - (deviation * prior_pull).sum(axis=0)) / 2
 
-        by_given = np.zeros((len(given), chains))
-        by_white = self._back(point, by_y, by_given[1 + p :])
-        by_given[0], by_given[1 : 1 + p] = 1.0, by_white[:p] * white[:p]
-        by_white[:p] *= width
-        by_theta = np.einsum("gdc,gc->dc", given[:, 1:] - given[:, :1], by_given) / _STEP
-        return self.metric.back(u, by_theta, by_white) + u, -value
+        by_functions = np.zeros((len(functions), chains))
+        by_functions[0], by_functions[1] = 1.0, np.einsum("ic,ic->c", by_y[1:], y[1:])
+        by_y *= inflation
+        by_white = self._pull_back(point, by_y, by_functions[2 + p :])
+        by_functions[2 : 2 + p] = by_white[:p] * white[:p]
+        by_white[:p] *= widths
+        by_z = np.einsum("fdc,fc->dc", functions[:, 1:] - functions[:, :1], by_functions) / _STEP
+        return np.concatenate([by_z, by_white]) + u, -value
 
-    def theta(self, u: Array) -> Array:
-        return self._bend(self.metric.apply(u)[0])[0]
-
-    def unknowns(self, u: Array) -> Array:
-        """As `Unknowns` has them, with coordinates for the coefficients."""
-        white = self.metric.apply(u)[1]
-        tail, unknowns = self._structure.tail(self.theta(u)), self._structure.unknowns
-        white[: self._p] *= self._widths(tail)
-        y, placed = self._place(tail, white)
+    def draw(self, u: Array) -> Draw:
+        """What u stands for. A level without data gets effects from their prior."""
+        mapped, unknowns = self.map(u[: self._d]), self._family.unknowns
+        natural, inflation = self._family.natural(mapped.deflated), np.exp(mapped.log_inflation)
+        white = u[self._d :].copy()
+        white[: self._p] *= np.exp(self._log_widths(natural))
+        point, natural = self._place(natural, white), natural * inflation
         effects = np.empty((unknowns.gaussian - unknowns.p, u.shape[1]))
-        for factor, found in zip(self._factors, placed, strict=True):
-            spare = times(factor.root(tail), self._rng.standard_normal(found.effects[:, :1].shape))
-            effects[factor.positions - unknowns.p] = np.concatenate([found.effects, spare], axis=1)
-        return np.vstack([y[self._layers[0].span], effects, tail])
+        deviations = np.zeros((self._coordinates.size, u.shape[1]))
+        for factor, placed in zip(self._factors, point.factors, strict=True):
+            values = placed.effects * inflation
+            if factor.basis is not None:
+                deviations[factor.positions] = factor.basis @ values[0]
+            else:
+                unseen = times(factor.root(natural), self._rng.standard_normal(values[:, :1].shape))
+                effects[factor.positions - unknowns.p] = np.concatenate([values, unseen], axis=1)
+        fixed = point.y[self._layers[0].span] * inflation
+        hyper, scales = np.split(natural, [unknowns.size - unknowns.gaussian])
+        return Draw(self._coordinates.assemble(fixed, deviations, scales), effects, hyper, scales)
 
 
-class Retuned(Hamiltonian):
-    """Chains that improve the target's `Metric` while they warm up, in windows that double."""
+class AdaptiveHamiltonian(Hamiltonian):
+    """Chains that improve the target's `Reparameterization` while they warm up."""
 
-    warmup = 130
-    widest = np.pi / 4  # a log sd is never near normal, however well the rest accept a long step
+    warmup = 60
+    widest_step = np.pi / 4  # a log sd is never near normal, however well the rest accept a leap
+    overhead = 15_000
     target: Joint
 
     def __init__(self, target: Joint) -> None:
         super().__init__(target)
-        self.usual_chains = int(np.clip(_SIDE_BY_SIDE // target.rows, 4, 32))
         self._steps, self._window_end = 0, _FIRST_WINDOW
+        self._window: list[Array] = []
 
     def warm(self) -> None:
         super().warm()
-        self._steps += 1
+        self._steps, d = self._steps + 1, self.target.map.size
         if self._steps > _SETTLING:
-            self.target.metric.observe(self.u, self.force)
+            self._window.append(self.u[:d].copy())
         if self._steps == self._window_end:
-            self._window_end *= 2
-            self.move_to(self.target.metric.retune(self.u))
+            draws = np.stack(self._window, axis=1)
+            self._window, self._window_end = [], 2 * self._window_end
+            # A chain that started against a wall may never move. It takes another's place.
+            if len(moving := np.flatnonzero(draws[0, 0] != draws[0, -1])):
+                sources = np.resize(moving, self.u.shape[1])
+                sources[moving] = moving
+                u = self.u[:, sources]
+                u[:d] = self.target.map.learn(draws[..., moving].reshape(d, -1), u[:d])
+                self.move_to(u)

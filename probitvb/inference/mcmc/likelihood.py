@@ -1,31 +1,46 @@
 """The likelihood as a Hamiltonian path needs it: its exact value, and a quick, rough slope.
 
-Any fixed function of the position may steer a path, as long as the exact value judges its end.
-
-The likelihood of a model with group terms or cutpoints, for many chains at once.
-
-An *edge* is a finite bound of a row's latent, and its margin is how far inside that bound the
-linear predictor lies. Margins are linear in the cutpoints, coefficients and effects. A row with one
-edge has probability Φ(x), and a row with two Φ(x₁) − Φ(−x₂).
+Any fixed function of the position may steer a path, as long as the exact value judges its end. So
+the slope φ/Φ comes from a table. Equal rows are merged into counts first, so that the cost follows
+the distinct rows.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 from scipy import sparse
 from scipy.special import log_ndtr, ndtr
 
-from ...utils.types import Array
+from ...design.base import ALL
+from ...design.equal_rows import equal_rows, merge_rows
+from ...linalg.factorizations import compact
+from ...utils.types import Array, Selection
 from .. import truncated
 from ..distributions import LOG_ROOT_2PI
 from ..likelihoods import Binary, Likelihood
+from .coordinates import Coordinates
 
 # φ/Φ is tabulated as straight pieces, to 1e-6. The first piece runs on to −∞, as φ/Φ nearly does.
 _LOWEST, _HIGHEST, _PIECES_PER_UNIT = -24, 9, 256
 _MOST_TRIALS = 1e7  # a row's pull on a path is wrong by 1e-6 √trials, which must stay slight
 _UNDERFLOW = -30.0  # Φ is about to underflow here
+_WORTH_MERGING = 0.9  # with more than this share of the rows distinct, counts cost what they save
+
+
+def distinct_rows(
+    coordinates: Coordinates, likelihood: Likelihood, keys: Sequence[Array] = ()
+) -> tuple[Selection, Array | None]:
+    """One of each set of equal rows, and the set's count. Equal rows also agree in the `keys`."""
+    keys, sds = [coordinates.offset, likelihood.categories, *keys], coordinates.prior.diagonal**0.5
+    rows, counts = merge_rows(equal_rows(coordinates.design, *keys, scales=sds), likelihood.counts)
+    return (
+        (rows, counts)
+        if len(rows) <= _WORTH_MERGING * len(likelihood)
+        else (ALL, likelihood.counts)
+    )
 
 
 @cache
@@ -37,7 +52,7 @@ def _table() -> tuple[Array, Array]:
     return np.append(ratio[:-1] - gradient * x[:-1], 0.0), np.append(gradient, 0.0)
 
 
-def mills(x: Array) -> Array:
+def tabulated_mills(x: Array) -> Array:
     """φ(x)/Φ(x) from the table, in a fifth of the time."""
     intercept, gradient = _table()
     position = x * _PIECES_PER_UNIT
@@ -49,7 +64,7 @@ def mills(x: Array) -> Array:
     return ratio
 
 
-def suffices(counts: Array | None) -> bool:
+def _table_suffices(counts: Array | None) -> bool:
     """Whether the table is accurate enough to steer by, for rows with these counts."""
     return counts is None or counts.max() <= _MOST_TRIALS
 
@@ -59,20 +74,26 @@ def log_cdf(x: Array) -> Array:
     return np.log(ndtr(x)) if x.min(initial=0.0) > _UNDERFLOW else log_ndtr(x)
 
 
-def terms(likelihood: Likelihood, f: Array, with_value: bool) -> tuple[Array, Array]:
+def value_and_slopes(likelihood: Likelihood, f: Array, with_value: bool) -> tuple[Array, Array]:
     """The log likelihood of each column of f (zero unless asked for), and each row's slope."""
     value, counts = np.zeros(f.shape[1]), likelihood.counts
-    if not isinstance(likelihood, Binary) or not suffices(counts):
+    if not isinstance(likelihood, Binary) or not _table_suffices(counts):
         slope = likelihood.weighted(likelihood.slope(f))
         return likelihood.total(likelihood.log_mass(f)) if with_value else value, slope
     x = f.T * likelihood.signs
-    slope = mills(x)
+    slope = tabulated_mills(x)
     slope *= likelihood.signs if counts is None else likelihood.signs * counts
     return likelihood.total(log_cdf(x).T) if with_value else value, slope.T
 
 
-class Edges:
-    """The unknowns y are 1, the cutpoints, the coefficients and the effects, in that order."""
+class EdgeLikelihood:
+    """The likelihood of a model with hyperparameters, for many chains at once.
+
+    An *edge* is a finite bound of a row's latent, and its margin is how far inside that bound the
+    linear predictor lies. A row with one edge has probability Φ(x), and a row with two has
+    Φ(x₁) − Φ(−x₂). The margins are linear in y, which holds 1, the cutpoints, the coefficients and
+    the effects, in that order.
+    """
 
     def __init__(
         self,
@@ -89,27 +110,21 @@ class Edges:
         rows = np.concatenate([single, double, double])
         is_lower = np.concatenate([categories[single] > 0, double >= 0, double < 0])
         signs, cuts = np.where(is_lower, 1.0, -1.0), categories[rows] - is_lower
-        self._dense = signs[:, None] * np.column_stack([offset[rows], x[rows]])
-        self._cuts = sparse.csr_matrix(
-            (-signs, (np.arange(len(rows)), cuts)), (len(rows), cutpoints)
-        )
-        self._sparse = sparse.hstack([self._cuts, sparse.diags(signs) @ z[rows]], format="csr")
-        if cutpoints == 1:  # a lone cutpoint is zero
-            self._sparse.data[self._sparse.indices == 0] = 0
-            self._sparse.eliminate_zeros()
+        by_cut = np.zeros((len(rows), cutpoints))
+        if cutpoints > 1:  # a lone cutpoint is zero
+            by_cut[np.arange(len(rows)), cuts] = -1.0
+        self._dense = signs[:, None] * np.column_stack([offset[rows], by_cut, x[rows]])
+        self._effects = compact(sparse.diags(signs) @ z[rows])
         self._dense_back = np.ascontiguousarray(self._dense.T * counts[rows])
-        self._sparse_back = (sparse.diags(counts[rows]) @ self._sparse).T
+        self._effects_back = (sparse.diags(counts[rows]) @ self._effects).T
         self._counts = counts[single], counts[double]
-        first, last = 1 + cutpoints, 1 + cutpoints + x.shape[1]
-        self._in_dense = np.r_[0, first:last]
-        self._in_sparse = np.r_[1:first, last : last + z.shape[1]]
-        self._mills = mills if suffices(counts) else truncated.mills
+        self._mills = tabulated_mills if _table_suffices(counts) else truncated.mills
 
     def __call__(self, y: Array, with_value: bool) -> tuple[Array, Array]:
         """The log likelihood of each column of y (zero unless asked for), and its gradient."""
-        margins = self._dense @ y[self._in_dense]
-        if self._sparse.nnz:
-            margins += self._sparse @ y[self._in_sparse]
+        first_effect = len(self._dense_back)
+        margins = self._dense @ y[:first_effect]
+        margins += self._effects @ y[first_effect:]
         single, double = self._counts
         lone, paired = margins[: len(single)], margins[len(single) :]
         value = single @ log_cdf(lone) if with_value else np.zeros(y.shape[1])
@@ -121,7 +136,4 @@ class Edges:
             value += double @ log_mass
             densities = np.exp(-0.5 * pairs * pairs - (log_mass + LOG_ROOT_2PI))
             slopes = np.concatenate([slopes, *densities])
-        gradient = np.empty_like(y)
-        gradient[self._in_dense] = self._dense_back @ slopes
-        gradient[self._in_sparse] = self._sparse_back @ slopes
-        return value, gradient
+        return value, np.concatenate([self._dense_back @ slopes, self._effects_back @ slopes])

@@ -1,4 +1,12 @@
-"""The exact posterior, as a Markov chain's own draws of the unknowns."""
+"""The exact posterior, as the draws of Markov chains.
+
+A draw holds `Coordinates` of the population coefficients, the group effects and the
+hyperparameters. A functional L β is its conditional mean at a draw, plus whatever Gaussian
+remainder the coordinates leave. Means, variances and marginals integrate that remainder exactly
+(Rao–Blackwellization); only joint draws simulate it.
+
+The group effects may have been thinned, so a functional that involves them is known at fewer draws.
+"""
 
 from __future__ import annotations
 
@@ -12,46 +20,43 @@ from scipy import sparse
 from ...design.base import ALL, Design
 from ...design.unknowns import Unknowns, split
 from ...errors import NotAvailableError
-from ...linalg.factorizations import symmetric_root
-from ...utils.memory import CACHED_BLOCK, LARGE_BLOCK, spans
+from ...utils.memory import CACHED_BLOCK, LARGE_BLOCK, require_memory, spans
 from ...utils.progress import track
 from ...utils.types import Array
-from ..distributions import Mixtures
+from ..pfm.posterior import each_observation
 from ..posterior import Batches, Posterior, SUNParameters, normal_batches
 from ..problem import Problem
-from .coordinates import Coordinates, PopulationModel, coordinates_of, population_of
-from .sampled import FEW, NORMAL_SHARE, binned, by_chain, exact_sun, require_chains
+from .chains import Record
+from .coordinates import (
+    Coordinates,
+    Moments,
+    PopulationModel,
+    ScaledCoordinates,
+    restore_coordinates,
+)
+from .smoothing import binned_mixtures, smoothed_mixtures
 
-# Smoothing may move a 95% bound by this many sds over √draws. The draws' own error is 2.7.
-_SMOOTHING_ERROR = 1.0
-_LEAST_BANDWIDTH = 0.6  # times draws^(−1/5): two thirds of Silverman's, which blurs a wall
+# Where the draws carry less than this share of a variance, the rest being exactly Gaussian, the
+# skewness is at most 0.003 of the draws' own: below what they could resolve.
+_NORMAL_SHARE = 0.02
+_NO_REMAINDER = 1e-6  # a remainder with less than this share of a variance is rounding error
 _FEWEST_FOR_SHAPE = 256  # draws from which a skewness is ever taken
+_FEWEST_ROWS = 64  # functionals in a block, below which matrix products lose speed
 
 
-class Record(NamedTuple):
-    """The draws, as (unknowns, steps × chains): every chain's first, and so on."""
-
-    chains: int
-    coordinates: Array  # of the population coefficients
-    hyper: Array  # the unknowns from `Unknowns.gaussian` on
-    effects: Array  # the group effects, of every `stride`-th step alone
-    effects_mean: Array  # over all steps
-    stride: int = 1
-
-
-class _Parts(NamedTuple):
-    """Functionals, split as a `Record` is."""
+class _Functionals(NamedTuple):
+    """Functionals, with their columns split as a `Record` splits the unknowns."""
 
     population: Design
     effects: sparse.csr_matrix
     hyper: sparse.csr_matrix
 
-    def take(self, rows: Array | slice) -> _Parts:
-        return _Parts(self.population.take(rows), self.effects[rows], self.hyper[rows])
+    def take(self, rows: Array | slice) -> _Functionals:
+        return _Functionals(self.population.take(rows), self.effects[rows], self.hyper[rows])
 
 
 class DrawnPosterior(Posterior):
-    """A functional is known by its values at the draws: at fewer if it has group effects."""
+    """The posterior that a `Record` of draws stands for."""
 
     kind = "drawn"
 
@@ -66,7 +71,7 @@ class DrawnPosterior(Posterior):
 
     @classmethod
     def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
-        coordinates = coordinates_of(population_of(problem), arrays["coordinates"])
+        coordinates = restore_coordinates(problem, arrays["coordinates"])
         return cls(problem, problem.unknowns, coordinates, Record(**arrays["record"]))
 
     @cached_property
@@ -74,10 +79,10 @@ class DrawnPosterior(Posterior):
         record = self._record
         population = self._coordinates.mean(record.coordinates.mean(axis=1))
         parts = [population, record.effects_mean, record.hyper.mean(axis=1)]
-        return self._with_intercept(np.concatenate(parts))
+        return self._restore_intercept(np.concatenate(parts))
 
-    def _with_intercept(self, unknowns: Array) -> Array:
-        """In place, with the true intercept for the chain's: see `population_of`."""
+    def _restore_intercept(self, unknowns: Array) -> Array:
+        """Add the cutpoints' mean, which the chain's intercept lacks, in place."""
         unknowns[0] += unknowns[self._unknowns.cuts].sum(axis=0) / self._unknowns.cutpoints
         return unknowns
 
@@ -86,40 +91,59 @@ class DrawnPosterior(Posterior):
         return self._record.hyper if len(self._record.hyper) else super().hyper_draws
 
     @cached_property
-    def _joint(self) -> Array:
+    def _complete(self) -> Array:
         """The positions of the draws whose group effects were kept."""
         record = self._record
-        steps = np.arange(record.coordinates.shape[1]).reshape(-1, record.chains)
-        return steps[:: record.stride].ravel()
+        steps = np.arange(record.coordinates.shape[1]) // record.chains
+        return np.flatnonzero(steps % record.stride == 0)
+
+    def _usable(self, parts: _Functionals) -> Array:
+        """The positions of the draws at which these functionals are known."""
+        return self._complete if parts.effects.nnz else np.arange(self._record.hyper.shape[1])
 
     @cached_property
-    def _spread(self) -> tuple[Array, Array, Array]:
-        """The covariance of the coordinates, theirs with the hyperparameters, and the latter's."""
-        first, second = (_centred(part) for part in (self._record.coordinates, self._record.hyper))
-        count = first.shape[1]
-        return first @ first.T / count, first @ second.T / count, second @ second.T / count
+    def _moments(self) -> Moments:
+        values = self._record.coordinates
+        centred = _centred(values)
+        return Moments(values.mean(axis=1), centred @ centred.T / values.shape[1])
 
-    def _parts(self, functionals: Design) -> _Parts:
+    @cached_property
+    def _hyper_covariances(self) -> tuple[Array, Array]:
+        """The hyperparameters' covariance with the coordinates, and with themselves."""
+        hyper = _centred(self._record.hyper)
+        return self._record.coordinates @ hyper.T / len(hyper.T), hyper @ hyper.T / len(hyper.T)
+
+    def _mean_remainder(self, parts: _Functionals) -> Array:
+        mean = self._moments.mean[:, None]
+        return self._coordinates.remainder_variance(parts.population, mean)[:, 0]
+
+    def _split(self, functionals: Design) -> _Functionals:
         p, first_hyper = self._unknowns.p, self._unknowns.gaussian
         if self._unknowns.size == p:
             nothing = sparse.csr_matrix((functionals.shape[0], 0))
-            return _Parts(functionals, nothing, nothing)
+            return _Functionals(functionals, nothing, nothing)
         population, rest = split(functionals, p)
         hyper, cutpoints = rest[:, first_hyper - p :], self._unknowns.cutpoints
-        if cutpoints > 1:  # as `_with_intercept` does
+        if cutpoints > 1:  # as `_restore_intercept` does
             shares = sparse.csr_matrix((np.arange(hyper.shape[1]) < cutpoints - 1) / cutpoints)
             hyper = hyper + sparse.csr_matrix(population.block(ALL, np.arange(1))) @ shares
-        return _Parts(population, rest[:, : first_hyper - p], hyper)
+        return _Functionals(population, rest[:, : first_hyper - p], hyper)
 
-    def _count(self, parts: _Parts) -> int:
-        return len(self._joint) if parts.effects.nnz else self._record.coordinates.shape[1]
+    def _split_by_effects(self, functionals: Design) -> Iterator[tuple[Array, _Functionals]]:
+        """The functionals without group effects and those with, each with their positions."""
+        parts = self._split(functionals)
+        has_effects = np.diff(parts.effects.indptr) > 0
+        for members in ~has_effects, has_effects:
+            if members.any():
+                positions = np.flatnonzero(members)
+                yield positions, parts if members.all() else parts.take(positions)
 
-    def _values(self, parts: _Parts, joint: bool, every: int = 1) -> Iterator[tuple[slice, Array]]:
-        """Some functionals at a time, at every so many draws, less their mean over those."""
+    def _centred_values(self, parts: _Functionals, every: int = 1) -> Iterator[tuple[slice, Array]]:
+        """Blocks of the functionals' conditional means at every so many usable draws, centred."""
         record = self._record
-        chosen = self._joint[::every] if joint else slice(None, None, every)
+        chosen = self._complete[::every] if parts.effects.nnz else slice(None, None, every)
         coordinates, hyper = _centred(record.coordinates[:, chosen]), record.hyper[:, chosen]
-        step = max(16, CACHED_BLOCK // coordinates.shape[1])
+        step = max(_FEWEST_ROWS, CACHED_BLOCK // coordinates.shape[1])
         for rows in spans(parts.effects.shape[0], step):
             values = self._coordinates.times(parts.population.take(rows), coordinates)
             if parts.hyper.nnz:
@@ -130,127 +154,144 @@ class DrawnPosterior(Posterior):
                 values += _centred(weights[:, used] @ record.effects[used, ::every])
             yield rows, values
 
-    def _variance(self, parts: _Parts) -> Array:
+    def _variances(self, parts: _Functionals) -> Array:
         if parts.effects.nnz:
-            found = self._coordinates.left_open(parts.population)
-            for rows, values in self._values(parts, joint=True):
-                found[rows] += np.einsum("kd,kd->k", values, values) / values.shape[1]
-            return found
-        own, crossed, hyper = self._spread
-        found = self._coordinates.variance(parts.population, own)
+            variances = self._mean_remainder(parts)
+            for rows, values in self._centred_values(parts):
+                variances[rows] += np.einsum("kd,kd->k", values, values) / values.shape[1]
+            return variances
+        variances = self._coordinates.variance(parts.population, self._moments)
         if parts.hyper.nnz:
+            crossed, hyper = self._hyper_covariances
             pulled = 2 * self._coordinates.times(parts.population, crossed) + parts.hyper @ hyper
-            found += np.asarray(parts.hyper.multiply(pulled).sum(axis=1)).ravel()
-        return np.maximum(found, 0.0)
-
-    def _by_draws_used(self, functionals: Design) -> Iterator[tuple[Array, _Parts]]:
-        """The functionals without group effects and those with, each with their positions."""
-        parts = self._parts(functionals)
-        joint = np.diff(parts.effects.indptr) > 0
-        for members in ~joint, joint:
-            if members.any():
-                positions = np.flatnonzero(members)
-                yield positions, parts if members.all() else parts.take(positions)
+            variances += np.asarray(parts.hyper.multiply(pulled).sum(axis=1)).ravel()
+        return np.maximum(variances, 0.0)
 
     def variance(self, functionals: Design) -> Array:
-        found = np.empty(functionals.shape[0])
-        for positions, parts in self._by_draws_used(functionals):
-            found[positions] = self._variance(parts)
-        return found
-
-    def _all_values(self, parts: _Parts) -> Array:
-        blocks = [values for _, values in self._values(parts, bool(parts.effects.nnz))]
-        return np.vstack(blocks) if blocks else np.empty((0, self._count(parts)))
+        variances = np.empty(functionals.shape[0])
+        for positions, parts in self._split_by_effects(functionals):
+            variances[positions] = self._variances(parts)
+        return variances
 
     def covariance(self, functionals: Design) -> Array:
-        parts, own = self._parts(functionals), self._spread[0]
+        parts, moments = self._split(functionals), self._moments
         if not parts.effects.nnz and not parts.hyper.nnz:
-            return self._coordinates.covariance(parts.population, own)
-        values = self._all_values(parts)
-        left_open = self._coordinates.covariance(parts.population, np.zeros_like(own))
-        return values @ values.T / values.shape[1] + left_open
+            return self._coordinates.covariance(parts.population, moments)
+        values = np.vstack([block for _, block in self._centred_values(parts)])
+        known = moments._replace(covariance=np.zeros_like(moments.covariance))
+        remainder = self._coordinates.covariance(parts.population, known)
+        return values @ values.T / values.shape[1] + remainder
 
     def marginals(self, functionals: Design, means: Array, noise: float) -> Batches:
-        for positions, parts in self._by_draws_used(functionals):
-            for members, found in self._marginals(parts, means[positions], noise):
-                yield positions[members], found
+        scaled = isinstance(self._coordinates, ScaledCoordinates)
+        marginals = self._scale_mixture_marginals if scaled else self._marginals
+        for positions, parts in self._split_by_effects(functionals):
+            for members, laws in marginals(parts, means[positions], noise):
+                yield positions[members], laws
 
-    def _marginals(self, parts: _Parts, means: Array, noise: float) -> Batches:
-        total = np.maximum(self._variance(parts) + noise, 1e-300)
-        share = 1 - (self._coordinates.left_open(parts.population) + noise) / total
-        yield from normal_batches(np.flatnonzero(share <= NORMAL_SHARE), means, total)
+    def _marginals(self, parts: _Functionals, means: Array, noise: float) -> Batches:
+        total = np.maximum(self._variances(parts) + noise, 1e-300)
+        remainder, count = self._mean_remainder(parts), len(self._usable(parts))
+        share = 1 - (remainder + noise) / total
+        shaped, has_remainder = share > _NORMAL_SHARE, remainder > _NO_REMAINDER * total
+        yield from normal_batches(np.flatnonzero(~shaped), means, total)
+        if len(members := np.flatnonzero(shaped & has_remainder)):
+            for rows, values in self._centred_values(parts.take(members)):
+                k = members[rows]
+                yield k, binned_mixtures(values, means[k], remainder[k] + noise)
         # The mean and variance are known, so the draws give the shape alone. Their skewness counts
         # share^(3/2) in the whole, so share³ of them tell it as well as all do at a share of one.
-        count = self._count(parts)
         needed = np.maximum(count * share**3, min(count, _FEWEST_FOR_SHAPE))
-        strides = np.where(
-            share > NORMAL_SHARE, 3 ** np.floor(np.log(count / needed) / np.log(3)), 0
-        )
+        strides = 3 ** np.floor(np.log(count / needed) / np.log(3)) * (shaped & ~has_remainder)
         for stride in np.unique(strides[strides > 0]):
             members = np.flatnonzero(strides == stride)
-            for rows, values in self._values(
-                parts.take(members), parts.effects.nnz > 0, int(stride)
-            ):
+            for rows, values in self._centred_values(parts.take(members), int(stride)):
                 k = members[rows]
-                for some, found in _smoothed(values, means[k], total[k], share[k], count):
-                    yield k[some], found
+                for batch, laws in smoothed_mixtures(values, means[k], total[k], noise, count):
+                    yield k[batch], laws
 
-    def _whole(self, kept: Array, rng: np.random.Generator) -> Array:
-        """All the unknowns, at these of the draws whose group effects were kept."""
-        record, at = self._record, self._joint[kept]
-        population = self._coordinates.draw(record.coordinates[:, at], rng)
-        parts = [population, record.effects[:, kept], record.hyper[:, at]]
-        return self._with_intercept(np.vstack(parts))
-
-    def _blocks(self, size: int) -> list[slice]:
-        width = max(self._unknowns.size, self._model.design.shape[0])
-        return list(
-            spans(size, max(LARGE_BLOCK // width, 1 if width > self._unknowns.size else 32))
-        )
+    def _scale_mixture_marginals(self, parts: _Functionals, means: Array, noise: float) -> Batches:
+        """A remainder that follows the learnt scales has heavy tails, and so it is simulated."""
+        draws = self._record.coordinates[:, self._complete if parts.effects.nnz else ALL]
+        normals = np.random.default_rng(0).standard_normal(count := draws.shape[1])
+        for rows, values in self._centred_values(parts):
+            remainders = self._coordinates.remainder_variance(parts.population.take(rows), draws)
+            values += np.sqrt(remainders) * normals
+            shifts = values.mean(axis=1)
+            values -= shifts[:, None]
+            total = np.maximum(np.einsum("kd,kd->k", values, values) / count + noise, 1e-300)
+            for batch, laws in smoothed_mixtures(values, means[rows] + shifts, total, noise, count):
+                yield rows.start + batch, laws
 
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        order, blocks = _shuffled(len(self._joint), size, rng), self._blocks(size)
-        for block in track(blocks, "draws", len(blocks)):
-            yield self._whole(order[block], rng)
+        record, order = self._record, _shuffled(len(self._complete), size, rng)
+        width = max(self._unknowns.size, self._model.design.shape[0])
+        step = max(LARGE_BLOCK // width, 1 if width > self._unknowns.size else 32)
+        for block in track(spans(size, step), "draws", -(-size // step)):
+            positions = self._complete[order[block]]
+            population = self._coordinates.draw(record.coordinates[:, positions], rng)
+            parts = [population, record.effects[:, order[block]], record.hyper[:, positions]]
+            yield self._restore_intercept(np.vstack(parts))
 
     def draws_of(self, functionals: Design, size: int, rng: np.random.Generator) -> Array:
-        parts = self._parts(functionals)
-        return self._at(parts, _shuffled(self._count(parts), size, rng), rng)
+        parts = self._split(functionals)
+        return self._drawn_values(parts, _shuffled(len(self._usable(parts)), size, rng), rng)
 
     def chains(self, functionals: Design) -> Array:
-        parts = self._parts(functionals)
-        require_chains(functionals.shape[0], count := self._count(parts))
-        values = self._at(parts, np.arange(count), np.random.default_rng(0))
-        return by_chain(values, self._record.chains)
+        parts, chains, k = self._split(functionals), self._record.chains, functionals.shape[0]
+        steps = len(self._usable(parts)) // chains
+        require_memory(
+            2.0 * k * steps * chains,
+            f"Handing over {steps * chains:,} draws of {k:,} quantities",
+            "Name the coefficients with column=[...].",
+        )
+        values = self._drawn_values(parts, np.arange(steps * chains), np.random.default_rng(0))
+        return values.reshape(k, steps, chains).transpose(0, 2, 1)
 
-    def _at(self, parts: _Parts, chosen: Array, rng: np.random.Generator) -> Array:
-        """The functionals at some of the draws that they are known by."""
-        record, population, k = self._record, parts.population, parts.population.shape[0]
-        at = self._joint[chosen] if parts.effects.nnz else chosen
-        coordinates = record.coordinates[:, at]
-        if 0 < k <= FEW and self._coordinates.size < self._unknowns.p:
-            centre = coordinates.mean(axis=1)
-            left_open = self._coordinates.covariance(population, np.zeros_like(self._spread[0]))
-            values = symmetric_root(left_open) @ rng.standard_normal((k, len(at)))
-            values += self._coordinates.times(population, coordinates - centre[:, None])
-            values += population.matvec(self._coordinates.mean(centre))[:, None]
-        else:
-            drawn = (self._coordinates.draw(coordinates[:, b], rng) for b in self._blocks(len(at)))
-            values = np.hstack([population.matvec(block) for block in drawn])
+    def _drawn_values(self, parts: _Functionals, chosen: Array, rng: np.random.Generator) -> Array:
+        """The functionals at the `chosen` of their usable draws, with the remainder simulated."""
+        record, positions = self._record, self._usable(parts)[chosen]
+        coordinates = record.coordinates[:, positions]
+        values = self._coordinates.draw_functionals(parts.population, coordinates, rng)
         if parts.hyper.nnz:
-            values += parts.hyper @ record.hyper[:, at]
+            values += parts.hyper @ record.hyper[:, positions]
         if parts.effects.nnz:
             used = np.unique(parts.effects.indices)
             values += parts.effects[:, used] @ record.effects[np.ix_(used, chosen)]
         return values
 
     def sun(self, functionals: Design) -> SUNParameters:
+        """The closed form of the posterior. Any learnt scales are held at their median."""
         if self._unknowns.size > self._unknowns.p:
             raise NotAvailableError(
                 "With group terms or an ordered outcome the posterior is not a unified "
                 "skew-normal; see params and cov_params()."
             )
-        return exact_sun(self._model, functionals)
+        return _exact_sun(self._model, functionals)
+
+
+def _exact_sun(model: PopulationModel, functionals: Design) -> SUNParameters:
+    """The unified skew-normal posterior of L β (Durante 2019). No draw enters it."""
+    k, n, prior = functionals.shape[0], round(model.likelihood.size), model.prior
+    require_memory(2.0 * k * (k + n), "sun_params()", "Name fewer coefficients with column=.")
+    require_memory(2.0 * n * n, "The n × n matrix Gamma", "method='pfm' has none to store.")
+    rows, signs = each_observation(model.likelihood)
+    design, s = model.design.take(rows), prior.variance
+    if s.ndim == 1:
+        omega, cross, gram = functionals.gram(s), functionals.cross(design, s), design.gram(s)
+    else:
+        sx = design.matvec(s).T
+        omega = functionals.matvec(functionals.matvec(s).T)
+        cross, gram = functionals.matvec(sx), design.matvec(sx)
+    gram.flat[:: n + 1] += 1
+    scale = signs / np.sqrt(np.diag(gram))
+    return SUNParameters(
+        functionals.matvec(prior.mean),
+        omega,
+        cross * scale / np.sqrt(np.diag(omega))[:, None],
+        scale * (model.offset[rows] + design.matvec(prior.mean)),
+        scale[:, None] * gram * scale,
+    )
 
 
 def _shuffled(count: int, size: int, rng: np.random.Generator) -> Array:
@@ -260,34 +301,3 @@ def _shuffled(count: int, size: int, rng: np.random.Generator) -> Array:
 
 def _centred(values: Array) -> Array:
     return values - values.mean(axis=1, keepdims=True)
-
-
-def _smoothed(values: Array, means: Array, variances: Array, shares: Array, count: int) -> Batches:
-    """Distributions with these moments, of which the centred draws make up `shares`.
-
-    The draws are shrunk toward their mean, and a normal kernel gives the variance back. That costs
-    some skewness and kurtosis, so the kernel is as wide as an error well below that of `count`
-    draws allows. Beyond the last draw the tails are those of one more component: the normal of
-    the same moments, whose weight is slight unless the draws are nearly normal.
-    """
-    squares, size = values * values, values.shape[1]
-    second = np.maximum(squares.mean(axis=1), 1e-150)
-    skewness = np.einsum("kd,kd->k", squares, values) / size * (shares / second) ** 1.5
-    kurtosis = (np.einsum("kd,kd->k", squares, squares) / size / second**2 - 3) * shares**2
-    # How far each moves a 95% bound, in sds (Cornish–Fisher).
-    by_skewness, by_kurtosis = 0.474 * np.abs(skewness), 0.069 * np.abs(kurtosis)
-    allowed = _SMOOTHING_ERROR / np.sqrt(count)
-    normal = by_skewness + by_kurtosis <= allowed
-    yield from normal_batches(np.flatnonzero(normal), means, variances)
-    if len(k := np.flatnonzero(~normal)):
-        kernel = allowed / (1.5 * by_skewness[k] + 2 * by_kurtosis[k])
-        kept = shares[k] * (1 - np.maximum(kernel, _LEAST_BANDWIDTH**2 * count**-0.4))
-        scale, whole = np.sqrt(variances[k] * kept / second[k])[:, None], variances[k, None]
-        weights, centres, within = binned(values[k])
-        tails = kernel[:, None] ** 2
-        mixtures = Mixtures(
-            np.hstack([weights * (1 - tails), tails]),
-            means[k, None] + np.hstack([scale * centres, 0 * tails]),
-            np.hstack([scale**2 * within + whole * (1 - kept[:, None]), whole]),
-        )
-        yield k, mixtures
