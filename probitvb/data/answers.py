@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Sequence
 
+import numpy as np
+
 _DENIALS = {"no", "not", "non", "none", "never", "without", "false", "0"}
 _DENIALS |= {"absent", "absence", "negative", "neg", "control", "controls", "ctrl"}
 _INITIALS = {("n", "y"), ("f", "t")}  # these deny only as a pair: F is also female
@@ -14,7 +16,7 @@ _SCALES = [
     "bad, poor, fair, good, very good",
     "low, medium, moderate, high, very high",
     "never, occasionally, rarely, seldom, sometimes, often, usually, very often",
-    "no, none, partial, some, yes",
+    "no, none, partial, perhaps, some, yes",
     "first, second, third",
     "i, ii, iii, iv, v, vi, vii, viii",
 ]
@@ -57,7 +59,9 @@ def is_merely_alphabetical(levels: Sequence[Hashable]) -> bool:
     while all(len(parts) > 1 and parts[0] == words[0][0] for parts in words):
         words = [parts[1:] for parts in words]  # "stage" in "stage II"
     if all(parts and len(parts[0]) == 1 for parts in words):
-        return len({parts[0] for parts in words}) < len(words)  # "A", "A+", "A-" have no order
+        # Grades run from A to F with at most E left out, unlike "H", "L", "M" or "A", "A+", "A-".
+        steps = np.diff([ord(parts[0]) for parts in words])
+        return bool(steps.min() < 1 or steps.sum() > len(words))
     phrases = [" ".join(parts) for parts in words]
     scales = (scale.split(", ") for scale in _SCALES)
     return not any([step for step in scale if step in phrases] == phrases for scale in scales)

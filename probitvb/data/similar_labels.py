@@ -19,6 +19,7 @@ _MOST_NAMES = 1000
 _MOST_REPLACED = 8  # labels that one line of advice can list
 # An exponent needs its sign, as R writes it. Without one, "1e5" is more likely a hexadecimal key.
 _WHOLE_NUMBER = re.compile(r"[-+]?(\d+(\.0*)?|\d(\.\d+)?[eE]\+\d\d)")
+_GENOTYPE = re.compile(r"([a-z])\1", re.IGNORECASE)  # "AA", "Aa" and "aa" are meant to differ
 
 
 def appearance(label: Hashable, ignore_case: bool = True) -> Hashable:
@@ -40,9 +41,8 @@ def are_generated_keys(labels: Sequence[Hashable]) -> bool:
     if len(labels) <= _MOST_NAMES:
         return False
     sample = [str(label) for label in labels[:: len(labels) // _MOST_NAMES]]
-    return 2 * sum(text not in (text.lower(), text.upper(), text.title()) for text in sample) > len(
-        sample
-    )
+    mixed = sum(text not in (text.lower(), text.upper(), text.title()) for text in sample)
+    return 2 * mixed > len(sample)
 
 
 def look_alikes(labels: Sequence[Hashable]) -> list[list[Hashable]]:
@@ -53,7 +53,8 @@ def look_alikes(labels: Sequence[Hashable]) -> list[list[Hashable]]:
     sets: dict[Hashable, list[Hashable]] = {}
     for label in labels:
         sets.setdefault(appearance(label, ignore_case), []).append(label)
-    return [alike for alike in sets.values() if len(alike) > 1]
+    repeated = (alike for alike in sets.values() if len(alike) > 1)
+    return [alike for alike in repeated if not all(_GENOTYPE.fullmatch(str(k)) for k in alike)]
 
 
 def describe_look_alikes(sets: Sequence[Sequence[Hashable]]) -> str:

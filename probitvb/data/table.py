@@ -58,10 +58,9 @@ class Header:
                 "data.reset_index()."
             )
         hint = suggestion(name, self.names) or f" The columns are {listing(self.names, 8)}."
-        longer = [
-            n for n in self.names if n.strip() == name or n.startswith((name + " ", name + "-"))
-        ]
-        if longer:
+        if padded := [n for n in self.names if n.strip() == name]:
+            hint = f" They have {padded[0]!r}: trim it with data.rename(columns=str.strip)."
+        elif longer := [n for n in self.names if n.startswith((name + " ", name + "-"))]:
             hint = f" Did you mean `{longer[0]}`? Such a name needs its backticks."
         return UnknownColumnError(f"The data have no column {name!r}.{self._misread(name) or hint}")
 

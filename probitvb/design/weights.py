@@ -20,6 +20,7 @@ from ..data.containers import Frame
 from ..data.labels import combined, occurring, one_row_of_each, read_labels
 from ..data.roles import Role, check_labels, check_numbers
 from ..data.table import Header, Table, read_argument
+from ..data.text_values import UNITS_ADVICE
 from ..errors import DataError, DataWarning, OptionError
 from ..formula.learn import Kept, complete_rows
 from ..utils.notes import collecting, warn
@@ -140,7 +141,7 @@ def _checked(argument: str, weights: Column, frame: Frame) -> Column:
         row = int(np.argmax(np.isin(weights.values, strays) if strays else ~weights.gaps()))
         raise DataError(
             f"{argument} must be numbers, but row {row_label(frame.index, row)} holds the label "
-            f"{weights.cell(row)!r}. Convert them with pd.to_numeric."
+            f"{weights.cell(row)!r}. Convert them with pd.to_numeric.{UNITS_ADVICE * (row == 0)}"
         )
     if (bad := (weights.values < 0) | np.isinf(weights.values)).any():
         row = int(bad.argmax())

@@ -147,7 +147,13 @@ def test_the_na_of_an_r_file_in_polars():
 @pytest.mark.parametrize("role", LABEL_ROLES)
 @pytest.mark.parametrize(
     "labels",
-    [["NA", "EU", "AS", "DK"], range(-3, 4), [3, 40, 99, 61], ["1.1", "1.10", "1e1", "10"]],
+    [
+        ["NA", "EU", "AS", "DK"],
+        range(-3, 4),
+        ["AA", "Aa", "aa"],
+        [3, 40, 99, 61],
+        ["1.1", "1.10", "1e1", "10"],
+    ],
 )
 def test_labels_that_are_meant(role, labels):
     assert not partition(role, DATA.assign(v=np.resize(labels, 240)))[1]
@@ -217,7 +223,13 @@ def graded(levels):
 
 @pytest.mark.parametrize(
     "levels",
-    [["Never", "Often", "Always"], ["3", "6", "12"], ["<5", "5-9", "10+"], ["A-", "A", "A+"]],
+    [
+        ["Never", "Often", "Always"],
+        ["3", "6", "12"],
+        ["<5", "5-9", "10+"],
+        ["A-", "A", "A+"],
+        list("LMH"),
+    ],
 )
 def test_an_order_that_is_only_the_text_sort(levels):
     for formula, ordered in ("v ~ x", True), ("y ~ C(v, contr.poly)", False):

@@ -265,6 +265,7 @@ def test_a_variable_in_the_index(formula, index):
     "text, advice",
     [
         ("y;x\n0;1\n", "sep=';'"),
+        ("x, y\n0,1\n", "columns=str.strip"),
         ("y\tx\n0\t1\n", r"sep='\\t'"),
         ("Survey of 2020,,\ny,x,z\n0,1,2\n", "title above its header.*skiprows="),
         ("y,x\n0,1\n".encode("utf-16").decode("latin-1"), "encoding='utf-16'"),
