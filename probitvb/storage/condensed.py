@@ -24,6 +24,7 @@ from ..errors import NotAvailableError
 from ..inference.distributions import Spiked, slab_variance
 from ..inference.posterior import Batches, Posterior, SUNParameters, normal_batches
 from ..inference.problem import Problem
+from ..inference.small_sample import SmallSampleRule
 from ..linalg.factorizations import scaled_root
 from ..utils.memory import CACHED_BLOCK, LARGE_BLOCK, require_memory, spans
 from ..utils.types import Array
@@ -44,7 +45,7 @@ _FEWEST_IN_SLAB = 100  # draws in which a combination is not zero, from which th
 
 
 class Tables(NamedTuple):
-    """The quantiles of some functionals. Values are relative to nothing: they have no offset."""
+    """The sds and quantiles of some functionals."""
 
     weights: tuple[Array, Array, Array]  # the functionals, as the parts of a CSR matrix
     sds: Array
@@ -63,6 +64,7 @@ class Record(NamedTuple):
     inclusion: Array | None
     draws_with_zeros: Array | None  # the same draws with their point masses, if there are any
     is_gaussian: bool
+    rule: SmallSampleRule | None  # that widens a sandwich's intervals
 
 
 def _not_effects(unknowns: Unknowns) -> Array:
@@ -73,7 +75,7 @@ def _not_effects(unknowns: Unknowns) -> Array:
 def condense(
     posterior: Posterior, unknowns: Unknowns, reported: Sequence[Combinations]
 ) -> CondensedPosterior:
-    """Ask a posterior all that must be kept, with a table for each of the `reported` functionals."""
+    """Ask a posterior all that must be kept, with a table for each `reported` functional."""
     size, shared = unknowns.size, _not_effects(unknowns)
     count = int(np.clip(_DRAWN_NUMBERS // size, _FEWEST_DRAWS, _MOST_DRAWS))
     require_memory(
@@ -96,6 +98,7 @@ def condense(
         posterior.inclusion,
         with_zeros,
         posterior.is_gaussian,
+        posterior.rule and _pooled(posterior.rule),
     )
     return CondensedPosterior(unknowns, record)
 
@@ -119,6 +122,24 @@ def _tables(posterior: Posterior, functionals: Combinations) -> Tables:
     return Tables((matrix.data, matrix.indices, matrix.indptr), answers[:, 0], knots)
 
 
+def _pooled(rule: SmallSampleRule) -> SmallSampleRule:
+    """Return the rule with one made-up cluster in place of the real ones, which may be single rows.
+
+    For a functional u of unit length in whitened coordinates, 1/ν = Σ (uᵀAu)² over the clusters'
+    matrices A. That is replaced by (uᵀBu)², where B has the principal axes of Σ A², and along them
+    gives the same ν. So it is exact for equal clusters.
+    """
+    if not len(rule.owners):
+        return rule
+    root = scaled_root(rule.bread)
+    whitened = np.linalg.lstsq(root, rule.directions, rcond=None)[0]
+    clusters = np.split(whitened, np.flatnonzero(np.diff(rule.owners)) + 1, axis=1)
+    axes = np.linalg.eigh(sum(d @ (d.T @ d) @ d.T for d in clusters))[1]
+    inverse_df = sum(np.sum((axes.T @ d) ** 2, axis=1) ** 2 for d in clusters)
+    directions = root @ axes * inverse_df**0.25
+    return rule._replace(directions=directions, owners=np.zeros(len(axes), dtype=np.intp))
+
+
 class _Match(NamedTuple):
     """Some asked functionals that are positive multiples of tabulated ones."""
 
@@ -134,16 +155,18 @@ class CondensedPosterior(Posterior):
     kind = "condensed"
 
     def __init__(self, unknowns: Unknowns, record: Record) -> None:
-        self._unknowns, self._record = unknowns, record
+        self._unknowns, self._record, self.rule = unknowns, record, record.rule
 
     def arrays(self) -> dict[str, Any]:
         tables = [part._asdict() for part in self._record.tables]
-        return {**self._record._asdict(), "tables": tables}
+        rule = self.rule and self.rule._asdict()
+        return {**self._record._asdict(), "tables": tables, "rule": rule}
 
     @classmethod
     def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
         tables = [Tables(**part) for part in arrays["tables"]]
-        posterior = cls(problem.unknowns, Record(**{**arrays, "tables": tables}))
+        rule = arrays["rule"] and SmallSampleRule(**arrays["rule"])
+        posterior = cls(problem.unknowns, Record(**{**arrays, "tables": tables, "rule": rule}))
         for part in tables:  # a false position would be read without a check
             posterior._tabulated(part).check_format(full_check=True)
         return posterior
@@ -267,6 +290,9 @@ class CondensedPosterior(Posterior):
 
     def _untabulated(self, functionals: Design, means: Array, noise: float) -> Batches:
         variances = self.variance(functionals)
+        if self.rule is not None and not noise:
+            yield from self.rule.marginals(functionals, means, variances)
+            return
         if self.inclusion is not None and isinstance(functionals, Combinations) and not noise:
             yield from self._with_mass_at_zero(functionals, means, variances)
             return
