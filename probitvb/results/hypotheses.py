@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from ..design.base import Combinations
 from ..errors import OptionError
@@ -218,6 +218,11 @@ def wald_test(fit: Fit, r_matrix: Hypotheses, *, scalar: bool = True) -> WaldTes
     --------
     >>> res.wald_test("age = 0, inc = 0").pvalue
     """
+    return _joint_tests(fit, *_constraints(fit, r_matrix))[0]
+
+
+def _constraints(fit: Fit, r_matrix: Hypotheses) -> tuple[Combinations, Array]:
+    """Independent constraints that say the same as some hypotheses, and how far each is missed."""
     _, weights, values = _read(fit, r_matrix)
     _require_room(len(values))
     # Redundancy is judged with each coefficient in its own sds, so that no unit can mimic it.
@@ -230,10 +235,18 @@ def wald_test(fit: Fit, r_matrix: Hypotheses, *, scalar: bool = True) -> WaldTes
     weights, values = weights / sizes[:, None], values / sizes
     if not np.allclose(axes @ (axes.T @ values), values, atol=1e-8 * np.abs(values).max()):
         raise OptionError("These hypotheses contradict one another, so they cannot all hold.")
-    rows, df = _combined(axes.T @ weights, functionals), axes.shape[1]
-    difference = rows.matvec(fit.posterior.mean) - axes.T @ values
-    statistic = _wald_statistic(difference, fit.posterior.covariance(rows))
-    return WaldTest(statistic, df, float(chdtrc(df, statistic)))
+    rows = _combined(axes.T @ weights, functionals)
+    return rows, rows.matvec(fit.posterior.mean) - axes.T @ values
+
+
+def _joint_tests(fit: Fit, rows: Combinations, differences: Array) -> tuple[WaldTest, FTest]:
+    """Both forms of the test. A sandwich's p-value follows its small-sample rule."""
+    df, statistic = len(differences), _wald_statistic(differences, fit.posterior.covariance(rows))
+    fvalue, df_denom, pvalue = statistic / df, np.inf, float(chdtrc(df, statistic))
+    if fit.posterior.rule is not None:
+        fvalue, df_denom = fit.posterior.rule.f_test(rows, differences, statistic)
+        pvalue = float(fdtrc(df, df_denom, fvalue))
+    return WaldTest(statistic, df, pvalue), FTest(fvalue, df, df_denom, pvalue)
 
 
 def f_test(fit: Fit, r_matrix: Hypotheses) -> FTest:
@@ -253,8 +266,7 @@ def f_test(fit: Fit, r_matrix: Hypotheses) -> FTest:
     --------
     >>> res.f_test("age = 0, inc = 0").fvalue
     """
-    test = wald_test(fit, r_matrix)
-    return FTest(test.statistic / test.df, test.df, np.inf, test.pvalue)
+    return _joint_tests(fit, *_constraints(fit, r_matrix))[1]
 
 
 def wald_test_terms(fit: Fit, *, scalar: bool = True) -> pd.DataFrame:
@@ -288,5 +300,9 @@ def wald_test_terms(fit: Fit, *, scalar: bool = True) -> pd.DataFrame:
             block = slice(start, start + len(positions))
             statistic[term] = _wald_statistic(means[positions], covariance[block, block])
             start = block.stop
-    names = term_names(fit, terms)
-    return TermTests({"statistic": statistic, "df": df, "pvalue": chdtrc(df, statistic)}, names)
+    names, pvalues = term_names(fit, terms), chdtrc(df, statistic)
+    if fit.posterior.rule is not None:
+        for term, columns in enumerate(np.split(order, ends)[:-1]):
+            test, _ = _joint_tests(fit, fit.functionals.take(columns), means[columns])
+            pvalues[term] = test.pvalue
+    return TermTests({"statistic": statistic, "df": df, "pvalue": pvalues}, names)
