@@ -39,6 +39,9 @@ def parameters_of(roots: Array) -> Array:
 def log_prior(parameters: Array, q: int, prior: GroupPrior) -> Array:
     """Exponential sds and LKJ correlations, under which the partial ones are independent betas."""
     scaled, angles = parameters[:q] - np.log(prior.scale), parameters[q:]
-    shapes = (prior.lkj + (q - 2 - np.tril_indices(q, -1)[1]) / 2)[:, None]
+    total = (scaled - np.exp(scaled)).sum(axis=0)
+    if q == 1:
+        return total
+    shapes = np.array([[prior.lkj + (q - 2 - column) / 2] for k in range(q) for column in range(k)])
     betas = np.log(2) - 2 * shapes * np.logaddexp(angles, -angles) - betaln(shapes, shapes)
-    return (scaled - np.exp(scaled)).sum(axis=0) + betas.sum(axis=0)
+    return total + betas.sum(axis=0)

@@ -55,6 +55,8 @@ class Diagnostics(TypedDict, total=False):
     draws: int
     rhat: float
     ess: float
+    ess_bulk: float
+    ess_tail: float
     inclusion_rhat: float
     inclusion_ess: float
     # The sandwich.

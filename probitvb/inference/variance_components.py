@@ -90,10 +90,11 @@ class VarianceComponents:
 
     def _parts(self, theta: Array) -> tuple[list[tuple[Array, int]], Array]:
         """Each term's parameters with its q, and the logs of the gaps; all as (some, draws)."""
-        sizes = [q for _, q in self.unknowns.groups]
-        ends = np.cumsum([covariances.count(q) for q in sizes], dtype=int)
-        *terms, gaps = np.split(theta.reshape(len(theta), -1), ends)
-        return list(zip(terms, sizes, strict=True)), gaps[: self.unknowns.cutpoints - 1]
+        rest, terms = theta.reshape(len(theta), -1), []
+        for _, q in self.unknowns.groups:
+            terms.append((rest[: covariances.count(q)], q))
+            rest = rest[covariances.count(q) :]
+        return terms, rest[: self.unknowns.cutpoints - 1]
 
     def log_scales(self, theta: Array) -> Array:
         """The part of θ that belongs to the learnt scales."""
@@ -105,12 +106,13 @@ class VarianceComponents:
 
     def cuts(self, theta: Array) -> Array:
         """How far each cutpoint lies above the first, as (cutpoints, draws)."""
-        return np.pad(np.cumsum(np.exp(self._parts(theta)[1]), axis=0), ((1, 0), (0, 0)))
+        gaps = np.exp(self._parts(theta)[1])
+        return np.concatenate([np.zeros((1, gaps.shape[1])), gaps.cumsum(axis=0)])
 
     def tail(self, theta: Array) -> Array:
         """The unknowns from `Unknowns.gaussian` on, as (some, draws)."""
         roots = (root.reshape(len(root), -1).T for root in self.roots(theta))
-        return np.vstack([self.cuts(theta)[1:], *roots])
+        return np.concatenate([self.cuts(theta)[1:], *roots])
 
     @property
     def _cut_variance(self) -> float:
@@ -118,10 +120,10 @@ class VarianceComponents:
 
     def log_prior(self, theta: Array) -> Array:
         """For ordered normal cutpoints, the intercept is integrated out: see `population_prior`."""
-        (terms, gaps), cuts = self._parts(theta), self.cuts(theta)
-        count, variance = len(cuts), self._cut_variance
+        (terms, gaps), count = self._parts(theta), self.unknowns.cutpoints
         total = sum(covariances.log_prior(*term, self.group_prior) for term in terms)
         if count > 1:
+            cuts, variance = self.cuts(theta), self._cut_variance
             constant = np.log(count) + (count - 1) * np.log(2 * np.pi * variance)
             total = total + gaps.sum(axis=0) + gammaln(count + 1)
             total = total - (count * cuts.var(axis=0) / variance + constant) / 2
