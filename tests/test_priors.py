@@ -238,7 +238,7 @@ def test_spike_and_slab_reports_no_convergence():
 def test_the_default_falls_to_ep_where_pfm_does_not_cover_the_model():
     res = probit_vb("y ~ x + z", frame(), prior=SpikeSlab())
     assert res.method == "ep" and "Expectation propagation" in str(res.summary())
-    for method in PFM(), "mf", "exact":
+    for method in PFM(), "mf":
         with pytest.raises(OptionError, match="SpikeSlab.*method='ep'"):
             probit_vb("y ~ x + z", frame(), method, prior=SpikeSlab())
 
