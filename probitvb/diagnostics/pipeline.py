@@ -14,8 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import ApproximationWarning, ConvergenceWarning
-from ..inference.ep.hyperparameters.joint_scales import learn_scales_beside
-from ..inference.ep.hyperparameters.learnt_scales import Scales, learn_scales
+from ..inference.ep.hyperparameters.integration import median_scales
+from ..inference.ep.hyperparameters.mode import find_peak
+from ..inference.ep.sites import Sweep, iterate
 from ..inference.ep.skew.posterior import CorrectedPosterior
 from ..inference.ep.solver import EP
 from ..inference.meanfield import MeanField
@@ -152,12 +153,30 @@ def _require_size(problem: Problem) -> None:
     )
 
 
-def _learnt(problem: Problem) -> Scales:
-    """The scales of the greatest evidence, with any other hyperparameters at their mode."""
-    prior, orders, structure = problem.prior, problem.labels.orders, problem.structure
-    if structure is None:
-        return learn_scales(lambda given: replace(problem, prior=given).space(), prior, orders)
-    return learn_scales_beside(structure, orders)
+def _run(problem: Problem, solver: Solver) -> tuple[Problem, Solution]:
+    """The solution, and the problem with any learnt scales fixed at their posterior median.
+
+    A solver that does not integrate over the scales is given that problem.
+    """
+    if problem.scales is None:
+        return problem, solver.run(problem)
+    if solver.integrates_scales:
+        solution = solver.run(problem)
+        assert solution.log_scales is not None
+        return problem.at_scales(solution.log_scales), solution
+    median, converged = median_scales(problem)
+    solution = replace(solver.run(problem := problem.at_scales(median)), log_scales=median)
+    if solution.converged and not converged:
+        trouble = "EP did not converge while it learnt the prior scales. Set them yourself."
+        solution = replace(solution, converged=False, trouble=trouble)
+    return problem, solution
+
+
+def _rough_ep(problem: Problem) -> Sweep:
+    """EP at the problem's own prior, and at the mode of any group covariances and cutpoints."""
+    if problem.structure is not None:
+        return find_peak(problem.structure).sweep
+    return iterate(problem.space(), tol=1e-2).sweep
 
 
 def solve(problem: Problem, solver: Solver, whole: Problem | None = None) -> AuditedSolution:
@@ -169,20 +188,17 @@ def solve(problem: Problem, solver: Solver, whole: Problem | None = None) -> Aud
     if problem.clusters is not None:
         require_sandwich(problem)
     findings: list[Finding | None] = []
-    diagnostics, scales, learnt = Diagnostics(), None, np.isnan(own_variances(problem))
-    if learnt.any():
-        scales = _learnt(problem)
-        problem = replace(problem, prior=scales.prior)
-        diagnostics["scales_at_bound"] = sorted(scales.at_lower + scales.at_upper)
-        findings += map(Finding, scales.notes())
-    solution = solver.run(problem)
+    diagnostics, learnt = Diagnostics(), np.isnan(own_variances(problem))
+    problem, solution = _run(problem, solver)
+    scales: dict[int, float] = {}
+    if problem.scales is not None and solution.log_scales is not None:
+        scales = problem.scales.sds(solution.log_scales)
+        diagnostics["scales_at_bound"] = []  # for the programs that ask: no scale has a bound
     audit, gaussian = _choose_audit(solver, solution), solution.posterior.uncorrected
     findings.append(conflict := _check_prior(problem, gaussian, audit, learnt))
-    if scales is not None and not (conflict and conflict.note.category):
-        findings.append((note := standing_out(problem, scales.sweep, learnt)) and Finding(note))
-    if solution.converged and scales is not None and not scales.converged:
-        trouble = "The search for the prior scales did not converge. Set them yourself."
-        solution = replace(solution, converged=False, trouble=trouble)
+    if scales and not (conflict and conflict.note.category):
+        note = standing_out(problem, _rough_ep(problem), learnt)
+        findings.append(note and Finding(note))
     if not solution.converged:
         findings.append(Finding(Note("not-converged", solution.trouble, ConvergenceWarning)))
     whole = problem if whole is None else replace(whole, prior=problem.prior)
@@ -201,5 +217,5 @@ def solve(problem: Problem, solver: Solver, whole: Problem | None = None) -> Aud
         problem,
         replace(solution, diagnostics=diagnostics, audit=None, response=None),
         with_remedies([finding for finding in findings if finding]),
-        FrozenDict(scales.values if scales else {}),
+        FrozenDict(scales),
     )
