@@ -1,4 +1,8 @@
-"""The object that a fit returns. Its methods are the functions of `results` and `display`."""
+"""The object that a fit returns.
+
+It holds no logic. Each of its methods and attributes is a function of a `Fit`, written in
+`results`, `diagnostics` or `display`, and is bound here under its public name.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,6 @@ from .display import effects, plots, summaries
 from .display.report import report
 from .errors import OptionError
 from .results import attributes, coefficients, draws, exports, groups, hypotheses, predictions
-from .results import predictions as residuals
 from .results.credible_sets import credible_sets
 from .results.fit import Fit
 from .results.parallel_slopes import parallel_slopes_test
@@ -51,7 +54,7 @@ _WAYS = {
 def _method(
     function: Callable[Concatenate[Fit, P], T],
 ) -> Callable[Concatenate[ProbitVBResults, P], T]:
-    """A function of a fit as a method, which runs under the fit's own `progress=` setting."""
+    """Turn a function of a fit into a method, which runs under the fit's `progress=` setting."""
 
     @wraps(function)
     def method(self: ProbitVBResults, /, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -61,8 +64,8 @@ def _method(
 
     signature = inspect.signature(function)
     first, *rest = signature.parameters.values()
-    own = first.replace(name="self", annotation=first.empty)
-    vars(method)["__signature__"] = signature.replace(parameters=[own, *rest])
+    receiver = first.replace(name="self", annotation=first.empty)
+    vars(method)["__signature__"] = signature.replace(parameters=[receiver, *rest])
     return method
 
 
@@ -71,7 +74,7 @@ def _attribute(function: Callable[[Fit], object]) -> property:
 
 
 def fit_of(results: object, what: str) -> Fit:
-    """The fit behind results that the user passed as `what`."""
+    """Return the fit behind results that the user passed as the argument `what`."""
     if not isinstance(results, ProbitVBResults):
         raise OptionError(f"{what} must be probitvb results, not a {type(results).__name__}.")
     return results._fit
@@ -161,11 +164,11 @@ class ProbitVBResults:
     posterior_predict = _method(draws.posterior_predict)
     loo = _method(leave_out.loo)
     goodness_of_fit = _method(goodness.goodness_of_fit)
-    pred_table = _method(residuals.pred_table)
+    pred_table = _method(predictions.pred_table)
     fittedvalues = _attribute(predictions.fittedvalues)
-    resid_response = _attribute(residuals.resid_response)
-    resid_pearson = _attribute(residuals.resid_pearson)
-    resid_dev = _attribute(residuals.resid_dev)
+    resid_response = _attribute(predictions.resid_response)
+    resid_pearson = _attribute(predictions.resid_pearson)
+    resid_dev = _attribute(predictions.resid_dev)
 
     get_margeff = _method(effects.get_margeff)
     avg_predictions = _method(effects.avg_predictions)
@@ -218,10 +221,10 @@ class ProbitVBResults:
         if isinstance(others, Mapping):
             fits = [(str(label), fit_of(other, "others")) for label, other in others.items()]
         else:
-            given = (
+            listed = (
                 others if isinstance(others, list | tuple) else [] if others is None else [others]
             )
-            fits = [(fit.solver.name, fit) for fit in (fit_of(other, "others") for other in given)]
+            fits = [(fit.solver.name, fit) for fit in (fit_of(other, "others") for other in listed)]
         return _method(plots.plot_marginal)(self, what, fits, alpha, ax)
 
     def save(self, path: FilePath, data: bool = True) -> None:

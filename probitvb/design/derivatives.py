@@ -1,4 +1,8 @@
-"""Numerical derivatives of a factor, which may be any function that the user wrote."""
+"""Numerical derivatives of a factor, which may be any function that the user wrote.
+
+The slope is the central difference (f(x + h) − f(x − h)) / 2h, or a one-sided one beside a jump or
+the edge of the function's domain. A second, longer step tells a finite slope from an infinite one.
+"""
 
 from __future__ import annotations
 
@@ -37,16 +41,13 @@ class NoSlopeError(DataError):
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Our own probes can step outside a spline's range, which is not the user's doing."""
+    """Silence the warnings of steps outside a spline's range, which are not the user's doing."""
     with collecting(DataWarning), np.errstate(all="ignore"):
         yield
 
 
 def derivative(factor: Factor, table: Table, name: str, span: tuple[float, float]) -> Array:
-    """In the variable `name`, whose training range is `span`.
-
-    By central differences; one-sided where the other side jumps or is undefined.
-    """
+    """Differentiate a factor in the variable `name`, whose training range is `span`."""
     x, (low, high) = table.column(name).values, span
     if factor.source.expression is None:
         return np.ones(len(x))

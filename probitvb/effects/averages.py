@@ -39,7 +39,6 @@ from .parameters import Parameters
 from .populations import Population, choose_population, open_newdata
 from .subsampling import FEW_ROWS, Estimand, Job
 from .tables import RATIO, Averaged, Recipe, Scale, vague_ratio_notes
-from .tables import vague_ratio_note as vague_ratio_note
 from .variables import Scenarios
 
 

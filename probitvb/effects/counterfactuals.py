@@ -1,4 +1,8 @@
-"""What becomes of the design's columns when a variable is set or moved, and their slopes in it."""
+"""Counterfactuals: what becomes of the design when a variable is set or moved in every row.
+
+A variable is in only a few of the design's columns. So the design is never rebuilt: a `Rewriter`
+finds the columns that a `Setting` touches, and gives the `Change` in those alone, or their slopes.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +26,7 @@ from ..utils.types import Array
 
 
 def repeated(column: Column, row: int, n: int) -> Column:
+    """Return a column that has one row's value n times."""
     return column.take(np.full(n, row))
 
 
@@ -43,7 +48,7 @@ class Setting:
         return [*self.values, *self.added]
 
     def applied(self, table: Table, names: Iterable[str]) -> Table:
-        """These columns of the table, as the setting makes them."""
+        """Return these columns of the table, as the setting makes them."""
         columns = {}
         for name in names:
             if name in self.values:
@@ -55,7 +60,7 @@ class Setting:
         return Table(columns, table.index)
 
     def factor(self, factor: Factor, table: Table) -> Array:
-        """A factor's values under the setting."""
+        """Evaluate a factor under the setting."""
         changed = self.applied(table, factor.source.variables)
         try:
             return factor.values(changed)
@@ -77,14 +82,14 @@ class Change:
     effects: sparse.csr_matrix | None = None  # to the matrix of the kept group effects
 
     def dense(self, p: int) -> Array:
-        """As a matrix with all p columns."""
+        """Return the change as a matrix with all p columns."""
         matrix = np.zeros((len(self.offset), p))
         matrix[:, self.columns] = self.values
         return matrix
 
 
 class Rewriter:
-    """Changes to the population's columns or a group term's. Only affected columns are made."""
+    """Finds the changes to the population's columns, or to those of one group term."""
 
     def __init__(self, predictors: Predictors) -> None:
         self.predictors, self._hidden = predictors, predictors.hidden
@@ -101,16 +106,17 @@ class Rewriter:
         self._constants: dict[Setting, tuple[Array, Array]] = {}
 
     def uses(self, name: str) -> bool:
+        """Whether a variable is in any of these columns or offsets."""
         return name in self._users or bool(self._offsets([name]))
 
     def _offsets(self, names: Sequence[str]) -> list[Factor]:
         return [f for f in self._encoder.offsets if not set(names).isdisjoint(f.source.variables)]
 
     def _factors(self, setting: Setting) -> tuple[list[int], list[int]]:
-        """The positions of the factors that a setting makes constant, and of others it changes."""
-        factors, given = self._encoder.factors, set(setting.values)
+        """Return the positions of the factors that a setting makes constant, and that it varies."""
+        factors, assigned = self._encoder.factors, set(setting.values)
         users = sorted({k for name in setting.variables for k in self._users.get(name, ())})
-        constant = [k for k in users if given.issuperset(factors[k].source.variables)]
+        constant = [k for k in users if assigned.issuperset(factors[k].source.variables)]
         return constant, [k for k in users if k not in constant]
 
     @cached_property
@@ -123,6 +129,7 @@ class Rewriter:
 
     @cached_property
     def _columns_using(self) -> sparse.csc_matrix:
+        """Which columns of the design (rows here) use which rows of the input matrix."""
         index = self._standardization.layout.index
         p, width = index.shape
         starts = np.arange(0, p * width + 1, width)
@@ -130,13 +137,13 @@ class Rewriter:
         return sparse.csr_matrix((np.ones(p * width, bool), index.ravel(), starts), shape).tocsc()
 
     def _columns(self, rows: Iterable[int]) -> Array:
-        """The design's columns that use these rows of the input matrix."""
+        """Return the design's columns that use these rows of the input matrix."""
         using = self._columns_using
         parts = [using.indices[using.indptr[row] : using.indptr[row + 1]] for row in rows]
         return np.unique(np.concatenate([np.empty(0, int), *parts]))
 
     def _affected(self, rows: Array) -> tuple[Array, Array, Array]:
-        """Those columns, all rows of the input matrix that they use, and their index into these."""
+        """Return the columns that use some inputs, all their inputs, and their index into those."""
         columns = self._columns(rows)
         index = self._standardization.layout.index[columns]
         used = np.union1d(0, index)
@@ -145,7 +152,7 @@ class Rewriter:
     def _encoded(
         self, factors: Mapping[int, Array], variables: Mapping[str, Array], n: int
     ) -> tuple[Array, Array]:
-        """The input matrix's rows that some factors and variables fill, and their raw values."""
+        """Return the input matrix's rows that some factors and variables fill, and raw values."""
         rows: list[int] = []
         blocks = [np.empty((0, n))]
         for position, values in factors.items():
@@ -165,7 +172,7 @@ class Rewriter:
     def _inputs(
         self, table: Table, setting: Setting, positions: list[int], names: Iterable[str]
     ) -> tuple[Array, Array]:
-        """Rows of the input matrix, and their standardized values under the setting."""
+        """Return rows of the input matrix, and their standardized values under the setting."""
         values = {k: setting.factor(self._encoder.factors[k], table) for k in positions}
         for label in setting.steps.keys() & self._steps.keys():
             values[self._steps[label]] = np.full(len(table), setting.steps[label])
@@ -180,18 +187,18 @@ class Rewriter:
         for setting in settings:
             forms = tuple((name, c.kind, c.levels) for name, c in setting.values.items())
             alike[forms, tuple(setting.steps.items())].append(setting)
-        for (forms, _), some in alike.items():
+        for (forms, _), batch in alike.items():
             columns = {
-                name: Column(kind, np.concatenate([s.values[name].values for s in some]), levels)
+                name: Column(kind, np.concatenate([s.values[name].values for s in batch]), levels)
                 for name, kind, levels in forms
             }
-            table, steps = Table(columns, pd.RangeIndex(len(some))), Setting(steps=some[0].steps)
-            rows, values = self._inputs(table, steps, self._factors(some[0])[0], columns)
-            self._constants.update((s, (rows, values[:, k, None])) for k, s in enumerate(some))
+            table, steps = Table(columns, pd.RangeIndex(len(batch))), Setting(steps=batch[0].steps)
+            rows, values = self._inputs(table, steps, self._factors(batch[0])[0], columns)
+            self._constants.update((s, (rows, values[:, k, None])) for k, s in enumerate(batch))
 
     def reach(self, setting: Setting) -> Array:
-        """All the columns that a setting of the same variables or steps could change."""
-        positions = [k for some in self._factors(setting) for k in some]
+        """Return all the columns that a setting of the same variables or steps could change."""
+        positions = [k for part in self._factors(setting) for k in part]
         positions += [self._steps[label] for label in setting.steps if label in self._steps]
         spans = [encoding.rows for k in positions for encoding in self._encodings[k]]
         rows = [row for span in spans for row in range(span.start, span.stop)]
@@ -199,7 +206,7 @@ class Rewriter:
         return self._columns(rows + [copy for row in rows for copy in self._copies.get(row, ())])
 
     def moved(self, table: Table, inputs: Array, setting: Setting, uniform: bool) -> Change:
-        """How the design of a table with these `inputs` moves under a setting.
+        """Return how the design of a table with these `inputs` moves under a setting.
 
         `uniform` promises that the table has one value of each variable that is set. Going from
         one level of a factor to another then costs O(n), however many levels there are.
@@ -227,25 +234,25 @@ class Rewriter:
         return Change(columns, difference, offset)
 
     def slope(self, table: Table, inputs: Array, name: str, span: tuple[float, float]) -> Change:
-        """The derivative in a continuous variable whose range is `span`, by the product rule."""
+        """Differentiate in a continuous variable whose range is `span`, by the product rule."""
         n, factors = len(table), self._encoder.factors
         smooth = [k for k in self._users.get(name, ()) if not is_step(factors[k])]
         slopes = {k: derivative(factors[k], table, name, span) for k in smooth}
         rows, rates = self._encoded(slopes, {name: np.ones(n)}, n)
         columns, used, index = self._affected(rows)
-        own, values = inputs[used], np.zeros((len(columns), n))
+        needed, values = inputs[used], np.zeros((len(columns), n))
         for row, rate in zip(rows, rates / self._standardization.spread[rows, None], strict=True):
             matches = used[index] == row
             for position in np.flatnonzero(matches.any(axis=0)):  # a power has several
                 where = np.flatnonzero(matches[:, position])
                 others = index[where]
                 others[:, position] = 0
-                values[where] += Products(own, Layout(others)).dense().T * rate
+                values[where] += Products(needed, Layout(others)).dense().T * rate
         offset = sum((derivative(f, table, name, span) for f in self._offsets([name])), np.zeros(n))
         return Change(columns, values.T, offset)
 
     def sole_column(self, name: str) -> tuple[int, float] | None:
-        """If a number is a plain main effect and nothing else: its column, and that one's slope."""
+        """If a number is a plain main effect and no more, return its column and its slope there."""
         users = self._users.get(name, [])
         if len(users) != 1 or self._offsets([name]):
             return None

@@ -1,4 +1,4 @@
-"""The probability along a variable, and the observed shares to set beside it."""
+"""Numbers for plots and the report: the probability along a variable, and observed shares."""
 
 from __future__ import annotations
 
@@ -104,7 +104,7 @@ def pooled(training: Training, cells: Array, bins: Array) -> Array:
 
 
 class SideBySide(NamedTuple):
-    """The average probability at each value, and each later one against the first.
+    """The average probability at each value of a variable, and each later one against the first.
 
     The arrays are (values, outcomes, 4), of estimates, sds and bounds.
     """

@@ -1,9 +1,11 @@
-"""The posteriors of some numbers, from their values at draws of the unknowns.
+"""The posterior quantiles of reported numbers, from their values at draws of the unknowns.
 
 A bound that is read off S draws is uncertain by 2.7/√S sds. But nearly every effect is close to an
 increasing function of one linear functional, its *guide*, whose exact distribution the posterior
 knows. The draws need then only trace that function, by the sorted values against the sorted
-guides, and it carries the guide's exact quantiles over.
+guides, and it carries the guide's exact quantiles over. For a number g(ℓ) with the guide ℓ,
+
+    quantile of g(ℓ) = g(quantile of ℓ).
 """
 
 from __future__ import annotations
@@ -31,7 +33,7 @@ _DISTANCE = 1.5
 
 @dataclass(frozen=True)
 class Quantities:
-    """k posteriors. Each quantile function is a line through knots, and straight on past them."""
+    """The posteriors of k numbers. Each quantile function is a broken line through knots."""
 
     mean: Array
     sd: Array
@@ -40,19 +42,19 @@ class Quantities:
     size: int  # of the draws
 
     def quantiles(self, q: Array) -> Array:
-        """(k, len(q))."""
+        """Return the quantiles at probabilities q, as (k, len(q))."""
         z = np.broadcast_to(ndtri(q), (len(self.mean), len(q)))
         return np.column_stack([_along(self.scores, self.knots, at, "left") for at in z.T])
 
     def tail_areas(self) -> Array:
-        """Twice the smaller of P(≤ 0) and P(≥ 0)."""
+        """Return twice the smaller of P(≤ 0) and P(≥ 0)."""
         zero = np.zeros(len(self.mean))
         below, above = (_along(self.knots, self.scores, zero, side) for side in ("right", "left"))
         return np.minimum(2 * ndtr(np.minimum(below, -above)), 1.0)
 
 
 def _along(x: Array, y: Array, at: Array, side: str) -> Array:
-    """Each row's line through (x, y) at one point; where it is vertical, its end on that side."""
+    """Evaluate each row's line through (x, y) at one point; if vertical there, on that side."""
     m, rows = x.shape[1], np.arange(len(x))
     passed = np.sum(x < at[:, None] if side == "left" else x <= at[:, None], axis=1)
     # Past the last knot, the slope is that of the outer quarter: the last few are too noisy.
@@ -65,6 +67,7 @@ def _along(x: Array, y: Array, at: Array, side: str) -> Array:
 
 
 def _bin_starts(scores: Array) -> Array:
+    """Return where each bin starts among sorted draws that have these normal scores."""
     inner = np.searchsorted(scores, np.arange(-5, 5, _BIN))
     inner = inner[(inner >= _LEAST_IN_BIN) & (inner <= len(scores) - _LEAST_IN_BIN)]
     return np.unique(np.r_[0, inner])
@@ -77,7 +80,7 @@ def _bin_means(values: Array, starts: Array) -> Array:
 def _guided_scores(
     posterior: Posterior, basis: WhiteBasis, values: Array, normal: Array, starts: Array
 ) -> Array:
-    """The scores of the sorted values' bins: those of the guide's bins, where there is a guide."""
+    """Return the normal scores of the sorted values' bins: the guide's, where there is one."""
     size, plain = len(normal), _bin_means(normal, starts)
     ranked, scores = np.empty_like(values), np.tile(plain, (len(values), 1))
     np.put_along_axis(ranked, np.argsort(values, axis=1), normal, axis=1)
@@ -103,7 +106,7 @@ def _guided_scores(
 
 
 def summarized(values: Array, posterior: Posterior, basis: WhiteBasis | None) -> Quantities:
-    """From the values (k, S) at draws, which are those of `basis` if there is one."""
+    """Summarize (k, S) values at draws, which are those of `basis` if there is one."""
     k, size = values.shape
     normal = ndtri((np.arange(size) + 0.5) / size)
     smooth = posterior.inclusion is None  # bins would blur the edges of a point mass

@@ -7,8 +7,9 @@ method, β given η is the prior given η: with K = X S Xᵀ,
 
 Only η is drawn from the posterior. Each draw of it is used twice, with opposite deviations of β
 from its conditional mean, and the deviations of all effects come from the same random numbers.
-Effects are only ever reported one by one, so their joint distribution need not be right; and what
-noise is left they share, so it does not shuffle their order.
+Marginal effects are reported one by one, so their joint distribution need not be right; and what
+noise is left they share, so it does not shuffle their order. Settings of the same variables, which
+make up a table of averages, are drawn jointly.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ _LARGEST_POOL, _POOL_PRODUCTS = 9, 5 * 10**9
 
 @dataclass(frozen=True, eq=False)
 class Conditioned(Parameters):
-    """2H draws, for rows that are among those of `design`. `joint` and `marginal` are empty."""
+    """2H draws of β given η, for rows among those of `design`. No (p, S) array is made."""
 
     design: Design
     prior: GaussianPrior
@@ -58,8 +59,10 @@ class Conditioned(Parameters):
         pairs: int,
         rng: np.random.Generator,
     ) -> Conditioned:
-        """A slope's size follows the mean density φ(η) over its `rows`, which is near zero at most
-        draws. So η is drawn into a pool, and taken from it at equal steps in that density's order.
+        """Draw η for `design` in pairs, stratified by the mean density φ(η) over `rows`.
+
+        A slope's size follows that density, which is near zero at most draws. So η is drawn into a
+        pool, and taken from it at equal steps in the density's order.
         """
         values, vectors = np.linalg.eigh(design.gram(prior.variance))
         kept = values > _SINGULAR * values[-1]
@@ -71,8 +74,8 @@ class Conditioned(Parameters):
         linear = _linear(rows.design, design, prior, pool) + rows.offset[:, None]
         density = rows.weights @ normal_density(linear)
         chosen = np.argsort(density)[times // 2 :: times]
-        duals, own = pool[:, chosen], density[chosen]
-        drift = pool @ density / density.sum() - duals @ own / own.sum()
+        duals, kept_density = pool[:, chosen], density[chosen]
+        drift = pool @ density / density.sum() - duals @ kept_density / kept_density.sum()
         uniform = (np.arange(pairs) * _GOLDEN + rng.random()) % 1
         # Through their ranks, so that the tail is always reached equally far.
         lattice = ndtri(0.5 + (uniform.argsort().argsort() + 0.5) / (2 * pairs))
@@ -87,14 +90,14 @@ class Conditioned(Parameters):
     def linear(self, design: Design) -> Array:
         return np.tile(_linear(design, self.design, self.prior, self.duals), 2)
 
-    def _given(self, columns: Array, duals: Array) -> tuple[Array, Array, Array]:
-        """The means (J, H); and s and U, for which the covariance is s (I − UᵀU) s."""
+    def _conditional(self, columns: Array, duals: Array) -> tuple[Array, Array, Array]:
+        """Return some coefficients' means given η, and s and U of their covariance s(I − UᵀU)s."""
         x, variance = self.design.block(ALL, columns), self.prior.variance[columns]
         means = self.prior.mean[columns, None] + (x * variance).T @ duals
         return means, np.sqrt(variance), self.whiten @ (x * np.sqrt(variance))
 
     def _deviates(self, sizes: Array) -> Array:
-        """Absolute normals that are spread evenly among draws of about the same size."""
+        """Return absolute normals that are spread evenly among draws of about the same size."""
         deviates = np.empty(len(sizes))
         deviates[np.argsort(sizes, kind="stable")] = self.lattice
         return deviates
@@ -102,7 +105,7 @@ class Conditioned(Parameters):
     def coefficients(self, columns: Array, reach: Callable[[], Array]) -> Array:
         wanted = reach()
         if (key := wanted.tobytes()) not in self._latest:
-            means, s, u = self._given(wanted, self.duals)
+            means, s, u = self._conditional(wanted, self.duals)
             noise = np.random.default_rng(self.seed).standard_normal(means.shape)
             noise[:1] = self.lattice
             # (I − UᵀU)^½ = I − UᵀU f(UᵀU) = I − Uᵀ f(UUᵀ) U, for f(λ) = 1 / (1 + √(1 − λ)).
@@ -115,7 +118,7 @@ class Conditioned(Parameters):
         return self._latest[key][np.searchsorted(wanted, columns)]
 
     def combined(self, columns: Array, weights: Array) -> Array:
-        (g,), (means, s, u) = weights, self._given(columns, self.duals)
+        (g,), (means, s, u) = weights, self._conditional(columns, self.duals)
         scaled = s[:, None] * g
         seen = (u.T @ u) @ scaled if u.shape[1] < u.shape[0] else u.T @ (u @ scaled)
         sd = np.sqrt(np.maximum(np.einsum("js,js->s", scaled, scaled - seen), 0.0))
@@ -123,14 +126,16 @@ class Conditioned(Parameters):
 
     def scaled(self, columns: Array, weights: Array) -> Array:
         (w,) = weights[:, self.distinct]
-        means, s, u = self._given(columns, self.duals + self.drift[:, None])
+        means, s, u = self._conditional(columns, self.duals + self.drift[:, None])
         sd = s * np.sqrt(np.maximum(1 - np.einsum("ij,ij->j", u, u), 0.0))
         return _both_ways(means * w, np.outer(sd, w * self._deviates(w)))[:, None]
 
 
-def _linear(design: Design, given: Design, prior: GaussianPrior, duals: Array) -> Array:
-    return design.cross(given, prior.variance) @ duals + design.matvec(prior.mean)[:, None]
+def _linear(design: Design, known: Design, prior: GaussianPrior, duals: Array) -> Array:
+    """Return the linear predictors of `design`, given those of `known` through their duals."""
+    return design.cross(known, prior.variance) @ duals + design.matvec(prior.mean)[:, None]
 
 
 def _both_ways(centre: Array, deviation: Array) -> Array:
+    """Return antithetic pairs of draws."""
     return np.concatenate([centre + deviation, centre - deviation], axis=-1)

@@ -1,4 +1,7 @@
-"""The plain facts about a fit, and its likelihood at the posterior mean."""
+"""The attributes of the results: facts about a fit, and its likelihood at the posterior mean.
+
+Some of statsmodels' attributes make no sense under a prior. Their errors say what to use.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from scipy.special import ndtri
 from ..errors import NotAvailableError
 from ..priors import Prior
 from ..utils.types import Array
-from .categories import log_categories_at, own_outcome, scores_at_mean
+from .categories import own_outcome, scores_at_mean
 from .fit import Fit
 from .units import cell_counts, design_arguments, uses_sandwich
 
@@ -32,7 +35,7 @@ def nobs(fit: Fit) -> int:
 
 
 def n_iter(fit: Fit) -> int:
-    """Newton steps, CAVI or EP sweeps, or the steps of each chain with its warm-up."""
+    """The number of Newton steps, of CAVI or EP sweeps, or of each chain's steps with warm-up."""
     return fit.solution.n_iter
 
 
@@ -42,7 +45,7 @@ def converged(fit: Fit) -> bool:
 
 
 def diagnostics(fit: Fit) -> dict[str, Any]:
-    """`converged` and `n_iter`, and more by method.
+    """What the method reports of its accuracy: `converged`, `n_iter`, and more by method.
 
     PFM and MF: `bound_error`, the estimated error of the worst 95% bound in posterior sds, and
     `sd_ratio`, the least ratio of a fitted sd to its linear-response estimate; `bound_error_term`
@@ -53,8 +56,8 @@ def diagnostics(fit: Fit) -> dict[str, Any]:
     A sandwich: `clusters`, `strata`, and `least_df`, the fewest degrees of freedom of an interval.
     `res.standardized.diagnostics` has the `bound_error` of the standardized coefficients.
     """
-    found = copy.deepcopy(dict(fit.diagnostics))
-    return {"converged": converged(fit), "n_iter": n_iter(fit), **found}
+    reported = copy.deepcopy(dict(fit.diagnostics))
+    return {"converged": converged(fit), "n_iter": n_iter(fit), **reported}
 
 
 def elbo_trace(fit: Fit) -> Array:
@@ -85,7 +88,10 @@ def log_evidence(fit: Fit) -> float:
 
 
 def _log_likelihood(fit: Fit, scores: Array) -> float:
-    return fit.training.total(own_outcome(fit.training.response.y, log_categories_at(scores)))
+    """Return the weighted log likelihood, from each cell's η − cₖ."""
+    return fit.training.total(
+        own_outcome(fit.training.response.y, fit.outcome.log_probabilities(scores))
+    )
 
 
 def llf(fit: Fit) -> float:
@@ -110,12 +116,12 @@ def llnull(fit: Fit) -> float:
         return -_log_likelihood(fit, offset[:, None] - cuts) / totals.sum()
 
     start = offset.mean() + ndtri(np.cumsum(shares)[:-1]) * np.sqrt(1 + offset.var())
-    found = minimize(loss, [start[0], *np.log(np.diff(start))], jac="3-point", tol=1e-9)
-    return float(-found.fun * totals.sum())
+    optimum = minimize(loss, [start[0], *np.log(np.diff(start))], jac="3-point", tol=1e-9)
+    return float(-optimum.fun * totals.sum())
 
 
 def llr(fit: Fit) -> float:
-    """2 × (`llf` − `llnull`)."""
+    """The likelihood ratio statistic, 2 × (`llf` − `llnull`)."""
     return 2 * (llf(fit) - llnull(fit))
 
 

@@ -1,6 +1,8 @@
-"""The probability of each outcome, from those of lying below and above each cutpoint.
+"""The posterior of each category's probability in each row: its mean, sd and quantiles.
 
-A binary outcome is the case of two categories and one cutpoint.
+P(y > k) is Φ of one linear functional, η − cₖ, so its posterior follows from that functional's
+marginal. The same holds for the lowest and the highest category. One between them is a difference
+of two such terms, which a normal copula joins. A binary outcome has one cutpoint.
 """
 
 from __future__ import annotations
@@ -46,7 +48,7 @@ def require_probit(likelihood: Likelihood) -> None:
 
 
 def log_outcomes(fit: Fit, rows: Rows) -> Array:
-    """The log predictive probability of each outcome of each complete row, (n, categories)."""
+    """Return the log predictive probability of each category in each complete row."""
 
     def compute() -> Array:
         signs = [
@@ -59,56 +61,52 @@ def log_outcomes(fit: Fit, rows: Rows) -> Array:
 
 
 def scores_at_mean(fit: Fit) -> Array:
-    """Each cell's linear predictor less each cutpoint, at the posterior mean; (n, cutpoints)."""
+    """Return each cell's η − cₖ at the posterior mean, as (n, cutpoints)."""
     rows, mean = fit.training.rows, fit.posterior.mean
     return (fit.linear(rows).matvec(mean) + rows.offset)[:, None] - cut_offsets(fit, mean)
 
 
 def own_outcome(y: Array, values: Array) -> Array:
-    """Each cell's entry, of (n, categories), for the outcome that it had."""
+    """Pick from (n, categories) values each cell's entry for the outcome that it had."""
     return values[np.arange(len(values)), y.astype(np.intp)]
 
 
 def _through_phi(marginals: Distributions, q: Array, sign: int = 1) -> Array:
-    """The sd of Φ(sign × X), and its quantiles at q."""
+    """Return the sd of Φ(sign × X), and its quantiles at q."""
     bounds = ndtr(sign * marginals.ppf(q if sign > 0 else 1 - q))
     return np.column_stack([marginals.probit_sd(), bounds])
 
 
-def probability_spread(fit: Fit, rows: Rows, q: Array) -> Array:
-    """The posterior sd of a binary outcome's probability, and its two quantiles at q; (n, 3)."""
-    return fit.posterior.evaluate(fit.linear(rows), partial(_through_phi, q=q), rows.offset)
-
-
 def category_spreads(fit: Fit, rows: Rows, q: Array) -> Array:
-    """The same for each category of an ordered outcome, (n, 3, categories).
+    """Return each reported category's posterior sd and two quantiles, as (n, 3, categories).
 
     The lowest and the highest are each Φ of one functional. One between is Φ(a) − Φ(b), for the
     linear predictor less its two cutpoints.
     """
     if fit.unknowns.cutpoints == 1:
-        return probability_spread(fit, rows, q)[..., None]
+        summary = partial(_through_phi, q=q)
+        return fit.posterior.evaluate(fit.linear(rows), summary, rows.offset)[..., None]
     last, width = fit.unknowns.cutpoints - 1, 1 + len(_KNOTS)
 
     def question(marginals: Distributions, cut: int) -> Array:
         end = [_through_phi(marginals, q, 1 if cut else -1)] if cut in (0, last) else []
         return np.hstack([marginals.sd, marginals.ppf(ndtr(_KNOTS)[None]), *end])
 
-    found = [
+    at_cutpoints = [
         fit.posterior.evaluate(fit.linear(rows, cut), partial(question, cut=cut), rows.offset)
         for cut in range(last + 1)
     ]
-    gaps = np.diff(fit.posterior.hyper_draws[:last], axis=0, prepend=0.0)
+    distances = np.diff(fit.posterior.hyper_draws[:last], axis=0, prepend=0.0)
     middle = [
-        _between(a[:, :width], b[:, :width], gap, q[0])
-        for (a, b), gap in zip(pairwise(found), gaps, strict=True)
+        _between(a[:, :width], b[:, :width], distance, q[0])
+        for (a, b), distance in zip(pairwise(at_cutpoints), distances, strict=True)
     ]
-    return np.stack([found[0][:, width:], *middle, found[-1][:, width:]], axis=-1)
+    return np.stack([at_cutpoints[0][:, width:], *middle, at_cutpoints[-1][:, width:]], axis=-1)
 
 
 @cache
 def _lattice() -> tuple[Array, Array, Array]:
-    """Evenly spread pairs of normal scores, and the matrix that interpolates knots at the first."""
+    """Return evenly spread pairs of normal scores, and the spline matrix for the first of each."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     size, step = _LATTICE
@@ -116,23 +114,23 @@ def _lattice() -> tuple[Array, Array, Array]:
     return first, second, CubicSpline(_KNOTS, np.eye(len(_KNOTS)))(first).T
 
 
-def _between(a: Array, b: Array, gap: Array, q: Array) -> Array:
-    """The sd and quantiles of Φ(a) − Φ(b), from each one's sd and quantiles and draws of a − b.
+def _between(a: Array, b: Array, distance: Array, q: Array) -> Array:
+    """Return the sd and quantiles of Φ(a) − Φ(b), from those of a and b and draws of a − b.
 
-    The better known of the two, and the gap, keep their own marginals. A normal copula joins
+    The better known of the two, and their distance, keep their own marginals. A normal copula joins
     them, with the correlation that the three variances imply.
     """
     first, second, spline = _lattice()
     grid = np.linspace(-4, 4, 81)
-    gap_quantiles, gap_sd = np.quantile(gap, ndtr(grid)), max(gap.std(), 1e-150)
+    distance_quantiles, distance_sd = np.quantile(distance, ndtr(grid)), max(distance.std(), 1e-150)
     result = np.empty((len(a), 1 + len(q)))
     for span in spans(len(a), CACHED_BLOCK // len(first)):
         # Φ(a) − Φ(b) = Φ(−b) − Φ(−a), so the better known one can always come first.
         from_a = a[span, :1] <= b[span, :1]
         known = np.where(from_a, a[span, 1:], -b[span, :0:-1]) @ spline
         sd, other = np.minimum(a[span, :1], b[span, :1]), np.maximum(a[span, :1], b[span, :1])
-        rho = np.clip((sd**2 + gap_sd**2 - other**2) / (2 * sd * gap_sd), -1, 1)
-        width = np.interp(rho * first + np.sqrt(1 - rho**2) * second, grid, gap_quantiles)
+        rho = np.clip((sd**2 + distance_sd**2 - other**2) / (2 * sd * distance_sd), -1, 1)
+        width = np.interp(rho * first + np.sqrt(1 - rho**2) * second, grid, distance_quantiles)
         upper = np.minimum(known, width - known)  # the mirror image that lies in the lower tail
         values = ndtr(upper) - ndtr(upper - width)
         result[span] = np.column_stack([values.std(axis=1), np.quantile(values, q, axis=1).T])

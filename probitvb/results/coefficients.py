@@ -21,6 +21,7 @@ from .selection import combination, positions
 
 
 def tail_points(alpha: float) -> Array:
+    """Return the probabilities below the two bounds of an interval that holds 1 − alpha."""
     require_number("alpha", alpha, 0, 1)
     return np.array([[alpha / 2, 1 - alpha / 2]])
 
@@ -29,7 +30,8 @@ def _index(fit: Fit) -> pd.Index:
     return fit.remembered("index", lambda: pd.Index(fit.training.coefficients.names))
 
 
-def _own(fit: Fit, key: str, compute: Callable[[], Any]) -> Any:
+def _cached(fit: Fit, key: str, compute: Callable[[], Any]) -> Any:
+    """Compute a value once for each scale, standardized or not."""
     return fit.remembered((key, fit.standardized), compute)
 
 
@@ -38,7 +40,7 @@ def _series(fit: Fit, values: Array) -> pd.Series:
 
 
 def chosen_functionals(fit: Fit, column: Columns | None) -> tuple[Combinations, pd.Index]:
-    """The coefficients that a `column=` argument names, and their names."""
+    """Return the coefficients that a `column=` argument names, as functionals, and their names."""
     if column is None:
         return fit.functionals, _index(fit).copy()
     where = positions(fit.training.coefficients, column)
@@ -46,29 +48,29 @@ def chosen_functionals(fit: Fit, column: Columns | None) -> tuple[Combinations, 
 
 
 def weighted_functionals(fit: Fit, weights: Array) -> Combinations:
-    """Linear combinations of the coefficients, from a row of weights for each."""
+    """Return linear combinations of the coefficients, from a row of weights for each."""
     return Combinations(sparse.csr_matrix(weights) @ fit.functionals.matrix)
 
 
 def term_names(fit: Fit, terms: Array) -> list[str]:
-    """The formula's names of the terms at these positions, such as "age:C(site)"."""
+    """Return the formula's names of the terms at these positions, such as "age:C(site)"."""
     encoder = fit.training.spec.encoder
     labels = [encoder.input_names[0], *(factor.label for factor in encoder.factors)]
     return [":".join(labels[k] for k in term if k) or labels[0] for term in encoder.terms[terms]]
 
 
 def _means(fit: Fit) -> Array:
-    return _own(fit, "means", lambda: fit.functionals.matvec(fit.posterior.mean))
+    return _cached(fit, "means", lambda: fit.functionals.matvec(fit.posterior.mean))
 
 
 def _sds(fit: Fit) -> Array:
-    return _own(fit, "sds", lambda: np.sqrt(fit.posterior.variance(fit.functionals)))
+    return _cached(fit, "sds", lambda: np.sqrt(fit.posterior.variance(fit.functionals)))
 
 
 def _signs(fit: Fit) -> Array:
-    """P(β < 0) and P(β > 0), as (p, 2)."""
+    """Return P(β < 0) and P(β > 0), as (p, 2)."""
     evaluate = fit.posterior.evaluate
-    return _own(fit, "signs", lambda: np.exp(evaluate(fit.functionals, lambda m: m.log_signs())))
+    return _cached(fit, "signs", lambda: np.exp(evaluate(fit.functionals, lambda m: m.log_signs())))
 
 
 def params(fit: Fit) -> pd.Series:
@@ -100,7 +102,7 @@ def pvalues(fit: Fit) -> pd.Series:
 
 
 def two_sided(fit: Fit, tails: Array) -> Array:
-    """Twice the smaller of (k, 2) open tails, each with any point mass that lies between them."""
+    """Return twice the smaller of (k, 2) open tails, with any point mass that lies between them."""
     smaller = tails.min(axis=1)
     if fit.posterior.inclusion is not None:
         smaller = smaller + np.maximum(1 - tails.sum(axis=1), 0.0)
@@ -135,7 +137,7 @@ def conf_int(fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def interval_table(fit: Fit, alpha: float, rows: Array | None = None) -> Array:
-    """Mean, sd, bounds, P(β < 0) and P(β > 0) of some coefficients, as (k, 6)."""
+    """Return the mean, sd, bounds, P(β < 0) and P(β > 0) of some coefficients, as (k, 6)."""
     q = tail_points(alpha)
     chosen = fit.functionals if rows is None else fit.functionals.take(rows)
     return fit.posterior.evaluate(
@@ -144,7 +146,7 @@ def interval_table(fit: Fit, alpha: float, rows: Array | None = None) -> Array:
 
 
 def clearest(fit: Fit, alpha: float, top: int) -> tuple[Array, Array]:
-    """The coefficients whose sign is most certain, clearest first, and their `interval_table`."""
+    """Return the coefficients whose sign is most certain, in order, and their `interval_table`."""
     if fit.posterior.inclusion is not None:
         # In data units a sure main effect can hide behind its unlikely interactions.
         standard = fit.viewed(standardized=True)
@@ -299,7 +301,7 @@ class Marginal:
     def _each(
         self, function: Callable[[Array], Array], x: Numbers, ends: tuple[float, float]
     ) -> Numbers:
-        """`function` at the finite values of x; `ends` are its limits at −∞ and +∞."""
+        """Apply `function` to the finite values of x. `ends` are its limits at −∞ and +∞."""
         x = np.asarray(x, dtype=float)
         result = np.where(np.isnan(x), np.nan, np.where(x < 0, *ends))
         values = x[np.isfinite(x)]

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from ..design.groups import Membership
+from ..design.outcomes import Outcome
 from ..design.spec import Rows
 from ..utils.arguments import generator, require_choice, require_count
 from ..utils.memory import LARGE_BLOCK, require_memory, spans
 from ..utils.types import Array, Data, Seed
-from .categories import log_categories_at
 from .fit import Fit
 from .targets import Groups, Targets, cut_offsets, first_cutpoint
 
@@ -22,39 +22,39 @@ from .targets import Groups, Targets, cut_offsets, first_cutpoint
 def linear_draws(
     fit: Fit, rows: Rows, size: int, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array]]:
-    """Blocks of draws: the unknowns, and each row's linear predictor less the first cutpoint.
+    """Yield blocks of draws of the unknowns, and of each row's η less the first cutpoint.
 
     Each new level gets an effect of its own from that draw's covariance, which its rows share.
     """
-    unknowns, known, fresh = fit.unknowns, [], []
+    unknowns, known, unseen = fit.unknowns, [], []
     for term, (codes, inputs) in enumerate(rows.groups):
         new = codes >= unknowns.groups[term][0]
         known.append(Membership(codes, inputs * ~new[:, None]))
         if new.any():
-            fresh.append((term, new, np.unique(codes[new], return_inverse=True)[1], inputs[new]))
+            unseen.append((term, new, np.unique(codes[new], return_inverse=True)[1], inputs[new]))
     linear = fit.linear(replace(rows, groups=tuple(known)))
     # New levels have a stream of their own, so that the coefficients' does not depend on the rows.
-    apart = np.random.default_rng(rng.integers(2**63)) if unknowns.groups else rng
+    level_rng = np.random.default_rng(rng.integers(2**63)) if unknowns.groups else rng
     for large in fit.posterior.draws(size, rng):
         for span in spans(large.shape[1], LARGE_BLOCK // max(len(rows.offset), 1)):
             block = large[:, span]
             values = linear.matvec(block) + rows.offset[:, None]
-            for term, new, levels, inputs in fresh:
+            for term, new, levels, inputs in unseen:
                 q = inputs.shape[1]
                 roots = block[unknowns.root(term)].reshape(q, q, -1)
-                normals = apart.standard_normal((levels.max() + 1, q, block.shape[1]))
+                normals = level_rng.standard_normal((levels.max() + 1, q, block.shape[1]))
                 effects = np.einsum("jks,lks->ljs", roots, normals)
                 values[new] += np.einsum("nj,njs->ns", inputs, effects[levels])
             yield block, values
 
 
 def outcome_probabilities(linear: Array, offsets: Array) -> Array:
-    """(n, draws, categories), from `linear_draws`' predictors and their `cut_offsets`."""
-    return np.exp(log_categories_at(linear[:, :, None] - offsets.T))
+    """Return (n, draws, categories) probabilities, from `linear_draws` and their `cut_offsets`."""
+    return np.exp(Outcome.log_probabilities(linear[:, :, None] - offsets.T))
 
 
 def drawn_outcomes(linear: Array, offsets: Array, rng: np.random.Generator) -> Array:
-    """From the same, one outcome's position among the categories for each row and draw."""
+    """Draw a category's position for each row and draw, from `linear_draws` and `cut_offsets`."""
     latent = linear + rng.standard_normal(linear.shape)
     return sum((latent > offset for offset in offsets), np.zeros(linear.shape, dtype=int))
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..design.base import Combinations, Design
-from ..design.outcomes import Outcome, make_outcome
+from ..design.outcomes import Outcome
 from ..design.spec import Rows
 from ..design.training import Training
 from ..design.unknowns import Unknowns
@@ -24,6 +24,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """The training data, the prior and the audited posterior. Nothing in it changes later."""
+
     training: Training
     solver: Solver
     stated_prior: Prior
@@ -35,7 +37,7 @@ class Fit:
 
     @property
     def outcome(self) -> Outcome:
-        return make_outcome(self.training.response)
+        return self.training.outcome
 
     @property
     def solution(self) -> Solution:
@@ -64,10 +66,11 @@ class Fit:
         return self.finished.problem.unknowns
 
     def viewed(self, standardized: bool) -> Fit:
-        """The same fit, with its coefficients on the standardized scale or in data units."""
+        """Return the same fit, with its coefficients on the standardized scale or in data units."""
         return replace(self, standardized=standardized)
 
     def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute a value on first use, and keep it under this key."""
         if key not in self.cache:
             self.cache[key] = compute()
         return self.cache[key]
@@ -86,5 +89,5 @@ class Fit:
         return self.remembered(("functionals", self.standardized), make)
 
     def linear(self, rows: Rows, cut: int = 0) -> Design:
-        """The rows' linear predictors without their offset, less cutpoint `cut`, as functionals."""
+        """Return the rows' η, without their offset and less cutpoint `cut`, as functionals."""
         return self.unknowns.linear(rows.design, rows.groups, cut)

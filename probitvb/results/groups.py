@@ -1,4 +1,4 @@
-"""Group terms' sds, correlations and effects, and an ordered outcome's cutpoints."""
+"""The tables of a model's further unknowns: group effects, their covariances, and cutpoints."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ _COLUMNS = ["mean", "sd", "ci_lower", "ci_upper"]
 
 
 def _terms(fit: Fit, what: str) -> tuple[GroupTerm, ...]:
+    """Return the group terms, or refuse `what` in a model that has none."""
     if not fit.training.spec.groups:
         raise NotAvailableError(
             f"{what} belongs to a model with a group term such as (1 | g), and this one has none."
@@ -28,15 +29,16 @@ def _terms(fit: Fit, what: str) -> tuple[GroupTerm, ...]:
 
 
 def _transform(fit: Fit, term: GroupTerm) -> Array:
+    """Return the matrix that takes a term's standardized effects to the scale shown."""
     return np.eye(len(term.names)) if fit.standardized else term.transform
 
 
-def _of_draws(draws: Array, index: list[str], alpha: float) -> pd.DataFrame:
+def _summarize_draws(draws: Array, index: list[str], alpha: float) -> pd.DataFrame:
     bounds = np.quantile(draws, tail_points(alpha)[0], axis=1)
     return pd.DataFrame(np.array([draws.mean(1), draws.std(1), *bounds]).T, index, _COLUMNS)
 
 
-def _of_functionals(
+def _summarize_functionals(
     fit: Fit, functionals: Combinations, index: pd.Index, alpha: float
 ) -> pd.DataFrame:
     q = tail_points(alpha)
@@ -45,36 +47,36 @@ def _of_functionals(
 
 
 def _roots(fit: Fit, term: int, hyper: Array) -> Array:
-    """(q, q, draws) roots of a term's standardized covariance, from draws of hyperparameters."""
+    """Return (q, q, draws) roots of a term's standardized covariance, from draws of θ."""
     unknowns = fit.unknowns
     part, q = unknowns.root(term), unknowns.groups[term][1]
     return hyper[part.start - unknowns.gaussian : part.stop - unknowns.gaussian].reshape(q, q, -1)
 
 
 def effect_variances(fit: Fit, term: int, inputs: Array) -> Array:
-    """(n, draws): the variance of a new level's effect on rows with these (n, q) inputs."""
+    """Return (n, draws) variances of a new level's effect on rows with these (n, q) inputs."""
     roots = _roots(fit, term, fit.posterior.hyper_draws)
     return np.sum(np.einsum("nj,jks->nks", inputs, roots) ** 2, axis=1)
 
 
 def group_draws(fit: Fit, hyper: Array) -> dict[str, Array]:
-    """Each sd and correlation by name, from draws of the unknowns from `Unknowns.gaussian` on."""
-    found = {}
+    """Name each sd and correlation, from draws of the unknowns from `Unknowns.gaussian` on."""
+    draws = {}
     for k, term in enumerate(_terms(fit, "group_params")):
         roots = np.einsum("ij,jks->iks", _transform(fit, term), _roots(fit, k, hyper))
         sds = np.sqrt(np.sum(roots**2, axis=1))
         for name, sd in zip(term.names, sds, strict=True):
-            found[f"sd({name} | {term.factor})"] = sd
+            draws[f"sd({name} | {term.factor})"] = sd
         for (i, one), (j, other) in combinations(enumerate(term.names), 2):
             products = np.sum(roots[i] * roots[j], axis=0) / np.maximum(sds[i] * sds[j], 1e-300)
-            found[f"cor({one}, {other} | {term.factor})"] = products
-    return found
+            draws[f"cor({one}, {other} | {term.factor})"] = products
+    return draws
 
 
 def group_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """`group_params`, with intervals that hold 1 − alpha."""
+    """Return `group_params`, with intervals that hold 1 − alpha."""
     draws = group_draws(fit, fit.posterior.hyper_draws)
-    return _of_draws(np.array(list(draws.values())), list(draws), alpha)
+    return _summarize_draws(np.array(list(draws.values())), list(draws), alpha)
 
 
 def group_params(fit: Fit) -> pd.DataFrame:
@@ -95,7 +97,7 @@ def group_params(fit: Fit) -> pd.DataFrame:
 
 
 def factor_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """For each grouping factor, its `levels`, and the four columns of its intraclass correlation.
+    """Return each grouping factor's number of `levels`, and its intraclass correlation.
 
     That is the factor's share of the latent's variance given the predictors, of which the probit's
     own noise is 1. With group slopes, the variance is averaged over the rows used.
@@ -107,13 +109,13 @@ def factor_table(fit: Fit, alpha: float) -> pd.DataFrame:
         variance = np.einsum("ij,iks,jks->s", squares, roots, roots)
         variances[term.factor] = variances.get(term.factor, 0.0) + variance
     draws = np.array(list(variances.values()))
-    table = _of_draws(draws / (1 + draws.sum(axis=0)), list(variances), alpha)
+    table = _summarize_draws(draws / (1 + draws.sum(axis=0)), list(variances), alpha)
     table.insert(0, "levels", pd.Series({term.factor: len(term.levels) for term in terms}))
     return table
 
 
 def effect_functionals(fit: Fit, factor: str) -> tuple[Combinations, pd.Index, list[str]]:
-    """A factor's effects, level by level and term by term; its levels; and the terms' names."""
+    """Return a factor's effects as functionals, by level and term; its levels; and the terms."""
     unknowns, blocks, names = fit.unknowns, [], []
     for k, term in enumerate(fit.training.spec.groups):
         if term.factor == factor:
@@ -128,10 +130,10 @@ def effect_functionals(fit: Fit, factor: str) -> tuple[Combinations, pd.Index, l
 
 
 def effect_table(fit: Fit, factor: str, alpha: float) -> pd.DataFrame:
-    """One frame of `random_effects`, with intervals that hold 1 − alpha."""
+    """Return one frame of `random_effects`, with intervals that hold 1 − alpha."""
     functionals, levels, names = effect_functionals(fit, factor)
     index = pd.MultiIndex.from_product([levels, names], names=[factor, "term"])
-    return _of_functionals(fit, functionals, index, alpha)
+    return _summarize_functionals(fit, functionals, index, alpha)
 
 
 def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -169,7 +171,7 @@ def _coefficient_table(fit: Fit, factor: str) -> pd.DataFrame:
             added[row, column] = 1.0
     shared = (added.tocsr() @ fit.functionals.matrix)[np.tile(np.arange(len(names)), len(levels))]
     index = pd.MultiIndex.from_product([levels, names], names=[factor, "term"])
-    return _of_functionals(fit, Combinations(effects.matrix + shared), index, 0.05)
+    return _summarize_functionals(fit, Combinations(effects.matrix + shared), index, 0.05)
 
 
 def group_coefs(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -194,7 +196,7 @@ def group_coefs(fit: Fit) -> dict[str, pd.DataFrame]:
 
 
 def cutpoint_functionals(fit: Fit) -> tuple[Combinations, pd.Index]:
-    """The cutpoints, and their names."""
+    """Return the cutpoints as functionals, and their names."""
     names, unknowns = fit.outcome.cutpoint_names, fit.unknowns
     if not names:
         raise NotAvailableError(
@@ -210,8 +212,8 @@ def cutpoint_functionals(fit: Fit) -> tuple[Combinations, pd.Index]:
 
 
 def cutpoint_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """`cutpoints`, with intervals that hold 1 − alpha."""
-    return _of_functionals(fit, *cutpoint_functionals(fit), alpha)
+    """Return `cutpoints`, with intervals that hold 1 − alpha."""
+    return _summarize_functionals(fit, *cutpoint_functionals(fit), alpha)
 
 
 def cutpoints(fit: Fit) -> pd.DataFrame:

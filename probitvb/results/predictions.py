@@ -19,6 +19,7 @@ from .lazy import predict_lazily
 from .targets import Groups, Targets, by_outcome, shown_linear
 
 _COLUMNS = ["predicted", "se", "ci_lower", "ci_upper"]
+_LARGEST_EXPONENT = 700  # beyond it, exp overflows
 
 
 def _linear(fit: Fit, rows: Rows) -> Array:
@@ -46,7 +47,7 @@ class Prediction:
         return np.exp(fit.outcome.select(logs))
 
     def _spread(self, alpha: float) -> Array:
-        """The sd and the bounds: (rows, 3), or (rows, 3, categories) for ordered probabilities."""
+        """Return the sd and bounds, as (rows, 3) or, if ordered, (rows, 3, categories)."""
         q, fit, rows = tail_points(alpha), self._fit, self._targets.rows
         with showing(fit.progress):
             if self._which == "linear":
@@ -90,7 +91,7 @@ def predict(
     Parameters
     ----------
     exog : frame, dict or Series, optional
-        New data; a row with a gap gives NaN. By default the rows used in the fit, with an entry
+        New data; a row with a missing value gives NaN. By default the rows used, with an entry
         for each trial of `cbind` counts.
     which : {"mean", "linear", "prob"}
         "linear" gives the posterior mean of the linear predictor. "prob" is the name that
@@ -144,11 +145,8 @@ def fittedvalues(fit: Fit) -> pd.Series:
     return predict(fit, which="linear")
 
 
-_LARGEST_EXPONENT = 700  # beyond it, exp overflows
-
-
 def _each_outcome(fit: Fit) -> tuple[Array, Array, Array]:
-    """Each category as a binary outcome: ±1, and the log probabilities of that and its opposite."""
+    """Treat each category as binary: return ±1, and the log probabilities of that and the other."""
     logs = log_outcomes(fit, fit.training.rows)
     positions = np.arange(logs.shape[1])
     rest = np.column_stack(
@@ -159,20 +157,20 @@ def _each_outcome(fit: Fit) -> tuple[Array, Array, Array]:
 
 
 def resid_response(fit: Fit) -> pd.Series | pd.DataFrame:
-    """y − p, for the predictive probability p; if ordered, a column for each category."""
+    """The residuals y − p, for the predictive probability p; if ordered, for each category."""
     sign, _, other = _each_outcome(fit)
     return by_outcome(fit.training, Targets.of(fit, None), sign * np.exp(other))
 
 
 def resid_pearson(fit: Fit) -> pd.Series | pd.DataFrame:
-    """(y − p) / √(p(1 − p)); if ordered, a column for each category."""
-    sign, own, other = _each_outcome(fit)
-    values = sign * np.exp(np.minimum((other - own) / 2, _LARGEST_EXPONENT))
+    """The Pearson residuals (y − p) / √(p(1 − p)); if ordered, for each category."""
+    sign, observed, other = _each_outcome(fit)
+    values = sign * np.exp(np.minimum((other - observed) / 2, _LARGEST_EXPONENT))
     return by_outcome(fit.training, Targets.of(fit, None), values)
 
 
 def resid_dev(fit: Fit) -> pd.Series:
-    """±√(−2 log p(y)): positive where a lower outcome was likelier than a higher one."""
+    """The deviance residuals ±√(−2 log p(y)): positive where a lower outcome was the likelier."""
     y, logs = fit.training.response.y, log_outcomes(fit, fit.training.rows)
     side = np.sign(y[:, None] - np.arange(logs.shape[1]))
     sign = np.copysign(1.0, np.sum(side * np.exp(logs), axis=1))

@@ -15,7 +15,6 @@ from ..data.labels import read_labels
 from ..data.table import Header
 from ..design.base import ROWS, Design
 from ..design.groups import Membership
-from ..design.outcomes import make_outcome
 from ..design.outcomes import shown as shown
 from ..design.spec import Rows, Spec
 from ..design.training import Training
@@ -53,6 +52,8 @@ def kept_terms(spec: Spec, groups: Groups) -> list[int]:
 
 @dataclass(frozen=True)
 class Targets:
+    """The rows to predict, as the model sees them and as the user will get them back."""
+
     rows: Rows
     training: Training | None = None  # if they are its cells
 
@@ -82,7 +83,7 @@ class Targets:
         return self.rows.index if self.training is None else self.training.trial_index
 
     def laid_out(self, values: Array) -> Array:
-        """Values for the design's rows, with one entry for each label of `index`."""
+        """Give values for the design's rows one entry for each label of `index`."""
         if self.training is None:
             return self.rows.aligned(values)
         return self.training.per_trial(values)
@@ -93,12 +94,12 @@ class Targets:
 
 def categories(training: Training) -> pd.Index:
     """The labels of an ordered outcome's categories, from lowest to highest."""
-    return make_outcome(training.response).categories
+    return training.outcome.categories
 
 
 def by_outcome(training: Training, targets: Targets, values: Array) -> pd.Series | pd.DataFrame:
-    """Values for each row and outcome: the event's, or a column for each ordered category."""
-    return make_outcome(training.response).labelled(targets.laid_out(values), targets.index)
+    """Label values for each row and category: the event's, or a column for each if ordered."""
+    return training.outcome.labelled(targets.laid_out(values), targets.index)
 
 
 class _Shifted(Design):
@@ -122,19 +123,19 @@ class _Shifted(Design):
 
 
 def first_cutpoint(fit: Fit) -> Array:
-    """Weights on the standardized coefficients that give it in data units: minus the intercept."""
+    """Return the weights on the standardized β that give c₁ in data units: minus the intercept."""
     return -fit.training.spec.standardization.transform[0].toarray()[0]
 
 
 def shown_linear(fit: Fit, rows: Rows) -> Design:
-    """The linear predictors as users know them: an ordered outcome's have no intercept."""
+    """Return the linear predictors as users know them: an ordered outcome's have no intercept."""
     if not fit.outcome.hidden_columns:
         return fit.linear(rows)
     return fit.unknowns.linear(_Shifted(rows.design, first_cutpoint(fit)), rows.groups)
 
 
 def cut_offsets(fit: Fit, unknowns: Array) -> Array:
-    """How far each cutpoint lies above the first, from a vector of unknowns or columns of them."""
+    """Return how far each cutpoint lies above the first, from unknowns or columns of them."""
     return np.concatenate([np.zeros((1, *unknowns.shape[1:])), unknowns[fit.unknowns.cuts]])
 
 

@@ -1,4 +1,7 @@
-"""From the cells of the training data to the units that scores and checks speak of."""
+"""The units that results count in: cells, the user's rows, observations and sampling units.
+
+It also has the binning that the checks and plots of observed shares use.
+"""
 
 from __future__ import annotations
 
@@ -31,23 +34,23 @@ class FrameRows:
         return np.ones(len(self.first)) if weights is None else weights[self.first]
 
     def sums(self, values: Array) -> Array:
-        """For each row, the sum over its trials of a value for each cell. Weights do not enter."""
+        """Sum a value for each cell over each row's trials. Weights do not enter."""
         trials = self._training.response.trials
         return values if trials is None else np.bincount(self.owners, trials * values)
 
     def outcomes(self) -> Array:
-        """Each row's failures and successes, as (rows, 2)."""
+        """Return each row's failures and successes, as (rows, 2)."""
         y = self._training.response.y
         return np.column_stack([self.sums(1 - y), self.sums(y)])
 
 
 def cell_counts(training: Training) -> Array:
-    """How many observations each cell stands for."""
+    """Return how many observations each cell stands for, with any weights."""
     return np.ones(len(training.response.y)) if training.counts is None else training.counts
 
 
 def sample_counts(training: Training) -> Array:
-    """The same without any sampling weights: how many were really observed."""
+    """Return how many observations each cell really holds, without any sampling weights."""
     counts = training.response.trials if training.sampled else training.counts
     return np.ones(len(training.response.y)) if counts is None else counts
 
@@ -71,7 +74,7 @@ design_of = design_arguments
 
 
 def sampling_units(training: Training) -> Array | None:
-    """For each cell, the cluster or the weighted row that was drawn independently of the others.
+    """Return each cell's cluster or weighted row: the unit that was drawn independently.
 
     None where each observation was.
     """
@@ -81,7 +84,7 @@ def sampling_units(training: Training) -> Array | None:
 
 
 def total_se(training: Training, values: Array, by_row: bool = False) -> float:
-    """The standard error of `training.total(values)`, whose terms are trials or else whole rows.
+    """Return the standard error of `training.total(values)`, a sum over trials or whole rows.
 
     With T the centred sums of the G independent units, it is √(G/(G − 1) ΣT²). With strata, each
     adds such a term for its own units, centred within it unless it has only one.
@@ -104,7 +107,7 @@ def total_se(training: Training, values: Array, by_row: bool = False) -> float:
 
 
 def weighted_bins(values: Array, counts: Array, bins: int) -> Array:
-    """A number from 0 for each value, in at most `bins` runs of about equal counts.
+    """Number the values from 0, in at most `bins` runs of about equal counts.
 
     Equal values share a bin, whatever the order of the rows. If there are no more different
     values than bins, each has its own.
@@ -118,16 +121,16 @@ def weighted_bins(values: Array, counts: Array, bins: int) -> Array:
 
 
 def merged(bins: Array, sizes: Array) -> Array:
-    """The bins, with neighbours joined until their sizes add up to 1 or more."""
+    """Join neighbouring bins until their sizes add up to 1 or more."""
     numbers, count, held = [], 0, 0.0
-    for own in sizes.tolist():
+    for size in sizes.tolist():
         numbers.append(count)
-        held += own
+        held += size
         if round(held, 9) >= 1:
             count, held = count + 1, 0.0
     return np.minimum(numbers, max(count - 1, 0))[bins]
 
 
 def sums_by(groups: Array, values: Array) -> Array:
-    """The sums of each column of (n, k) values within groups numbered from 0, as (groups, k)."""
+    """Sum each column of (n, k) values within groups numbered from 0, as (groups, k)."""
     return np.column_stack([np.bincount(groups, column) for column in values.T])

@@ -107,8 +107,8 @@ def test_the_default_says_when_the_fitted_groups_differ(survey):
             and f"{known:.4f}" in text
             and "state and race" in " ".join(text.split())
         )
-    herds = fit("cbind(incidence, size - incidence) ~ period + (1 | herd)", dataset("lme4/cbpp"))
-    assert "fitted groups" not in str(herds.avg_predictions(size=500))
+    balanced = fit("y ~ x + (1 | id)", data.assign(id=np.arange(500) % 50), "ep")
+    assert "fitted groups" not in str(balanced.avg_predictions(size=500))
 
 
 def test_weights_of_the_rows_used_replace_their_counts():

@@ -44,7 +44,7 @@ class _Scale:
 
     @classmethod
     def of(cls, variable: Variable) -> _Scale:
-        """Logarithmic if the formula takes the variable's logarithm, as in log(dose + 1)."""
+        """Choose a logarithmic axis if the formula logs the variable."""
         values = variable.outline.values
         if not variable.is_logged:
             return cls()
@@ -59,7 +59,7 @@ class _Scale:
         return t if self.name == "linear" else self.knee * np.where(t < 1, t, np.exp(t - 1))
 
     def apply(self, ax: Axes, low: float, high: float) -> None:
-        """Ticks read as plain doses, such as 0.5 and 20."""
+        """Give the axes this scale, with ticks that read as plain doses, such as 0.5 and 20."""
         if self.name == "linear":
             return
         ticker, decades = optional("matplotlib.ticker", "plot"), np.log10(high / self.knee)
@@ -76,14 +76,14 @@ class _Scale:
 
 
 def _places(variable: Variable, values: Column) -> Array:
-    """For each cell, the position of its value among these, or of the nearest."""
+    """Return for each cell the position of its value among these, or of the nearest."""
     if variable.states is not None:
         return pd.Index(values.values).get_indexer(variable.column.values)
     return np.searchsorted((values.values[1:] + values.values[:-1]) / 2, variable.column.values)
 
 
 def _curves(variable: Variable, training: Training) -> Column:
-    """The values of `by`: its levels, or the observed values nearest to its quartiles."""
+    """Return the values of `by`: its levels, or the observed values nearest to its quartiles."""
     if variable.states is not None:
         return variable.states
     values = variable.column.values
@@ -119,7 +119,7 @@ class _Plot:
         return Column("number", np.clip(self.scale.back(steps), *span))
 
     def values(self, alpha: float) -> Array:
-        """The mean and the bounds, (3, curves, points, outcomes)."""
+        """Return the mean and the bounds, as (3, curves, points, categories)."""
         size = len(self.x.values)
         fixed = {self.along.name: self.x.take(np.tile(np.arange(size), self.curves))}
         if self.split is not None and self.by is not None:
@@ -130,13 +130,13 @@ class _Plot:
         return curves.reshape(3, self.curves, size, -1)
 
     def style(self, curve: int, outcome: int) -> tuple[Colour, str, str]:
-        """The colour, dashes and marker. Ordered categories take the colours, and `by` the rest."""
+        """Return the colour, dashes and marker. Ordered categories take the colours from `by`."""
         if self.fit.outcome.axis:
             return self.colours[outcome], _DASHES[curve % 4], _MARKERS[curve % 4]
         return f"C{curve}", "-", "o"
 
     def shift(self, curve: int, outcome: int) -> float:
-        """How far from its level's tick a point is drawn, so that none hides another."""
+        """Return how far from its level's tick a point is drawn, so that none hides another."""
         count = self.curves * len(self.colours)
         return min(0.2, 0.75 / count) * (outcome * self.curves + curve - (count - 1) / 2)
 
@@ -153,7 +153,7 @@ class _Plot:
                 ax.vlines(at, low, high, color=colour)
 
     def _binned(self, cells: Array, anonymous: bool) -> tuple[Array, Array]:
-        """The bin of each of these cells, and each bin's place along the axis."""
+        """Return the bin of each of these cells, and each bin's place along the axis."""
         if self.along.states is not None:
             places, bins = np.unique(_places(self.along, self.x)[cells], return_inverse=True)
             return bins, places
@@ -167,29 +167,29 @@ class _Plot:
         return bins, self.scale.back(np.bincount(bins, counts * t) / np.bincount(bins, counts))
 
     def draw_shares(self, ax: Axes, anonymous: bool) -> Array:
-        """Hollow markers, whose areas grow with their counts. It gives the shares drawn."""
+        """Draw the observed shares as hollow markers that grow with their counts; return them."""
         owners = np.zeros(len(self.training.response.y))
         if self.split is not None and self.by is not None:
             owners = _places(self.split, self.by)
-        found = []
+        series = []
         for curve in np.unique(owners).astype(int):
             cells = np.flatnonzero(owners == curve)
             bins, at = self._binned(cells, anonymous)
             kept = are_anonymous(self.training, cells, bins) | (not anonymous)
             totals, shares = observed_shares(self.training, cells, bins)
-            found.append((curve, at[kept], totals[kept], shares[kept]))
-        largest = max(totals.max(initial=1e-300) for _, _, totals, _ in found)
-        for curve, at, totals, shares in found:
+            series.append((curve, at[kept], totals[kept], shares[kept]))
+        largest = max(totals.max(initial=1e-300) for _, _, totals, _ in series)
+        for curve, at, totals, shares in series:
             for outcome, share in enumerate(shares.T):
                 colour, _, marker = self.style(curve, outcome)
                 discrete = self.along.states is not None
                 x = at + self.shift(curve, outcome) if discrete else at
                 areas = (60 + 50 * discrete) * (0.25 + 0.75 * totals / largest)
                 ax.scatter(x, share, areas, marker=marker, facecolors="none", edgecolors=[colour])
-        return np.vstack([shares for *_, shares in found])
+        return np.vstack([shares for *_, shares in series])
 
     def draw_rug(self, ax: Axes) -> None:
-        """A tick where there are data, which is darker where they weigh more."""
+        """Draw a tick where there are data, darker where they weigh more."""
         values = self.along.column.values
         t = self.scale.forward(values)
         places = ((t - t.min()) / (np.ptp(t) or 1) * _RUG).astype(np.intp)
@@ -249,7 +249,7 @@ def draw_effect(
     for_report: bool = False,
     groups: Groups = "new",
 ) -> Axes:
-    """A report's curve is averaged over the rows, as its tables are, and its shares are pooled."""
+    """Draw `plot_effect`. For a report, average over the rows and pool the smallest bins."""
     plot = _Plot(fit, variable, by, for_report, groups)
     averaged, along, x = plot.averaged, plot.along, plot.x
     values = plot.values(alpha)
