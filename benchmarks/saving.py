@@ -21,6 +21,7 @@ MODELS = [
     ("`SpikeSlab`", "carData/Mroz", MROZ, {"prior": SpikeSlab()}),
     ("ordered", "ordinal/wine", "rating ~ temp + contact", {"ordered": True}),
     ("groups of 4 rows", "geepack/ohio", "resp ~ age * smoke + (1 | id)", {}),
+    ("1,595 groups", "mlmRev/guImmun", "immun ~ kid2p + rural + (1 | mom)", {}),
     ("group slopes", "mlmRev/Contraception", "use ~ age + urban + (1 + urban | district)", {}),
     ("60 clusters", "mlmRev/Contraception", "use ~ age + urban + livch", {"cluster": "district"}),
     (

@@ -5,7 +5,8 @@ the posterior's mean m and covariance V, in Wald's statistic
 
     W = (Rm − q)ᵀ (R V Rᵀ)⁻¹ (Rm − q),
 
-which they refer to a χ² distribution with as many degrees of freedom as R has independent rows.
+which they refer to a χ² distribution with as many degrees of freedom as R has independent rows. For
+a sandwich the p-value comes instead from its small-sample rule.
 """
 
 from __future__ import annotations
@@ -122,7 +123,8 @@ class FTest:
     df_num : int
         The number of independent constraints.
     df_denom : float
-        Infinity, since a probit model has no residual variance to estimate.
+        Infinity, since a probit model has no residual variance to estimate. For a sandwich it
+        follows from the clusters, and `fvalue` is adjusted as in Hotelling's T².
     pvalue : float
         That of `wald_test`.
     """
@@ -222,7 +224,7 @@ def wald_test(fit: Fit, r_matrix: Hypotheses, *, scalar: bool = True) -> WaldTes
 
 
 def _constraints(fit: Fit, r_matrix: Hypotheses) -> tuple[Combinations, Array]:
-    """Independent constraints that say the same as some hypotheses, and how far each is missed."""
+    """Return independent constraints that say what the hypotheses do, and Rm − q for them."""
     _, weights, values = _read(fit, r_matrix)
     _require_room(len(values))
     # Redundancy is judged with each coefficient in its own sds, so that no unit can mimic it.
@@ -240,7 +242,7 @@ def _constraints(fit: Fit, r_matrix: Hypotheses) -> tuple[Combinations, Array]:
 
 
 def _joint_tests(fit: Fit, rows: Combinations, differences: Array) -> tuple[WaldTest, FTest]:
-    """Both forms of the test. A sandwich's p-value follows its small-sample rule."""
+    """Return both forms of the test. A sandwich's p-value follows its small-sample rule."""
     df, statistic = len(differences), _wald_statistic(differences, fit.posterior.covariance(rows))
     fvalue, df_denom, pvalue = statistic / df, np.inf, float(chdtrc(df, statistic))
     if fit.posterior.rule is not None:

@@ -34,13 +34,13 @@ from .quantiles import Tabulated, shaped_like, tabulate
 # most where they would be more than _DRAWN_NUMBERS numbers, or 34 MB.
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_NUMBERS = 10_000, 1000, 2**23
 # Up to this many unknowns (18 MB), the covariance is kept of the group effects too. Beyond it,
-# theirs is that of the draws.
+# their variances are still exact, but their correlations are those of the draws.
 _WHOLE_COVARIANCE = 1500
 _FINE_TABLES = 500  # functionals in one request; more get coarser tables, which are quicker to make
 # Where noise leaves a functional less than this share of the variance, the sum has a skewness under
 # 0.003 of the functional's own, and is taken as normal.
 _NORMAL_SHARE = 0.02
-_SAME_DIRECTION = 1e-10  # the distance between two unit signatures that is rounding alone
+_ROUNDING = 1e-10  # a relative difference that is rounding alone
 _FEWEST_IN_SLAB = 100  # draws in which a combination is not zero, from which they give its shape
 
 
@@ -88,6 +88,7 @@ def condense(
         whole = posterior.covariance(Combinations.selecting(np.arange(size), size))
     if not posterior.is_gaussian or size > unknowns.p:
         draws, with_zeros = _stored_draws(posterior, count)
+        _match_effects(draws, posterior, np.arange(unknowns.p, unknowns.gaussian))
     record = Record(
         posterior.mean,
         posterior.covariance(Combinations.selecting(shared, size)),
@@ -111,6 +112,16 @@ def _stored_draws(posterior: Posterior, count: int) -> tuple[Array, Array | None
         if posterior.inclusion is not None:
             with_zeros.append(posterior.with_point_masses(block).astype(np.float32))
     return np.hstack(plain), np.hstack(with_zeros) if with_zeros else None
+
+
+def _match_effects(draws: Array, posterior: Posterior, effects: Array) -> None:
+    """Give the draws of each group effect its exact mean and sd, in place."""
+    for span in spans(len(effects), LARGE_BLOCK // draws.shape[1]):
+        k = effects[span]
+        variances = posterior.variance(Combinations.selecting(k, len(draws)))
+        deviations = draws[k] - draws[k].mean(axis=1, keepdims=True)
+        ratios = np.sqrt(variances / np.maximum(deviations.var(axis=1, dtype=float), 1e-300))
+        draws[k] = posterior.mean[k, None] + ratios[:, None] * deviations
 
 
 def _tables(posterior: Posterior, functionals: Combinations) -> Tables:
@@ -226,7 +237,7 @@ class CondensedPosterior(Posterior):
             return matches, rest
         directions, lengths = self._signatures(functionals)
         for tables, tree, stored_lengths in self._catalogue:
-            distances, entries = tree.query(directions[rest], distance_upper_bound=_SAME_DIRECTION)
+            distances, entries = tree.query(directions[rest], distance_upper_bound=_ROUNDING)
             if (hit := np.isfinite(distances)).any():
                 multiples = lengths[rest[hit]] / stored_lengths[entries[hit]]
                 matches.append(_Match(rest[hit], tables, entries[hit], multiples))
@@ -311,6 +322,8 @@ class CondensedPosterior(Posterior):
         assert self._record.draws_with_zeros is not None
         for k in np.arange(len(means))[:, None]:
             values = functionals.take(k).matvec(self._record.draws_with_zeros)
+            # Centring a column whose mean is 1e-17 leaves such weights, which would undo a zero.
+            values[np.abs(values) < _ROUNDING * np.abs(values).max()] = 0.0
             included, slab = np.maximum(np.mean(values != 0, axis=1), 1 / values.size), None
             if np.count_nonzero(values) >= _FEWEST_IN_SLAB:
                 sd = np.sqrt(slab_variance(means[k], variances[k], included))
