@@ -21,6 +21,8 @@ from .answers import label_words
 _FEWEST_OTHERS = 20  # rows, below which a value far from the rest is no surprise
 RECURS = 3  # rows with one extreme value, which a long tail does not give
 _SURPRISING = 5.0  # rows expected at values that have none; by chance in under 1% of samples
+_MOST_NEGATIVE = 3  # kinds of no answer among identifiers, as -7, -8 and -9 are
+_LONGEST_PHRASE = 20  # characters in any way to say "no answer" that is known here
 _SHORTEST_LOPSIDED = 4  # from 0 to 4 or more, a single step below 0 is no half of a scale
 
 _WHOLE_CODES = [
@@ -62,6 +64,8 @@ def codes_in_measurement(values: Array, counts: Array | None, positive: bool = F
     Row i stands for `counts[i]` observations. `positive` says that the values are counts or
     weights, which are measured from 0, and in whose long tail a number below 99 is no surprise.
     """
+    if values.max() not in _LARGEST_CODES and -values.min() not in _LARGEST_CODES:
+        return []
     counts = np.ones(len(values)) if counts is None else counts
     # The codes of one question are of one length, as 997, 998 and 999 are.
     high = np.isin(values, _CODES) & (values >= 0.75 * values.max())
@@ -100,7 +104,8 @@ def codes_in_scale(counts: dict[int, float]) -> list[int]:
     """Return the codes beside a scale such as 1 to 5, given the count of each whole number."""
     values = sorted(counts)
     negative = [value for value in values if value < 0]
-    answers, high = values[len(negative) :], []
+    answers = values[len(negative) :]
+    high: list[int] = []
     while answers and answers[-1] in _SCALE_CODES:
         high.insert(0, answers.pop())
     while answers and high and high[0] == answers[-1] + 1:  # 7 after 6 is an answer
@@ -150,22 +155,21 @@ def codes_in_identifiers(labels: Sequence[Hashable]) -> list[Hashable]:
     Identifiers are sparse, so a number is a code only if it is the one kind of negative, or is
     all nines and at least twice as large as every other.
     """
-    whole, codes = {}, []
-    for label in labels:
-        if not isinstance(label, str):
-            if is_whole(label):
-                whole[label] = int(label)  # type: ignore[call-overload]
-        elif re.fullmatch(r"-?[0-9]{1,18}", label):
-            whole[label] = int(label)
-        elif label in ("None", "NaT") or (len(label) < 20 and says_no_answer(label)):
-            codes.append(label)
-    negative = [label for label, number in whole.items() if number < 0]
-    others = sorted(number for number in whole.values() if number >= 0)
-    lone = len(negative) <= 3 and len(labels) > 3 * len(negative)
-    if lone and all(whole[k] == -1 or -whole[k] in _SCALE_CODES for k in negative):
+    texts = [label for label in labels if isinstance(label, str)]
+    # Most identifiers end in a digit, and are spared the slower reading of their words.
+    phrases = (text for text in texts if not text[-1].isdigit() and len(text) < _LONGEST_PHRASE)
+    codes: list[Hashable] = [t for t in phrases if t in ("None", "NaT") or says_no_answer(t)]
+    whole: list = [label for label in labels if type(label) is int]
+    whole += [text for text in texts if text.removeprefix("-").isdecimal() and len(text) < 20]
+    whole.sort(key=int)
+    negative = [label for label in whole[: _MOST_NEGATIVE + 1] if int(label) < 0]
+    lone = len(negative) <= _MOST_NEGATIVE and len(labels) > 3 * len(negative)
+    if lone and all(int(label) == -1 or -int(label) in _SCALE_CODES for label in negative):
         codes += negative
-    if len(others) > 2 and re.fullmatch("99+", str(others[-1])) and others[-1] > 2 * others[-2]:
-        codes += [label for label, number in whole.items() if number == others[-1]]
+    if len(whole) > len(negative) + 2:
+        largest, runner_up = int(whole[-1]), int(whole[-2])
+        if re.fullmatch("99+", str(largest)) and largest > 2 * runner_up:
+            codes.append(whole[-1])
     return [code for code in codes if not _is_abbreviation(code, labels)]
 
 
@@ -204,10 +208,3 @@ def lost_level_advice(absent: Sequence[Hashable]) -> str:
         f" pd.read_csv and pd.read_excel read {listing(lost)} as a missing value, whose rows are "
         "dropped. If it is a level, read the file with keep_default_na=False, na_values=['']."
     )
-
-
-def check_missing_codes(factors: Sequence, table: object) -> None:
-    """Check the columns of a ready matrix, until its reader calls `roles.check_numbers` itself."""
-    from .roles import Role, check_numbers
-
-    check_numbers({factor.label: "" for factor in factors}, table, Role.PREDICTOR)  # type: ignore[arg-type]

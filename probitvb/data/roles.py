@@ -145,7 +145,7 @@ def _numeric_codes(values: Array, counts: Array | None, role: Role) -> list[floa
     if role is Role.COUNT:
         return missing_codes.codes_in_measurement(values, None, positive=True)
     codes = missing_codes.codes_in_measurement(values, counts)
-    if np.any(values % 1):
+    if np.any(values != np.rint(values)):
         return codes
     # Nothing says that this column is a scale, so more evidence is asked than of a response: the
     # codes must recur, and a negative one must not simply continue the other values.

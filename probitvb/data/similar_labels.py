@@ -82,7 +82,7 @@ def merging_code(name: str, sets: Sequence[Sequence[Hashable]]) -> str:
     return replacing_code(name, spellings)
 
 
-def replacing_code(name: str, spellings: dict[Hashable, Hashable]) -> str:
+def replacing_code(name: str, spellings: dict) -> str:
     """Return a line of pandas that respells some labels of the column `name`."""
     column, shown = f"data[{name!r}]", dict(list(spellings.items())[:_MOST_REPLACED])
     rest = f", and so on for {len(spellings) - len(shown):,} more" if shown != spellings else ""

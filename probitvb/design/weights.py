@@ -248,8 +248,10 @@ def cell_clusters(cells: Table, options: DataOptions) -> Array | None:
 def _cluster_codes(table: Table, options: DataOptions) -> Array | None:
     if options.cluster is None:
         return None
-    names = [name for name in (options.strata, options.cluster) if name is not None]
-    return combined([occurring(table.column(name)).values for name in names], sort=True)
+    clusters = occurring(table.column(options.cluster)).values
+    if options.strata is None:
+        return clusters
+    return combined([occurring(table.column(options.strata)).values, clusters], sort=True)
 
 
 def cell_strata(table: Table, rows: Array | None, options: DataOptions) -> Strata | None:

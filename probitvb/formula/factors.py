@@ -122,7 +122,7 @@ class Source:
         cells = ", ".join(f"{name} = {table.column(name).cell(row)!r}" for name in self.variables)
         raise DataError(
             f"{self.label} is not finite ({'NaN' if np.isnan(made) else made}) in "
-            f"{table.describe_rows(bad.any(axis=0))}, first in row "
+            f"{table.describe_rows(bad.max(axis=0))}, first in row "
             f"{row_label(table.index, row)}, where {cells}. Change the transform, or correct or "
             "remove those rows."
         )

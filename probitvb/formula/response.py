@@ -293,14 +293,16 @@ def _check_unstated_order(name: str, column: Column, labels: Column, counts: Arr
             "it may be a measurement. If they are grades, list them from lowest to highest in "
             "ordered=[...]."
         )
+    codes = codes_in_response(labels, counts)
     if not _has_order(column):
-        digits = all(PLAIN_NUMBER.fullmatch(str(level)) for level in levels)
+        digits = all(PLAIN_NUMBER.fullmatch(str(level)) or level in codes for level in levels)
         raise DataError(
             f"The response {name!r} has labels with no stated order ({listing(levels, 12)}), and "
             "the alphabet would be a guess. List its levels from lowest to highest, as in "
             f"ordered=['low', 'medium', 'high']{', or convert it with pd.to_numeric' * digits}."
+            + (f" {masking_advice(name, codes)}" if codes else "")
         )
-    if codes := codes_in_response(labels, counts):
+    if codes:
         warn(
             "missing-code",
             f"The ordered response {name!r} has {listing(levels, 12)}, all fitted as grades, but "

@@ -54,6 +54,7 @@ def test_a_polars_enum_is_ordered():
         (TEXT, {"ordered": True}, DataError, "no stated order"),
         (pd.Categorical(TEXT), {"ordered": True}, DataError, "no stated order"),
         (RANKS.astype(str), {"ordered": True}, DataError, "pd.to_numeric"),
+        (np.resize(["1", "2", "3", "NA"], 120), {"ordered": True}, DataError, "'NA' looks like"),
         (RANKS / 2, {"ordered": True}, DataError, "not whole numbers"),
         (RANKS / 2, {}, DataError, "shares of some trials, write cbind"),
         (np.arange(120), {"ordered": True}, DataError, "120 values, and the limit"),
