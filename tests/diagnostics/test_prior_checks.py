@@ -31,7 +31,7 @@ def advised(note):
 
 def numbers(note):
     return [
-        float(x.replace(",", "")) for x in re.findall(r"(?:about|by) (-?[\d,.e+-]*\d)", note[0])
+        float(x.replace(",", "")) for x in re.findall(r"(?:about|by) (-?[\d,.e+-]*\d)", note.message)
     ]
 
 
