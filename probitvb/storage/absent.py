@@ -15,6 +15,7 @@ from ..design.training import Training
 from ..diagnostics.pipeline import AuditedSolution
 from ..errors import NotAvailableError
 from ..inference.solver import Evidence
+from ..utils.types import Selection
 
 
 class Absent:
@@ -51,6 +52,9 @@ class Landmarks(Absent):
 
     def column(self, name: str) -> Column:
         return self.columns[name] if name in self.columns else self._refuse()
+
+    def take(self, rows: Selection) -> NoReturn:
+        self._refuse()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -232,7 +232,8 @@ class CondensedPosterior(Posterior):
 
     def _matches(self, functionals: Design) -> tuple[list[_Match], Array]:
         """Return the functionals that have a table, and the positions of the others."""
-        matches, rest = [], np.arange(functionals.shape[0])
+        matches: list[_Match] = []
+        rest = np.arange(functionals.shape[0])
         if not isinstance(functionals, Combinations):  # rows of data, which have none
             return matches, rest
         directions, lengths = self._signatures(functionals)

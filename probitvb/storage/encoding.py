@@ -153,7 +153,7 @@ def _predictors_content(predictors: Predictors) -> dict[str, Any]:
 def _probe(factor: Factor, landmarks: Mapping[str, Column], point: int) -> list[float]:
     """Return a factor's values at one made-up row, which has a landmark of each variable."""
     row = {
-        name: landmarks[name].take([(point + k) % len(landmarks[name].values)])
+        name: landmarks[name].take(np.array([point + k]) % len(landmarks[name].values))
         for k, name in enumerate(factor.source.variables)
     }
     with collecting():
