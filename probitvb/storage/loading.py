@@ -100,6 +100,8 @@ def _with_rows(
     cells: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
     if version == 1 and training.response.trials is not None:
         saved, cells = format1.in_cells(saved, problem)
+    if version <= 2:
+        saved = format2.with_one_kind_of_draws(saved)
     kind = POSTERIORS[saved["posterior"]["kind"]]
     posterior = kind.restore(problem, saved["posterior"]["arrays"])
     fingerprint = rows.fingerprint(training, posterior.mean, cells)

@@ -19,6 +19,17 @@ def with_codes(saved: dict[str, Any]) -> dict[str, Any]:
     return {**saved, **coded}
 
 
+def with_one_kind_of_draws(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the content with the states of a "sampled" posterior as the draws of a "drawn" one."""
+    if saved["posterior"]["kind"] != "sampled":
+        return saved
+    states, chains = (saved["posterior"]["arrays"][key] for key in ("states", "chains"))
+    nothing = {"hyper": states[:0], "effects": states[:0], "effects_mean": states[:0, 0]}
+    record = {"chains": chains, "coordinates": states, **nothing}
+    arrays = {"record": record, "coordinates": {"latent": True}}
+    return {**saved, "posterior": {"kind": "drawn", "arrays": arrays}}
+
+
 def with_sandwich_audited(finished: AuditedSolution) -> AuditedSolution:
     """Audit a sandwich again, since its intervals are widened on loading.
 
