@@ -18,10 +18,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from ...data.labels import combined
+from ...design.equal_rows import equal_rows
 from ...results.fit import Fit
 from ...results.units import cell_counts, merged, sample_counts, sums_by, weighted_bins
 from ...utils.types import Array
@@ -104,12 +104,9 @@ def tied_log_odds(fit: Fit, log_probabilities: Array) -> tuple[Array, Array]:
 
 
 def _patterns(fit: Fit, compared: Array) -> Array:
-    """Number the cells from 0, alike where they agree in the columns that `compared` masks.
-
-    Two rows are equal when a random combination of their columns is, so no row is laid out.
-    """
-    rows, weights = fit.training.rows, np.random.default_rng(0).standard_normal(len(compared))
-    return pd.factorize((fit.linear(rows).matvec(weights * compared) + rows.offset).round(9))[0]
+    """Number the cells from 0, alike where they agree in the columns that `compared` masks."""
+    rows = fit.training.rows
+    return equal_rows(fit.linear(rows), rows.offset, scales=compared)
 
 
 def _patterns_and_sizes(fit: Fit) -> tuple[Array, Array]:
