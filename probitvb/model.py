@@ -1,4 +1,8 @@
-"""The model: training data and a prior, ready to be fitted by any method."""
+"""The model: training data and a prior, ready to be fitted by any method.
+
+`probit_vb` is the usual way in. It makes a `ProbitVB`, which reads and checks the data, and fits
+it.
+"""
 
 from __future__ import annotations
 
@@ -39,6 +43,7 @@ def check_options(
     progress: object,
     group_prior: object = DEFAULT_GROUP_PRIOR,
 ) -> None:
+    """Refuse a bad value of any argument that the ways of making a model share."""
     if not isinstance(prior, Normal | SpikeSlab):
         hint = " Pass that as group_prior=." * isinstance(prior, GroupPrior)
         raise OptionError(f"prior must be Normal(...) or SpikeSlab(...), not {prior!r}.{hint}")
@@ -52,7 +57,7 @@ def check_options(
 
 
 def formula_context(context: Context | None) -> Mapping[str, Any]:
-    """The names that a formula may use: those given, else those where the user called us."""
+    """Return the names that a formula may use: `context`, or else those of the user's call."""
     if context is None:
         frame = caller()[0]
         return ChainMap(dict(frame.f_locals), frame.f_globals)
@@ -220,7 +225,7 @@ def model_of(
     progress: bool | None,
     group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
 ) -> ProbitVB:
-    """The model of training data that have been read already."""
+    """Make a model of training data that have been read already."""
     model = ProbitVB.__new__(ProbitVB)
     model._training, model.prior, model._progress = training, prior, progress
     model.group_prior = group_prior
@@ -266,7 +271,7 @@ def probit_vb(
     event : optional
         The value of the response to model: by default 1, True, or the last of two labels.
     missing : {"drop", "raise"}
-        What to do with a row that has a gap in a column that the formula uses.
+        What to do with a row that has a missing value in a column that the formula uses.
     progress : bool, optional
         Show progress bars always or never. By default long work shows one in a terminal or
         notebook.

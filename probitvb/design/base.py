@@ -1,4 +1,9 @@
-"""Matrices as operators that need not exist in one piece: the interface, and two plain forms."""
+"""The design matrix X as an operator, which need not exist in one piece.
+
+`Design` is the interface: a subclass hands out dense blocks, and every product that a solver needs
+follows from them in bounded memory. `Dense` is a matrix in memory, `Remote` one that stays with
+Dask's workers, and `Combinations` a sparse matrix of linear combinations of the coefficients.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +23,12 @@ from ..utils.types import Array, Selection
 
 ALL = slice(None)
 ROWS, COLUMNS = 0, 1
-HELD_WHOLE = 8 * LARGE_BLOCK  # cells, or 268 MB, up to which a design is made once and kept
+HELD_WHOLE = 8 * LARGE_BLOCK  # numbers, or 268 MB, up to which a design is made once and kept
 _BLAS_STEP = 512  # rows or columns in a block, below which matrix products lose speed
 
 
 class Design(ABC):
-    """An n × p matrix X. A subclass hands out dense blocks, and every product follows from them.
+    """An n × p matrix X, of which a subclass hands out dense blocks.
 
     Training rows, new rows and the weights of contrasts are all designs.
     """
@@ -33,32 +38,39 @@ class Design(ABC):
 
     @abstractmethod
     def block(self, rows: slice, columns: Selection) -> Array:
-        """Part of X as a dense float64 array, which the caller must not write to."""
+        """Return part of X as a dense float64 array, which the caller must not write to."""
 
     @abstractmethod
     def take(self, rows: Selection) -> Design:
-        """The design of some rows."""
+        """Return the design of the selected rows."""
+
+    @property
+    def long_axis(self) -> int:
+        """The axis along which products cut X into blocks: `ROWS` or `COLUMNS`."""
+        return COLUMNS if self.shape[1] >= self.shape[0] else ROWS
 
     @property
     def wide(self) -> bool:
-        return self.shape[1] >= self.shape[0]
+        return self.long_axis == COLUMNS
 
     def dense(self) -> Array:
+        """Return all of X as one array."""
         return self.block(ALL, ALL)
 
     def resident(self) -> Design:
-        """The same design in the form that is quickest to pass over again and again."""
+        """Return the same design in the form that is quickest to pass over again and again."""
         return Dense(self.dense()) if np.prod(self.shape) <= HELD_WHOLE else self
 
     def _step(self, axis: int, width: int = 0) -> int:
-        """Rows or columns in a block: few enough for the cache, yet enough for BLAS."""
+        """Return the rows or columns in a block: few enough for the cache, yet enough for BLAS."""
         across = max(self.shape[1 - axis], width, 1)
         return max(CACHED_BLOCK // across, min(_BLAS_STEP, LARGE_BLOCK // across), 1)
 
     def map(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Iterator[Any]:
-        """`function(block, *slices)` for each block of rows or columns, with `along` cut to match.
+        """Yield `function(block, *slices)` for each block of rows or of columns, in order.
 
-        `width` is the breadth of the function's own temporaries, where that exceeds the block's.
+        Each of `along` has a value for each row, or each column, and is sliced to match the block.
+        `width` is the breadth of the function's temporaries, where that exceeds the block's.
         """
         size, step = max(self.shape[axis], 1), self._step(axis, width)
         for span in track(spans(size, step), "blocks", -(-size // step), minor=True):
@@ -66,7 +78,7 @@ class Design(ABC):
             yield function(block, *(values[span] for values in along))
 
     def total(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Array:
-        """The sum of what `map` yields."""
+        """Return the sum of what `map` yields."""
         parts = self.map(axis, function, *along, width=width)
         result = np.array(next(parts))
         for part in parts:
@@ -80,23 +92,23 @@ class Design(ABC):
         return reduce(merge, self.map(axis, function, *along, width=width))
 
     def stack(self, axis: int, function: Callable, *along: Any) -> Array:
-        """What `map` yields, end to end."""
+        """Return what `map` yields, joined end to end."""
         return np.concatenate(list(self.map(axis, function, *along)))
 
     def matvec(self, b: Array) -> Array:
-        """X b, for b of shape (p,) or (p, k)."""
-        if self.wide:
+        """Return X b, for b of shape (p,) or (p, k)."""
+        if self.long_axis == COLUMNS:
             return self.total(COLUMNS, np.matmul, b)
         return self.stack(ROWS, partial(_times, b))
 
     def rmatvec(self, a: Array) -> Array:
-        """Xᵀ a, for a of shape (n,) or (n, k)."""
-        if self.wide:
+        """Return Xᵀ a, for a of shape (n,) or (n, k)."""
+        if self.long_axis == COLUMNS:
             return self.stack(COLUMNS, partial(_transposed_times, a=a))
         return self.total(ROWS, _transposed_times, a)
 
     def combine(self, weights: sparse.csr_matrix) -> Array:
-        """L Xᵀ for a sparse k × p matrix L, reading only the columns that L uses unless most."""
+        """Return L Xᵀ for a sparse k × p matrix L. If L uses few columns, only those are read."""
         used = np.flatnonzero(np.bincount(weights.indices, minlength=self.shape[1]))
         step = 2 * self._step(COLUMNS)
         if len(used) > max(step, self.shape[1] // 2):
@@ -107,38 +119,38 @@ class Design(ABC):
         return result
 
     def gram(self, s: Array) -> Array:
-        """X diag(s) Xᵀ for s ≥ 0, n × n. O(n²p)."""
+        """Return the n × n matrix X diag(s) Xᵀ, for s ≥ 0. O(n²p)."""
         return self.total(COLUMNS, _outer_gram, s)
 
     def cross(self, training: Design, s: Array) -> Array:
-        """X diag(s) Yᵀ for the training design Y, with as many rows as X."""
+        """Return X diag(s) Yᵀ for the training design Y. It has as many rows as X."""
         return training.crossed_by(self, s)
 
     def crossed_by(self, new: Design, s: Array) -> Array:
-        """The training design's half of `cross`."""
+        """Return `new.cross(self, s)`. A training design with a quicker way overrides this."""
         result = np.zeros((new.shape[0], self.shape[0]))
         for span in spans(self.shape[1], self._step(COLUMNS, new.shape[0])):
             result += (new.block(ALL, span) * s[span]) @ self.block(ALL, span).T
         return result
 
     def row_norms(self, s: Array) -> Array:
-        """The diagonal of X diag(s) Xᵀ. O(np)."""
-        if self.wide:
+        """Return the diagonal of X diag(s) Xᵀ. O(np)."""
+        if self.long_axis == COLUMNS:
             return self.total(COLUMNS, _squares_times, s)
         return self.stack(ROWS, partial(_squares_times, s=s))
 
     def weighted_gram(self, w: Array | None) -> Array:
-        """Xᵀ diag(w) X for w ≥ 0, or XᵀX for None; p × p. O(np²)."""
+        """Return the p × p matrix Xᵀ diag(w) X for w ≥ 0, or XᵀX for None. O(np²)."""
         if w is None:
             return self.total(ROWS, _inner_gram)
         return self.total(ROWS, _inner_gram, np.sqrt(w))
 
     def row_forms(self, form: Array) -> Array:
-        """The diagonal of X M Xᵀ for a symmetric p × p matrix M. O(np²)."""
+        """Return the diagonal of X M Xᵀ, for a symmetric p × p matrix M. O(np²)."""
         return self.stack(ROWS, partial(_row_forms, form))
 
     def column_forms(self, form: Array) -> Array:
-        """The diagonal of Xᵀ M X for a symmetric n × n matrix M. O(n²p)."""
+        """Return the diagonal of Xᵀ M X, for a symmetric n × n matrix M. O(n²p)."""
         triangle = np.tril(form) + np.tril(form, -1)
         return self.stack(COLUMNS, partial(_column_forms, triangle))
 
@@ -228,7 +240,7 @@ def _row_forms(form: Array, x: Array) -> Array:
 
 
 def _column_forms(triangle: Array, x: Array) -> Array:
-    """xᵀMx for each column, from M's triangle: the zero quarter of it is never multiplied."""
+    """Return xᵀMx for each column from M's triangle, whose zero quarter is never multiplied."""
     half = len(x) // 2
     rows = x.T
     top = np.einsum("ij,ij->i", rows[:, :half] @ triangle[:half, :half].T, rows[:, :half])
@@ -236,7 +248,7 @@ def _column_forms(triangle: Array, x: Array) -> Array:
 
 
 class Combinations(Design):
-    """A sparse k × p matrix L, whose rows are functionals of the standardized coefficients."""
+    """A sparse k × p matrix L, whose rows are linear combinations of the coefficients."""
 
     def __init__(self, matrix: sparse.csr_matrix) -> None:
         # Derived matrices share its indices, which SciPy would later sort in place.
@@ -246,7 +258,7 @@ class Combinations(Design):
 
     @classmethod
     def selecting(cls, columns: Array, p: int) -> Combinations:
-        """The functionals that pick out single coefficients."""
+        """Return the combinations that pick out single coefficients."""
         k = len(columns)
         return cls(sparse.csr_matrix((np.ones(k), columns, np.arange(k + 1)), shape=(k, p)))
 
@@ -260,16 +272,17 @@ class Combinations(Design):
             return self
         return Combinations(self.matrix[rows])
 
-    def _with(self, values: Array) -> sparse.csr_matrix:
+    def _refilled(self, values: Array) -> sparse.csr_matrix:
+        """Return a matrix with these values in the places of the stored ones."""
         return sparse.csr_matrix((values, self.matrix.indices, self.matrix.indptr), self.shape)
 
     def scaled(self, s: Array) -> sparse.csr_matrix:
-        """L diag(s)."""
-        return self._with(self.matrix.data * s[self.matrix.indices])
+        """Return L diag(s)."""
+        return self._refilled(self.matrix.data * s[self.matrix.indices])
 
     def support_sums(self, values: Array) -> Array:
-        """For each row, the sum of `values` over the columns where its weight is not zero."""
-        return self._with((self.matrix.data != 0).astype(float)) @ values
+        """Sum `values`, for each row, over the columns where its weight is not zero."""
+        return self._refilled((self.matrix.data != 0).astype(float)) @ values
 
     def matvec(self, b: Array) -> Array:
         return self.matrix @ b
@@ -281,4 +294,4 @@ class Combinations(Design):
         return (self.scaled(s) @ self.matrix.T).toarray()
 
     def row_norms(self, s: Array) -> Array:
-        return self._with(self.matrix.data**2) @ s
+        return self._refilled(self.matrix.data**2) @ s

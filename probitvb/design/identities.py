@@ -1,7 +1,9 @@
-"""What a model's inputs have to do with one another, whatever the data.
+"""The algebraic relations among a model's inputs, which hold whatever the data.
 
-One input is a product of others, as I(x^2) is; a factor's dummies add up to one; a spline can
-make its own variable. Standardization needs these facts to know what the model spans.
+One input can be a product of others, as I(x^2) is. A factor's dummies add up to one, and are then
+called a *whole*. A spline's columns can make their own variable. Standardization needs these facts
+to know what the model spans. Each is read from the formula's text, and then checked on a sample of
+the training rows. An *atom* is a variable or expression that is not itself a product.
 """
 
 from __future__ import annotations
@@ -34,7 +36,11 @@ Sum = tuple[Array, Array]  # some inputs, and their weights
 
 @dataclass
 class Identities:
-    """Ids count the encoder's inputs, then the `hidden` variables, then the `shifted` inputs."""
+    """The relations among the inputs of one encoder.
+
+    Inputs are known by ids, which count the encoder's inputs, then the `hidden` variables, and then
+    the `shifted` inputs. Id 0 is the constant 1.
+    """
 
     encoded: int  # how many inputs the encoder has
     hidden: list[str] = field(default_factory=list)  # variables that are only parts of products
@@ -48,20 +54,21 @@ class Identities:
 
     @property
     def size(self) -> int:
-        """How many inputs have values of their own."""
+        """The number of inputs that have values, and are not shifts of others."""
         return self.encoded + len(self.hidden)
 
     @property
     def bases(self) -> Array:
-        """For each id, the input that it is, or is a shift of."""
+        """For each id, the input that it is or that it is a shift of."""
         return np.r_[np.arange(self.size), [base for base, _ in self.shifted]].astype(np.intp)
 
     @property
     def shifts(self) -> Array:
+        """For each id, the number that is subtracted from its base."""
         return np.r_[np.zeros(self.size), [shift for _, shift in self.shifted]]
 
     def unfolded(self, index: Array, where: Array | None = None) -> tuple[Array, Array]:
-        """Products of ids, with each id that is itself a product written out; and the constants.
+        """Write out each id that is itself a product. Return the products and their constants.
 
         Equal ids end up side by side. `where` marks the entries to write out, by default all.
         """
@@ -88,44 +95,49 @@ class Identities:
 
 
 def find_identities(encoder: Encoder, table: Table, values: list[Array]) -> Identities:
-    """From the formula's text, each one checked against the factors' training values."""
-    found = Identities(len(encoder.input_names))
-    finder = _Finder(encoder, table, values, found)
+    """Read the relations from the formula, and keep those that the factors' values bear out."""
+    identities = Identities(len(encoder.input_names))
+    finder = _Finder(encoder, table, values, identities)
     finder.products()
     finder.wholes()
     finder.remade()
-    return found
+    return identities
 
 
-def _close(found: Array, expected: Array | float) -> bool:
-    return bool(np.all(np.abs(found - expected) <= _CLOSE * np.abs(expected).max()))
+def _close(values: Array, expected: Array | float) -> bool:
+    """Whether two sets of values agree to within rounding."""
+    return bool(np.all(np.abs(values - expected) <= _CLOSE * np.abs(expected).max()))
 
 
 def _function(factor: Factor) -> str:
-    """The outermost function, unless it was told to treat new values in a way of its own."""
+    """Return a factor's outermost function, or nothing if it has a rule for extrapolation."""
     expression = factor.source.expression
     return expression.function if expression and "extrapolation" not in factor.label else ""
 
 
 class _Finder:
+    """The search for each kind of relation, which fills in an `Identities`."""
+
     def __init__(
-        self, encoder: Encoder, table: Table, values: list[Array], found: Identities
+        self, encoder: Encoder, table: Table, values: list[Array], identities: Identities
     ) -> None:
         self._factors, self._table, self._values = encoder.factors, table, values
-        self._encodings, self._found = encoder.encodings, found
+        self._encodings, self._identities = encoder.encodings, identities
         self._probes = np.arange(0, len(table), 1 + len(table) // _PROBES)
         self._atoms: dict[str, tuple[int, int]] = {}  # an atom's input, and its factor
 
     def _block(self, encoding: Encoding, values: Array) -> Array:
+        """Return the inputs that an encoding makes of these values of its factor."""
         block = np.empty((encoding.rows.stop - encoding.rows.start, values.shape[-1]))
         self._factors[encoding.factor].fill(values, encoding.reduced, block)
         return block
 
     def _probed(self, position: int) -> Array:
+        """Return a factor's values on the rows where relations are checked."""
         return self._values[position][..., self._probes]
 
     def _readings(self) -> Iterator[tuple[int, Monomial, Array]]:
-        """Each input that reads as a product, with its values. Notes the atoms on the way."""
+        """Yield each input that reads as a product, with its values. Note the atoms on the way."""
         for position, _, rows in self._encodings:
             factor = self._factors[position]
             if factor.inline_statistic or isinstance(factor, Categorical):
@@ -141,6 +153,7 @@ class _Finder:
                     self._atoms[monomial.roots[0].atom] = rows.start, position
 
     def _holds(self, monomial: Monomial, values: Array) -> bool:
+        """Whether an input really has the values of the product that its text reads as."""
         product = np.full(len(values), monomial.constant)
         for atom, shift, variable in monomial.roots:
             if variable in self._table.columns and self._table.column(variable).numeric:
@@ -152,25 +165,27 @@ class _Finder:
         return _close(product, values)
 
     def products(self) -> None:
+        """Find the inputs that are products of shifted atoms, such as I(x * (1 - x))."""
         if not any(factor.source.expression for factor in self._factors):
             return
-        found = self._found
+        identities = self._identities
         with np.errstate(all="ignore"):
             readings = [(k, m) for k, m, values in list(self._readings()) if self._holds(m, values)]
         roots = list(dict.fromkeys(root for _, monomial in readings for root in monomial.roots))
         for atom, _, variable in roots:
             if variable is not None and atom not in self._atoms:
-                self._atoms[atom] = found.size, -1
-                found.hidden.append(variable)
+                self._atoms[atom] = identities.size, -1
+                identities.hidden.append(variable)
         ids = {root: self._atoms[root.atom][0] for root in roots}
         for root in roots:
             if root.shift:
-                found.shifted.append((ids[root], root.shift))
-                ids[root] = found.size + len(found.shifted) - 1
+                identities.shifted.append((ids[root], root.shift))
+                ids[root] = identities.size + len(identities.shifted) - 1
         for k, monomial in readings:
-            found.products[k] = monomial.constant, [ids[root] for root in monomial.roots]
+            identities.products[k] = monomial.constant, [ids[root] for root in monomial.roots]
 
     def wholes(self) -> None:
+        """Find the sets of inputs that add up to one: full dummies, and most splines."""
         lesser = {encoding.factor: encoding for encoding in self._encodings if encoding.reduced}
         for encoding in self._encodings:
             factor = self._factors[encoding.factor]
@@ -189,8 +204,9 @@ class _Finder:
                 self._whole(ids, corners, lesser.get(encoding.factor))
 
     def _whole(self, ids: range, corners: Array, lesser: Encoding | None) -> None:
-        found = self._found
-        found.wholes.append(ids)
+        """Record a whole, and how it relates to the same factor's reduced coding `lesser`."""
+        identities = self._identities
+        identities.wholes.append(ids)
         sums, weights = np.zeros(1, np.intp), np.ones((1, len(ids)))
         if lesser is not None:
             sums = np.r_[0, lesser.rows.start : lesser.rows.stop]
@@ -198,18 +214,18 @@ class _Finder:
         inverse = _inverse(weights)
         for level, k in enumerate(ids):
             used = np.flatnonzero(weights[:, level])
-            found.enters[k] = sums[used], weights[used, level]
+            identities.enters[k] = sums[used], weights[used, level]
             if inverse is None:
-                found.enters[k] = np.r_[sums[used], k], np.r_[weights[used, level], 1.0]
+                identities.enters[k] = np.r_[sums[used], k], np.r_[weights[used, level], 1.0]
             else:
                 used = np.flatnonzero(inverse[level])
-                found.reduced[k] = sums[used], inverse[level, used]
+                identities.reduced[k] = sums[used], inverse[level, used]
 
     def remade(self) -> None:
-        """Variables that are inputs, and that C(x), ns(x, 3) or the like can make too."""
+        """Find the variables that are inputs, and that C(x), ns(x, 3) or the like can make too."""
         for encoding in self._encodings if self._atoms else ():
             factor = self._factors[encoding.factor]
-            if factor.source.expression is None or encoding.rows.start in self._found.products:
+            if factor.source.expression is None or encoding.rows.start in self._identities.products:
                 continue
             root = plain_root(name := factor.source.variables[0])
             if root.atom not in self._atoms or len(factor.source.variables) > 1:
@@ -218,8 +234,8 @@ class _Finder:
                 linear = read_monomial(factor.source, True) == Monomial(1.0, (root,))
             else:
                 linear = type(factor) is Factor and self._is_straight(encoding.factor, name)
-            if linear and (made := self._made(self._table.column(name).values, encoding)):
-                self._found.remade.setdefault(self._atoms[root.atom][0], made)
+            if linear and (made := self._sum_that_makes(self._table.column(name).values, encoding)):
+                self._identities.remade.setdefault(self._atoms[root.atom][0], made)
 
     def _is_straight(self, position: int, name: str) -> bool:
         """Whether a function, such as a change of units, is a line within the data and beyond."""
@@ -240,15 +256,18 @@ class _Finder:
         except ProbitVBError:
             return False
 
-    def _made(self, x: Array, encoding: Encoding) -> Sum | None:
-        """The one sum of these inputs and the constant that gives x, if there is one."""
+    def _sum_that_makes(self, x: Array, encoding: Encoding) -> Sum | None:
+        """Return the one sum of these inputs and the constant that gives x, if there is one."""
         ids, levels = np.r_[encoding.rows], self._factors[encoding.factor].levels
         x, rows = np.unique(x, return_index=True)
         if not 0 < len(ids) <= _SOLVABLE or (levels and not set(levels) >= set(x.tolist())):
             return None
-        some = slice(None, None, 1 + len(x) // _PROBES)
-        x, block = x[some], self._block(encoding, self._values[encoding.factor][..., rows[some]])
-        if ids[0] not in self._found.enters:
+        probes = slice(None, None, 1 + len(x) // _PROBES)
+        x, block = (
+            x[probes],
+            self._block(encoding, self._values[encoding.factor][..., rows[probes]]),
+        )
+        if ids[0] not in self._identities.enters:
             ids, block = np.r_[0, ids], np.vstack([np.ones(len(x)), block])
         weights, _, rank, _ = np.linalg.lstsq(block.T, x, rcond=None)
         exact = rank == len(ids) and _close(weights @ block - x[0], x - x[0])
@@ -256,7 +275,7 @@ class _Finder:
 
 
 def _inverse(weights: Array) -> Array | None:
-    """Of a row of ones above a reduced coding; None if they do not span every level."""
+    """Invert a row of ones above a reduced coding. Return None if they do not span every level."""
     size = len(weights)
     if size != weights.shape[1]:
         return None

@@ -1,4 +1,9 @@
-"""Training data from a ready matrix: in memory, memory-mapped, sparse or on a Dask cluster."""
+"""Training data from a ready matrix, for `ProbitVB(endog, exog)`.
+
+Each column is taken as a numeric variable, and the first that is all ones as the intercept. An
+array or a frame is copied, and its incomplete rows are dropped. A memory-mapped, sparse or Dask
+matrix stays where it is, and must be complete.
+"""
 
 from __future__ import annotations
 
@@ -30,33 +35,35 @@ from .options import DataOptions
 from .partitions import FrameVariables, Partitions
 from .spec import Rows, Spec, schema_of
 from .standardization import ColumnStatistics
-from .stored import Distributed, Stored, is_dask, long_axis, stored
+from .stored import Distributed, Stored, is_dask, stored
 from .training import RemoteVariables, Training, keeping_notes, settled
 from .weights import Weighting, cell_weights, usable_rows
 
 
 def _stays_put(matrix: Any) -> bool:
+    """Whether this is a kind of matrix that is not read into memory whole."""
     return is_dask(matrix) or sparse.issparse(matrix) or isinstance(matrix, np.memmap)
 
 
 def _is_array(data: Any) -> bool:
+    """Whether these data are a matrix without column names, and not a frame or records."""
     if isinstance(data, list | tuple):
         return not (data and (isinstance(data[0], dict) or is_frame(data[0])))
     return _stays_put(data) or isinstance(data, np.ndarray)
 
 
-def _checked(matrix: Any) -> Any:
-    """A matrix that stays where it is, in the form whose blocks are quick to cut."""
+def _checked_matrix(matrix: Any) -> Any:
+    """Check a matrix that stays where it is, and return a form whose blocks are quick to cut."""
     if matrix.ndim != 2 or matrix.dtype.kind not in "fiub":
         raise DataError(f"exog must be a matrix of numbers, not {matrix.ndim}-D {matrix.dtype}.")
     if sparse.issparse(matrix):
-        return (sparse.csr_matrix if long_axis(matrix.shape) == ROWS else sparse.csc_matrix)(
-            matrix, copy=True
-        )
+        by_rows = _unscaled(matrix).long_axis == ROWS
+        return (sparse.csr_matrix if by_rows else sparse.csc_matrix)(matrix, copy=True)
     return matrix.compute_chunk_sizes() if np.isnan(matrix.shape).any() else matrix
 
 
-def _array(data: Any) -> Array:
+def _float_array(data: Any) -> Array:
+    """Return a float64 copy of a matrix, with NaN for any masked entry."""
     try:
         if np.ma.isMaskedArray(data):
             return np.ma.filled(data.astype(float), np.nan)
@@ -67,14 +74,14 @@ def _array(data: Any) -> Array:
         ) from error
 
 
-def _frame(data: Any, one_row: bool = False) -> Frame:
-    """A ready matrix has no levels and no comparisons, so its float32 need only be widened."""
+def _verbatim_frame(data: Any, one_row: bool = False) -> Frame:
+    """Open a frame verbatim: a ready matrix has no levels, so float32 need only be widened."""
     return replace(as_frame(data, one_row), verbatim=True)
 
 
-def _own_frame(values: Array | None, names: list[str] | None = None) -> Frame:
-    """The frame of an array that we made."""
-    frame = _frame(pd.DataFrame(values, columns=names, copy=False))
+def _private_frame(values: Array | None, names: list[str] | None = None) -> Frame:
+    """Wrap an array that nobody else holds as a frame, without copying it."""
+    frame = _verbatim_frame(pd.DataFrame(values, columns=names, copy=False))
     return replace(frame, indexed=False, private=True)
 
 
@@ -82,26 +89,27 @@ def _unscaled(matrix: Any) -> Stored:
     return stored(matrix, np.zeros(matrix.shape[1]), np.ones(matrix.shape[1]))
 
 
-def _summary(matrix: Any, counts: Array | None = None) -> ColumnStatistics:
-    """One pass over a stored matrix, which must be finite."""
-    axis = long_axis(matrix.shape)
+def _summarize_columns(matrix: Any, counts: Array | None = None) -> ColumnStatistics:
+    """Summarize the columns of a stored matrix in one pass, and refuse any that is not finite."""
+    design = _unscaled(matrix)
+    axis = design.long_axis
     if axis == ROWS and counts is not None:
-        parts = _unscaled(matrix).map(axis, ColumnStatistics.of, counts)
+        parts = design.map(axis, ColumnStatistics.of, counts)
     else:
-        parts = _unscaled(matrix).map(axis, partial(ColumnStatistics.of, counts=counts))
+        parts = design.map(axis, partial(ColumnStatistics.of, counts=counts))
     with np.errstate(invalid="ignore"):
-        found = (
+        summary = (
             reduce(ColumnStatistics.above, parts)
             if axis == ROWS
             else ColumnStatistics.side_by_side(list(parts))
         )
-    if len(bad := np.flatnonzero(~np.isfinite(found.mean))):
+    if len(bad := np.flatnonzero(~np.isfinite(summary.mean))):
         raise DataError(
             f"exog has missing, masked or infinite values in the columns at positions "
             f"{listing(bad.tolist())}. Rows are not dropped from a memory-mapped, sparse or Dask "
             "matrix: remove or fill them first."
         )
-    return found
+    return summary
 
 
 class StoredVariables:
@@ -148,7 +156,7 @@ class DaskVariables(StoredVariables, RemoteVariables):
 
 
 class MatrixSpec(Spec):
-    """Each column of the matrix is a numeric factor, but the first one of all ones."""
+    """The columns of a ready matrix: each is a numeric factor, except for the intercept."""
 
     def __init__(self, names: list[str], intercept: int | None, options: DataOptions) -> None:
         self._names, self._intercept = names, intercept
@@ -166,6 +174,7 @@ class MatrixSpec(Spec):
         )
 
     def stored_rows(self, matrix: Any, index: pd.Index) -> Rows:
+        """Return the rows of a matrix that stays where it is, standardized as in training."""
         inputs = self.encoder.index[:, 0]
         design = stored(
             matrix, self.standardization.centre[inputs], self.standardization.spread[inputs]
@@ -179,9 +188,9 @@ class MatrixSpec(Spec):
             )
 
     def rows(self, data: Any, groups_needed: bool = True) -> Rows:
-        """As `Spec.rows`, or a matrix with the training matrix's columns in their order."""
+        """Encode new data as `Spec.rows` does, or a matrix with the training columns in order."""
         if _is_array(data):
-            matrix = _checked(data) if _stays_put(data) else _array(data)
+            matrix = _checked_matrix(data) if _stays_put(data) else _float_array(data)
             if matrix.ndim == 1:
                 matrix = matrix[:, None] if len(self._names) == 1 else matrix[None]
             if matrix.ndim != 2 or matrix.shape[1] != len(self._names):
@@ -190,11 +199,11 @@ class MatrixSpec(Spec):
                     f"({listing(self._names)}), but its shape is {matrix.shape}."
                 )
             if _stays_put(matrix) and matrix.shape[0]:
-                found, k = _summary(matrix), self._intercept
-                self._require_ones(k is None or found.low[k] == found.high[k] == 1)
+                summary, k = _summarize_columns(matrix), self._intercept
+                self._require_ones(k is None or summary.low[k] == summary.high[k] == 1)
                 return self.stored_rows(matrix, pd.RangeIndex(matrix.shape[0]))
-            data = _own_frame(matrix if matrix.shape[0] else None, self._names)
-        frame = _frame(data, one_row=True)
+            data = _private_frame(matrix if matrix.shape[0] else None, self._names)
+        frame = _verbatim_frame(data, one_row=True)
         header = Header(frame)
         if self._intercept is not None and (name := self._names[self._intercept]) in header:
             ones = read_table(frame, header, [name]).column(name)
@@ -203,6 +212,7 @@ class MatrixSpec(Spec):
 
 
 def _default_names(p: int, intercept: int | None) -> list[str]:
+    """Name p columns as statsmodels does: `const`, `x1`, `x2` and so on."""
     names = [f"x{k}" for k in range(1, p + (intercept is None))]
     if intercept is not None:
         names.insert(intercept, "const")
@@ -210,7 +220,7 @@ def _default_names(p: int, intercept: int | None) -> list[str]:
 
 
 def _checked_names(names: Any, p: int) -> list[str]:
-    """The argument `names` as text, with a different name for each of the p columns."""
+    """Return the argument `names` as text, if it has a different name for each column."""
     if isinstance(names, str | bytes | Mapping | Set) or not isinstance(names, Iterable):
         raise OptionError(
             f"names must be a list with a name for each column of exog, not {repr(names)[:80]}."
@@ -224,12 +234,13 @@ def _checked_names(names: Any, p: int) -> list[str]:
     return texts
 
 
-def _first(mask: Any) -> int | None:
-    return next((k for k, found in enumerate(mask) if found), None)
+def _first_true(mask: Any) -> int | None:
+    """Return the position of the first true value, or None."""
+    return next((k for k, true in enumerate(mask) if true), None)
 
 
-def _endog(endog: Any, frame: Frame) -> tuple[str, Column, pd.Index]:
-    """The response's name and values; and the rows' labels, which are its own if exog has none."""
+def _read_endog(endog: Any, frame: Frame) -> tuple[str, Column, pd.Index]:
+    """Return the response's name and values, and the rows' labels: exog's if it has any."""
     name, index = None, frame.index
     if isinstance(endog, pd.Series | pd.DataFrame):
         series = as_series("endog", endog)
@@ -237,10 +248,10 @@ def _endog(endog: Any, frame: Frame) -> tuple[str, Column, pd.Index]:
     return "y" if name is None else str(name), read_argument("endog", endog, frame), index
 
 
-def _weighted(
+def _read_weights(
     weights: Vector, frame: Frame, options: DataOptions
 ) -> tuple[DataOptions, dict[str, Column]]:
-    """As `Weighting.read`. Every column of exog is a predictor, so none is the weights' own."""
+    """Read frequency weights, which must be values since every column of exog is a predictor."""
     if isinstance(weights, str):
         raise DataError(
             f"With a ready matrix, freq_weights must be the values, not the name {weights!r}."
@@ -260,28 +271,28 @@ def from_matrix(
     names: Any = None,
     edition: int = 2,
 ) -> Training:
-    """`weights` are frequencies: each row counts as that many."""
+    """Read and check a response and a ready matrix. `weights` are frequencies."""
     if isinstance(endog, str):
         raise DataError("For a formula, call ProbitVB.from_formula(formula, data) or probit_vb.")
     options = DataOptions(standardize, event, edition=edition)
     if _stays_put(exog):
-        return _from_stored(endog, _checked(exog), options, weights, names)
+        return _from_stored(endog, _checked_matrix(exog), options, weights, names)
     labelled = not _is_array(exog)
     if labelled:
-        frame = _frame(exog.to_frame() if isinstance(exog, pd.Series) else exog)
+        frame = _verbatim_frame(exog.to_frame() if isinstance(exog, pd.Series) else exog)
     else:
-        values = _array(exog)
+        values = _float_array(exog)
         if values.ndim not in (1, 2):
             raise DataError(f"exog must be a matrix, but its shape is {values.shape}.")
-        frame = _own_frame(values)
+        frame = _private_frame(values)
     if names is not None:
         labelled, columns = True, pd.Index(_checked_names(names, len(frame.columns)), dtype=object)
         frame = replace(frame, columns=columns)
-    name, outcome, index = _endog(endog, frame)
+    name, outcome, index = _read_endog(endog, frame)
     header = Header(frame)
     if not header.names:
         raise DataError("exog has no columns.")
-    options, extra = _weighted(weights, frame, options)
+    options, extra = _read_weights(weights, frame, options)
     key = name if name not in header and name not in extra else f"{name} (endog)"
     table = read_table(replace(frame, index=index), header, header.names)
     table = table.replace({key: outcome, **{k: v for k, v in extra.items() if k not in header}})
@@ -296,7 +307,9 @@ def from_matrix(
                 or f"Column {label!r} of exog holds labels such as {column.cell(0)!r}. A ready "
                 "matrix must be numeric; use a formula to have categories encoded."
             )
-    intercept = _first(c.values[0] == 1 and np.all(c.values == 1) for c in table.columns.values())
+    intercept = _first_true(
+        c.values[0] == 1 and np.all(c.values == 1) for c in table.columns.values()
+    )
     names = header.names if labelled else _default_names(len(header.names), intercept)
     table = replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
     spec = MatrixSpec(names, intercept, options)
@@ -312,13 +325,14 @@ def from_matrix(
 def _from_stored(
     endog: Any, matrix: Any, options: DataOptions, weights: Vector, names: Any
 ) -> Training:
+    """Do the work of `from_matrix` for a matrix that stays where it is, in one pass over it."""
     n, p = matrix.shape
     names = None if names is None else _checked_names(names, p)
     if not n or not p:
         raise DataError(f"exog is empty: its shape is {matrix.shape}.")
-    frame = _own_frame(np.empty((n, 0)))
-    name, outcome, index = _endog(endog, frame)
-    options, extra = _weighted(weights, frame, options)
+    frame = _private_frame(np.empty((n, 0)))
+    name, outcome, index = _read_endog(endog, frame)
+    options, extra = _read_weights(weights, frame, options)
     unusable = {"endog is missing": outcome.gaps()}
     for column in extra.values():
         unusable["freq_weights is missing or 0"] = ~(column.values > 0)
@@ -330,13 +344,13 @@ def _from_stored(
             )
     table, kept, options = usable_rows(Table(extra, index), options, "raise")
     response, counts = binary(name, outcome, options.event), cell_weights(table, None, options)
-    found = _summary(matrix, counts)
-    intercept = _first((found.low == 1) & (found.high == 1))
+    summary = _summarize_columns(matrix, counts)
+    intercept = _first_true((summary.low == 1) & (summary.high == 1))
     names = names or _default_names(p, intercept)
     spec = MatrixSpec(names, intercept, options)
     others = np.flatnonzero(np.arange(p) != (-1 if intercept is None else intercept))
-    ones = replace(ColumnStatistics.of(np.ones((1, 1))), count=found.count)
-    spec.learn(ColumnStatistics.side_by_side([ones, found.take(others)]))
+    ones = replace(ColumnStatistics.of(np.ones((1, 1))), count=summary.count)
+    spec.learn(ColumnStatistics.side_by_side([ones, summary.take(others)]))
     variables = (DaskVariables if is_dask(matrix) and n > p else StoredVariables)(
         matrix, names, index
     )

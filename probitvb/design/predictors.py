@@ -1,4 +1,7 @@
-"""A list of terms with its standardization: the population's columns, or a group term's."""
+"""A list of terms together with its standardization, which turns a table into a design.
+
+The population's columns are one such list, and the columns of each group term are another.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ _FAR = 5.0  # spreads from zero, where making up for a unit effect costs one def
 
 
 class Predictors:
-    """Turns a table into standardized columns. Edition 1 is the rule of a format-1 file."""
+    """An encoder and its standardization. Edition 1 is the rule of a file of format 1."""
 
     def __init__(self, encoder: Encoder, standardize: bool, edition: int = 2) -> None:
         self.encoder, self.edition = encoder, edition
@@ -31,7 +34,7 @@ class Predictors:
 
     @cached_property
     def standardization(self) -> Standardization:
-        """That of unrelated inputs, unless `learn_design` has found how they are related."""
+        """The standardization. It takes the inputs as unrelated until `relate_inputs` has run."""
         return self._standardization(Identities(len(self.encoder.input_names)))
 
     def _standardization(self, identities: Identities) -> Standardization:
@@ -54,6 +57,7 @@ class Predictors:
         self._implicit = n <= len(self.encoder.index)
 
     def learn(self, summary: ColumnStatistics) -> None:
+        """Learn centres and spreads from a summary of the inputs, and warn of doubtful ones."""
         names = np.array([*self.encoder.input_names, *self.standardization.hidden], dtype=object)
         spread = summary.spread
         if len(extreme := names[~((spread > 1e-100) & (spread < 1e100))]):
@@ -61,8 +65,8 @@ class Predictors:
                 f"The values of {listing(extreme)} are too large or too small to square in double "
                 "precision. Change their units."
             )
-        own = slice(1, len(self.encoder.input_names))
-        if len(constant := names[own][summary.constant[own]]):
+        encoded = slice(1, len(self.encoder.input_names))
+        if len(constant := names[encoded][summary.constant[encoded]]):
             warn(
                 "constant-predictor",
                 f"Constant in the rows used: {listing(constant)}. The data say nothing of a "
@@ -97,7 +101,7 @@ class Predictors:
         return {name: row for row, name in enumerate(self.standardization.hidden, start=first)}
 
     def raw_inputs(self, table: Table, values: list[Array]) -> Array:
-        """The input matrix from the factors' values on a table, as standardization takes it."""
+        """Return the unstandardized input matrix, from the factors' values on a table."""
         hidden = self.hidden
         spare = len(hidden) + len(self.standardization.copies)
         inputs = self.encoder.inputs(values, len(table), spare)
@@ -106,8 +110,9 @@ class Predictors:
         return inputs
 
     def inputs(self, table: Table) -> Array:
-        """The standardized input matrix of a gapless table."""
+        """Return the standardized input matrix of a table without missing values."""
         return self.standardization.apply(self.raw_inputs(table, self.encoder.values(table)))
 
     def design(self, inputs: Array) -> Design:
+        """Return the design whose columns are the model's products of these inputs."""
         return multiply(inputs, self.standardization.layout, self._implicit)

@@ -1,4 +1,8 @@
-"""A design whose columns are products of a few input columns, and are made only on demand."""
+"""A design whose columns are products of a few input columns, and are made only on demand.
+
+A formula such as `y ~ .^2` has d(d − 1)/2 columns that are pairs of d inputs. Their products with
+vectors, and their Gram matrix, follow from the inputs alone at a d-th of the cost.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ _CANCELLATION = 1e5  # how far the all-pairs identity may cancel before it is gi
 
 @dataclass(frozen=True)
 class AllPairs:
-    """The columns of a design that are (nearly) all the pairs of some d inputs."""
+    """The columns of a design that are all, or nearly all, the pairs of d inputs."""
 
     inputs: Array  # (d,) rows of the input matrix
     columns: Array  # the design columns that are pairs of those inputs
@@ -27,7 +31,7 @@ class AllPairs:
 
 
 class Layout:
-    """Which inputs each column multiplies: a (p, order) array, padded with 0, the row of ones."""
+    """Which inputs each column multiplies, as a (p, order) array padded with 0, the row of ones."""
 
     def __init__(self, index: Array) -> None:
         self.index = index
@@ -65,7 +69,7 @@ class Layout:
 
 
 class Products(Design):
-    """X[:, j] = Π inputs[index[j]], for an input matrix of shape (inputs, n).
+    """The design X[:, j] = Π inputs[index[j]], for an input matrix of shape (inputs, n).
 
     An all-pairs block on d inputs Z is never multiplied out for a fit or a prediction: with
     G = ZZᵀ its Gram matrix is (G∘G − Z²(Z²)ᵀ)/2, which costs O(n²d) in place of O(n²d²).
@@ -88,7 +92,7 @@ class Products(Design):
         return Products(np.ascontiguousarray(self.inputs[:, rows]), self.layout)
 
     def _part(self, index: Array) -> Products:
-        """Other products of the same inputs."""
+        """Return the design of other products of the same inputs."""
         return Products(self.inputs, Layout(index))
 
     def matvec(self, b: Array) -> Array:
@@ -148,6 +152,7 @@ class Products(Design):
         return super().crossed_by(new, s) if implicit is None else implicit
 
     def _implicit_cross(self, new: Products, s: Array) -> Array | None:
+        """Return `crossed_by` by the all-pairs identity, or None where that does not serve."""
         split = self._split(s)
         if split is None:
             return None
@@ -169,7 +174,7 @@ class Products(Design):
 
 
 def multiply(inputs: Array, layout: Layout, implicit: bool) -> Design:
-    """The design of these products in its quickest form; `implicit` keeps all pairs unmade."""
+    """Return the design of these products in its quickest form. `implicit` leaves pairs unmade."""
     index = layout.index
     first, p = int(index[0, 0]), len(index)
     if index.shape[1] == 1 and np.array_equal(index[:, 0], np.arange(first, first + p)):

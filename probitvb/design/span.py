@@ -32,7 +32,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, index: Array, weights: Array | None = None) -> Sums:
-        """Each product as a sum of its own."""
+        """Make each product a sum of one term."""
         return cls(
             np.arange(len(index)), index, np.ones(len(index)) if weights is None else weights
         )
@@ -42,8 +42,8 @@ class Sums(NamedTuple):
             return Sums(*(part[rows] for part in self))
         return Sums(*(part.take(rows, axis=0) for part in self))  # quicker than indexing
 
-    def multiplied_out(self, moved: Array, gaps: Array) -> Sums:
-        """With id + `gaps[id]` for each entry that `moved` marks. The old terms come first.
+    def multiplied_out(self, moved: Array, distances: Array) -> Sums:
+        """Replace each entry that `moved` marks by id + `distances[id]`. The old terms come first.
 
         A run of m equal ids gives the m + 1 terms of the binomial theorem, not 2^m.
         """
@@ -58,7 +58,7 @@ class Sums(NamedTuple):
             if runs:
                 due &= (before[:, k] == 0)[terms.owners] | (terms.ids[:, k - 1] == 0)
             rows, rest, weights = terms.take(np.flatnonzero(due))
-            weights *= gaps[rest[:, k]]
+            weights *= distances[rest[:, k]]
             if runs:
                 weights *= (after[rows, k] + 1) / (before[rows, k] + 1)
             rest[:, k] = 0
@@ -66,7 +66,7 @@ class Sums(NamedTuple):
         return terms._replace(owners=self.owners[terms.owners])
 
     def substituted(self, sums: Mapping[int, Sum]) -> Sums:
-        """With these sums in place of some ids. The terms keep their order."""
+        """Replace ids by these sums, and multiply out. The terms keep their order."""
         if not sums or not len(self.ids):
             return self
         count = max(int(self.ids.max()), *sums) + 1
@@ -87,6 +87,7 @@ class Sums(NamedTuple):
 
 
 def _affordable(products: Array, sums: Mapping[int, Sum]) -> bool:
+    """Whether substituting these sums into the products stays within the limits above."""
     sizes = np.ones(max([int(products.max(initial=0)), *sums]) + 1)
     sizes[list(sums)] = [len(ids) for ids, _ in sums.values()]
     terms = np.prod([sizes[ids] for ids in products.T], axis=0).sum()
@@ -94,18 +95,20 @@ def _affordable(products: Array, sums: Mapping[int, Sum]) -> bool:
 
 
 def all_of(owners: Array, holds: Array, count: int) -> Array:
-    """For each of `count` sums, whether something holds of all its terms."""
+    """Mark, of `count` sums, those for which something holds of every term."""
     return np.bincount(owners[~holds], minlength=count) == 0
 
 
 class _Derived(NamedTuple):
+    """The products that the columns may make by sums, though none is a column itself."""
+
     lookup: algebra.Lookup  # of products, in reduced codings and about common origins
     known: Array  # whether the columns can make each
     weights: sparse.csr_matrix  # if so, how: products × columns
 
 
 class Span:
-    """The products that are sums of the columns `index`."""
+    """The linear span of the columns `index`, which can be asked whether it holds a product."""
 
     def __init__(self, index: Array, identities: Identities) -> None:
         self._index, self._identities = index, identities
@@ -122,19 +125,22 @@ class Span:
         return products[:, : self.columns.shape[1]], constants
 
     def column_of(self, products: Array) -> Array:
-        """The column that is each product, but for a constant factor; or -1."""
+        """Return the column that equals each product but for a constant factor, or -1."""
         return self._lookup.find(self._unfolded(products)[0])
 
     def has(self, products: Array) -> Array:
+        """Mark the products that are sums of the columns."""
         products = self._unfolded(products)[0]
-        found = self._lookup.find(products) >= 0
-        rest = products[~found]
+        spanned = self._lookup.find(products) >= 0
+        rest = products[~spanned]
         if self._related and len(rest) and _affordable(rest, self._identities.reduced):
-            found[~found] = self._derive(rest)[0]
-        return found
+            spanned[~spanned] = self._derive(rest)[0]
+        return spanned
 
     def matrix(self, sums: Sums) -> tuple[Array, Array, Array]:
-        """Sums that the model spans, in its columns: each entry's column, sum and weight."""
+        """Write sums that the model spans in its columns. Return each entry's column, sum and
+        weight.
+        """
         products, constants = self._unfolded(sums.ids)
         columns, weights = self._lookup.find(products), sums.weights * constants
         direct = columns >= 0
@@ -149,21 +155,21 @@ class Span:
         )
 
     def _derive(self, products: Array) -> tuple[Array, sparse.csr_matrix]:
-        """Whether each product is a sum of the known derived ones, and its weights if it is."""
+        """Mark the products that are sums of the known derived ones, and return their weights."""
         identities, (lookup, known, _) = self._identities, self._derived
         attempts: list[tuple[Mapping[int, Sum], bool]] = [({}, False)]
         attempts += [({}, True)] * bool(identities.shifted)
         attempts += [(self._remade, True)] * bool(identities.remade)
-        found, entries = np.zeros(len(products), dtype=bool), []
+        spanned, entries = np.zeros(len(products), dtype=bool), []
         for remade, about_origins in attempts:
-            rows = np.flatnonzero(~found)
+            rows = np.flatnonzero(~spanned)
             sums = Sums.of(products).take(rows).substituted(remade).substituted(identities.reduced)
             owners, index, weights = self._about_origins(sums) if about_origins else sums
             at = lookup.find(index)
-            found[rows] = all_of(owners, (at >= 0) & known[at], len(products))[rows]
-            entries.append([part[found[owners]] for part in (weights, owners, at)])
+            spanned[rows] = all_of(owners, (at >= 0) & known[at], len(products))[rows]
+            entries.append([part[spanned[owners]] for part in (weights, owners, at)])
         weights, owners, at = map(np.concatenate, zip(*entries, strict=True))
-        return found, sparse.csr_matrix((weights, (owners, at)), (len(products), len(known)))
+        return spanned, sparse.csr_matrix((weights, (owners, at)), (len(products), len(known)))
 
     @cached_property
     def _remade(self) -> dict[int, Sum]:
@@ -187,15 +193,16 @@ class Span:
         return chosen[bases]
 
     def _about_origins(self, sums: Sums) -> Sums:
+        """Rewrite sums so that all shifts of one input are referred to its origin."""
         if not self._identities.shifted:
             return sums
         shifts = self._identities.shifts
-        gaps = shifts[self._origins] - shifts
-        terms = sums.multiplied_out(gaps[sums.ids] != 0, gaps)
+        distances = shifts[self._origins] - shifts
+        terms = sums.multiplied_out(distances[sums.ids] != 0, distances)
         return terms._replace(ids=self._origins[terms.ids])
 
     def _summed(self) -> tuple[Array, sparse.csr_matrix]:
-        """The columns and their sums over the inputs of wholes, as products and their weights."""
+        """Return the columns and their sums over wholes, as products and their weights."""
         identities = self._identities
         terms = Sums.of(self.columns, 1 / self._constants).substituted(identities.enters)
         # Columns that differ only within wholes form a block. A product comes from one block.
@@ -211,7 +218,7 @@ class Span:
 
     @cached_property
     def _derived(self) -> _Derived:
-        """Those products, and then their leading terms about the origins.
+        """The products of `_summed`, and then their leading terms about the origins.
 
         A leading term is known once its product's lower terms are, so they are solved by degree.
         """

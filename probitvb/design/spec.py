@@ -1,4 +1,8 @@
-"""The frozen description of a model's columns, which turns any new data into a design."""
+"""The description of a model's columns, which is learnt once and turns any data into a design.
+
+A `Spec` holds the fitted encoding and standardization, and no training row. `Rows` are data that it
+has encoded, and `Coefficients` are its columns as users name them.
+"""
 
 from __future__ import annotations
 
@@ -29,22 +33,22 @@ _FREE_TEXT = 100  # a column with more levels than this is expected to have new 
 
 @dataclass(frozen=True)
 class Rows:
-    """Data as the model sees them. The design holds only the complete rows."""
+    """Encoded data: a design and an offset for the complete rows, and the labels of all rows."""
 
     design: Design
     offset: Array
     index: pd.Index
-    complete: Array | None = None  # a mask over `index`; None if no row has a gap
+    complete: Array | None = None  # a mask over `index`; None if no value is missing
     groups: tuple[Membership, ...] = ()  # one for each of `Spec.groups`
 
     def take(self, rows: Selection) -> Rows:
-        """Some of the design's rows."""
+        """Select among the design's rows."""
         index = self.index if self.complete is None else self.index[self.complete]
         groups = tuple(membership.take(rows) for membership in self.groups)
         return Rows(self.design.take(rows), self.offset[rows], index[rows], None, groups)
 
     def aligned(self, values: Array) -> Array:
-        """Values for the complete rows, with NaN put in for the others."""
+        """Spread values for the complete rows over all the rows, with NaN for the others."""
         if self.complete is None:
             return values
         result = np.full((len(self.index), *values.shape[1:]), np.nan)
@@ -75,11 +79,11 @@ class Spec(Predictors):
 
     @property
     def levels(self) -> dict[str, tuple[Hashable, ...]]:
-        """What `learn_spec` needs to give a part of the rows the same columns."""
+        """Each factor's levels, with which `learn_spec` gives any part the same columns."""
         return {factor.label: factor.levels for factor in self.factors}
 
     def conformed(self, table: Table) -> Table:
-        """Gapless new columns in their training form.
+        """Put complete new columns in their training form, and refuse a label that is new.
 
         A factor checks its own levels, but behind I(g == "b") a misspelt one would pass unseen.
         """
@@ -100,7 +104,7 @@ class Spec(Predictors):
         return table.replace(columns)
 
     def rows(self, data: Any, groups_needed: bool = True) -> Rows:
-        """New data in any form that the training data could take, or a single row.
+        """Encode new data, in any form that the training data could take or as a single row.
 
         Unless `groups_needed`, a row whose grouping is absent or missing is in a new level.
         """
@@ -116,22 +120,23 @@ class Spec(Predictors):
         header = Header(frame)
         names = needed + [name for name in optional if name in header]
         table = read_variables(frame, header, names, self.groupings)
-        gaps = {name: where for name, where in table.gaps().items() if name not in optional}
-        table, keep = table.complete(gaps)
+        missing = {name: where for name, where in table.gaps().items() if name not in optional}
+        table, keep = table.complete(missing)
         rows = self.no_rows()
         if len(table):
             table = self.conformed(table)
             check_numeric_predictors([*self.factors, *self.encoder.offsets], table)
             rows = self.encoded(table)
-        return replace(rows, index=frame.index, complete=keep if gaps else None)
+        return replace(rows, index=frame.index, complete=keep if missing else None)
 
     def no_rows(self) -> Rows:
+        """Return rows of length 0 that have the model's columns."""
         design, codes = Dense(np.empty((0, len(self.encoder.index)))), np.empty(0, dtype=np.intp)
         groups = tuple(Membership(codes, np.empty((0, len(term.names)))) for term in self.groups)
         return Rows(design, np.empty(0), pd.RangeIndex(0), None, groups)
 
     def encoded(self, table: Table) -> Rows:
-        """The rows of a table whose predictors are gapless and have their training form.
+        """Encode a table whose predictors are complete and in their training form.
 
         A row is in a new level of any grouping whose column the table lacks.
         """
@@ -141,7 +146,7 @@ class Spec(Predictors):
 
 
 def groupings_of(parsed: Parsed) -> frozenset[str]:
-    """The variables that only group rows, and so are read as labels whatever they hold."""
+    """Return the variables that only group rows, and so are read as labels whatever they hold."""
     slopes = [source for group in parsed.groups for source in group.effects.sources]
     sources = [parsed.response, *parsed.sources, *parsed.offsets, *slopes] if parsed.groups else []
     by = frozenset(name for group in parsed.groups for name in group.by)
@@ -151,7 +156,7 @@ def groupings_of(parsed: Parsed) -> frozenset[str]:
 def read_variables(
     frame: Frame | pd.DataFrame, header: Header, names: Iterable[str], labels: Collection[str]
 ) -> Table:
-    """As `read_table`, but those of the columns that are among `labels` are read as labels."""
+    """Read columns as `read_table` does, except that those among `labels` are read as labels."""
     frame, names = as_frame(frame), list(names)
     table = read_table(frame, header, [name for name in names if name not in labels])
     grouping = (name for name in names if name in labels)
@@ -164,7 +169,7 @@ def learn_spec(
     standardize: bool,
     levels: Mapping[str, Sequence[Hashable]] | None = None,
 ) -> tuple[Spec, Rows]:
-    """Everything that is learnt from the training rows, and those rows encoded.
+    """Learn the encoding and the standardization from the training rows, and encode those rows.
 
     For a part of some data, `levels` is `Spec.levels` of the whole.
     """
@@ -177,6 +182,7 @@ def learn_spec(
 
 
 def schema_of(table: Table, names: list[str]) -> dict[str, Column]:
+    """Return the kind and levels of each named column, as a column with no rows."""
     empty = np.empty(0)
     plain = {kind: Column(kind, empty) for kind in NUMERIC}
     columns = ((name, table.columns[name]) for name in names)
@@ -184,7 +190,7 @@ def schema_of(table: Table, names: list[str]) -> dict[str, Column]:
 
 
 class Coefficients:
-    """The design's columns from `first` on, which all positions here count from.
+    """The coefficients that users see: the design's columns from `first` on, numbered from 0.
 
     An ordered outcome shows its intercept as a cutpoint, and so starts at 1.
     """
@@ -202,7 +208,7 @@ class Coefficients:
 
     @property
     def transform(self) -> sparse.csr_matrix:
-        """These coefficients in data units, from all the standardized ones."""
+        """The matrix that gives these coefficients in data units from all the standardized ones."""
         transform = self._spec.standardization.transform
         return transform[self.first :] if self.first else transform
 
@@ -213,7 +219,9 @@ class Coefficients:
         return self._encoder.is_name(text) and text not in self._encoder.names[: self.first]
 
     def locate(self, key: str) -> tuple[Array, bool]:
-        """The positions of a column's or a term's name, and whether it was a column's."""
+        """Return the positions that a column's or a term's name means, and whether it is a
+        column's.
+        """
         where, is_column = self._encoder.locate(key)
         where = np.extract(where >= self.first, where) - self.first
         return where, is_column and len(where) > 0

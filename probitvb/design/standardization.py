@@ -1,4 +1,10 @@
-"""Standardization (Gelman 2008), and the map back to the units of the data."""
+"""Standardization of the predictors, and the map back to the units of the data.
+
+Following Gelman (2008), an input x becomes (x − mean) / (2 sd), or (x − mean) / range if it has
+only two values, and an interaction is a product of standardized inputs. The prior is on the
+coefficients of these columns. Centring must not change the model, so an input is centred in a
+product only where the other columns can absorb the shift: x needs an intercept, and g:x needs g.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +26,7 @@ from .span import Span, Sums, all_of
 
 @dataclass(frozen=True)
 class ColumnStatistics:
-    """What standardization needs to know of some columns."""
+    """What standardization needs to know of each of k columns. Those of parts can be joined."""
 
     count: float
     mean: Array
@@ -31,7 +37,7 @@ class ColumnStatistics:
 
     @classmethod
     def of(cls, x: Array, counts: Array | None = None) -> ColumnStatistics:
-        """For the columns of an n × k block, each row repeated `counts` times."""
+        """Summarize the columns of an n × k block, in which each row is repeated `counts` times."""
         total = len(x) if counts is None else float(counts.sum())
         with np.errstate(all="ignore"):
             low, high = x.min(axis=0), x.max(axis=0)
@@ -47,6 +53,7 @@ class ColumnStatistics:
 
     @classmethod
     def side_by_side(cls, parts: Sequence[ColumnStatistics]) -> ColumnStatistics:
+        """Join the statistics of different columns of the same rows."""
         fields = zip(*(part.arrays() for part in parts), strict=True)
         return cls(parts[0].count, *(np.concatenate(field) for field in fields))
 
@@ -57,14 +64,14 @@ class ColumnStatistics:
         return ColumnStatistics(self.count, *(values[columns] for values in self.arrays()))
 
     def above(self, other: ColumnStatistics) -> ColumnStatistics:
-        """For these rows and the other's together."""
-        count, gap = self.count + other.count, other.mean - self.mean
+        """Join these statistics with those of other rows of the same columns."""
+        count, shift = self.count + other.count, other.mean - self.mean
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         ends = np.array([self.low, self.high, other.low, other.high])
         return ColumnStatistics(
             count,
-            self.mean + gap * other.count / count,
-            self.squares + other.squares + gap**2 * self.count * other.count / count,
+            self.mean + shift * other.count / count,
+            self.squares + other.squares + shift**2 * self.count * other.count / count,
             low,
             high,
             self.binary & other.binary & np.all((ends == low) | (ends == high), axis=0),
@@ -72,7 +79,7 @@ class ColumnStatistics:
 
     @property
     def constant(self) -> Array:
-        """Equal but for the last bit or two, as 0.3 and 0.1 + 0.2 are."""
+        """Whether each column is constant but for rounding, as 0.3 and 0.1 + 0.2 are."""
         return self.high - self.low <= 4e-16 * np.maximum(np.abs(self.low), np.abs(self.high))
 
     @property
@@ -83,7 +90,7 @@ class ColumnStatistics:
 
 
 def summarize(inputs: Array, counts: Array | None = None) -> ColumnStatistics:
-    """For the rows of an input matrix."""
+    """Summarize each row of an input matrix, which holds one input."""
     step = CACHED_BLOCK // inputs.shape[1]
     return ColumnStatistics.side_by_side(
         [ColumnStatistics.of(inputs[rows].T, counts) for rows in spans(len(inputs), step)]
@@ -104,9 +111,9 @@ class Standardization:
         self.standardize, self.hidden = standardize, identities.hidden
         self._identities, self._span = identities, Span(index, identities)
         if standardize and edition > 1:
-            found = Centring(index, identities, self._span)
-            self._written, self._constants = found.written, found.constants
-            self._centred = found.centred
+            centring = Centring(index, identities, self._span)
+            self._written, self._constants = centring.written, centring.constants
+            self._centred = centring.centred
         else:
             self._written, self._constants = index, np.ones(len(index))
             whole = complete_columns(self._span) if standardize else np.zeros(len(index), bool)
@@ -115,6 +122,7 @@ class Standardization:
         self._lay_out()
 
     def _lay_out(self) -> None:
+        """Give each centre of each input a row of the input matrix, and each column its rows."""
         size, bases, shifts = self._identities.size, self._identities.bases, self._identities.shifts
         written, centred = self._written, self._centred
         wanted, plain = np.zeros((2, len(bases)), dtype=bool)
@@ -154,7 +162,7 @@ class Standardization:
         self.means, self.centre, self.spread = state["means"], state["centre"], state["spread"]
 
     def off_centre(self, spreads: float) -> Array:
-        """The inputs that some column uses about a zero this many spreads from their mean."""
+        """Return the inputs that a column uses about a zero this many spreads from their mean."""
         rows = self._uncentred
         distance = np.abs(self.means[self.source[rows]] - self.centre[rows])
         return np.unique(self.source[rows[distance > spreads * self.spread[rows]]])
@@ -170,22 +178,22 @@ class Standardization:
 
     @cached_property
     def transform(self) -> sparse.csr_matrix:
-        """T, with params = T @ standardized params: each centred product, multiplied out."""
+        """The matrix T with params = T @ standardized params, which multiplies out each product."""
         p, bases = len(self._written), self._identities.bases
         spreads = np.prod([self.spread[bases[ids]] for ids in self._written.T], axis=0)
         products = Sums.of(self._written, np.sign(self._constants) / spreads)
-        gaps = self._identities.shifts - self.centre[bases]
-        subtracted = products.multiplied_out(self._centred, gaps).take(slice(p, None))
+        distances = self._identities.shifts - self.centre[bases]
+        subtracted = products.multiplied_out(self._centred, distances).take(slice(p, None))
         rows, columns, values = self._span.matrix(subtracted)
-        diagonal, own = products.weights / self._constants, products.owners
-        entries = np.r_[diagonal, values], (np.r_[own, rows], np.r_[own, columns])
+        diagonal, owners = products.weights / self._constants, products.owners
+        entries = np.r_[diagonal, values], (np.r_[owners, rows], np.r_[owners, columns])
         matrix = sparse.csr_matrix(entries, shape=(p, p))
         matrix.eliminate_zeros()
         return matrix
 
 
 def complete_columns(span: Span) -> Array:
-    """Whether all of a column's sub-products, down to the intercept, are columns too."""
+    """Mark the columns whose sub-products, down to the intercept, are all columns too."""
     index, orders = span.columns, degrees(span.columns)
     complete = orders == 0
     if complete.any():
@@ -194,15 +202,16 @@ def complete_columns(span: Span) -> Array:
             columns = np.flatnonzero(orders == order)
             rows, closed = index[columns, :order], np.ones(len(columns), dtype=bool)
             for position in range(order):
-                found = span.column_of(np.delete(rows, position, axis=1))
-                closed &= (found >= 0) & complete[found]
+                lower = span.column_of(np.delete(rows, position, axis=1))
+                closed &= (lower >= 0) & complete[lower]
             complete[columns] = closed
     return complete
 
 
 class Centring:
-    """Each column as `constants` × a product of the ids `written`, and which are `centred`.
+    """The choice of which inputs to centre in each column.
 
+    A column is `constants` times the product of the ids `written`, of which `centred` marks some.
     An input is centred if the model spans the rest of the product. Where several cannot all be
     centred at once, those are kept whose shift every column can absorb, which they jointly can.
     """
@@ -225,42 +234,44 @@ class Centring:
             )
 
     def _candidates(self, written: Array) -> Array:
+        """Mark the inputs that could each be centred alone: the model spans the rest."""
         # Centred, the inputs of a whole would add up to 0, and the model would lose their sum.
         in_whole = np.isin(written, list(self._identities.enters))
-        found = np.zeros(written.shape, dtype=bool)
+        candidates = np.zeros(written.shape, dtype=bool)
         for k in range(written.shape[1]):
             rest = written.copy()
             rest[:, k] = 0
             rows = in_whole[:, k]
-            found[rows, k] = self._span.column_of(rest[rows]) >= 0
+            candidates[rows, k] = self._span.column_of(rest[rows]) >= 0
             rows = (written[:, k] > 0) & ~rows
-            found[rows, k] = self._span.has(rest[rows])
-        return found
+            candidates[rows, k] = self._span.has(rest[rows])
+        return candidates
 
     def _jointly(self, written: Array, candidates: Array) -> Array:
+        """Mark the candidates that can be centred together, without changing the span."""
         centred, bases = candidates.copy(), self._identities.bases
         rows = np.flatnonzero(centred.sum(axis=1) > 1)
         for fallback in self._absorbed, np.zeros_like(self._absorbed):
             # The lowest term is the likeliest to be lacking, and then the others need not be made.
             spanned = self._span.has(np.where(centred[rows], 0, written[rows]))
-            some = rows[spanned]
-            terms = Sums.of(written[some]).multiplied_out(centred[some], np.ones(len(bases)))
-            owners, subtracted, _ = terms.take(slice(len(some), None))
-            spanned[spanned] = all_of(owners, self._span.has(subtracted), len(some))
+            hopeful = rows[spanned]
+            terms = Sums.of(written[hopeful]).multiplied_out(centred[hopeful], np.ones(len(bases)))
+            owners, subtracted, _ = terms.take(slice(len(hopeful), None))
+            spanned[spanned] = all_of(owners, self._span.has(subtracted), len(hopeful))
             rows = rows[~spanned]
             centred[rows] &= fallback[bases[written[rows]]]
             rows = rows[centred[rows].any(axis=1)]
         return centred
 
     def _refold(self, index: Array, columns: Array) -> None:
-        """A product of which no part is centred, as I(x^2) without x, stays one input."""
+        """Keep a product as one input if no part of it is centred, as I(x^2) is without x."""
         identities, bases = self._identities, self._identities.bases
-        own, centred = index[columns], np.where(self.centred, bases[self.written], 0)[columns]
-        split = np.zeros(own.shape, dtype=bool)
-        for k in range(own.shape[1]):
-            parts = bases[identities.unfolded(own[:, [k]])[0]][:, :, None]
+        folded, centred = index[columns], np.where(self.centred, bases[self.written], 0)[columns]
+        split = np.zeros(folded.shape, dtype=bool)
+        for k in range(folded.shape[1]):
+            parts = bases[identities.unfolded(folded[:, [k]])[0]][:, :, None]
             split[:, k] = np.any((parts == centred[:, None]) & (parts > 0), axis=(1, 2))
-        written, self.constants[columns] = identities.unfolded(own, split)
+        written, self.constants[columns] = identities.unfolded(folded, split)
         self.written[columns], self.centred[columns] = 0, False
         self.written[columns, : written.shape[1]] = written
         self._absorbed[list(identities.products)] = False

@@ -1,4 +1,7 @@
-"""Designs over a matrix that stays where it is: on disk, sparse, or on a Dask cluster."""
+"""Designs over a matrix that stays where it is: on disk, sparse, or with Dask's workers.
+
+The matrix is never standardized as a whole. Each block is centred and scaled as it is read.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +18,12 @@ from ..utils.types import Array, Selection
 from .base import ALL, COLUMNS, HELD_WHOLE, ROWS, Dense, Design, Remote
 from .workers import Workers, merging
 
-_WATCHED = 4096  # cells of a memory-mapped matrix; reading them costs far less than one block
+_WATCHED = 4096  # entries of a memory-mapped matrix; reading them costs far less than one block
 _FAR = 1e3  # spreads from zero, beyond which centring after a product costs over three digits
 
 
 def is_dask(matrix: Any) -> bool:
+    """Whether this is a Dask array, which is told without importing Dask."""
     return type(matrix).__module__.startswith("dask") and hasattr(matrix, "rechunk")
 
 
@@ -32,7 +36,7 @@ def _standardize(raw: Any, centre: Array, spread: Array) -> Array:
 
 
 class Stored(Design):
-    """(matrix − centre) / spread for a memory-mapped or sparse matrix, made a block at a time."""
+    """The design (matrix − centre) / spread, which is made a block at a time."""
 
     def __init__(self, matrix: Any, centre: Array, spread: Array) -> None:
         self._matrix, self.centre, self.spread = matrix, centre, spread
@@ -55,19 +59,19 @@ class Stored(Design):
 class Mapped(Stored):
     """A memory-mapped matrix, which can be written to behind our back.
 
-    Some cells, spread over its rows and columns, are compared with their first values at each use.
+    A sample of its entries is compared with their first values at each use.
     """
 
     def __init__(self, matrix: Any, centre: Array, spread: Array) -> None:
         super().__init__(matrix, centre, spread)
         (n, p), steps = self.shape, np.arange(min(matrix.size, _WATCHED))
         columns = steps % p if p <= len(steps) else steps * p // len(steps)
-        self._cells = steps * n // max(len(steps), 1), columns
-        self._watched = matrix[self._cells].tobytes()
+        self._entries = steps * n // max(len(steps), 1), columns
+        self._watched = matrix[self._entries].tobytes()
 
     @property
     def matrix(self) -> Any:
-        if self._matrix[self._cells].tobytes() != self._watched:
+        if self._matrix[self._entries].tobytes() != self._watched:
             raise DataError(
                 "The memory-mapped matrix has been changed since the model was made, and a fit "
                 "holds no copy of it. Fit again, and leave the file as it is while you use the fit."
@@ -79,6 +83,7 @@ class Sparse(Stored):
     """A sparse matrix. Products with vectors touch its stored entries alone."""
 
     def _centring_cancels(self) -> bool:
+        """Whether a column is so far from zero that it must be centred before any product."""
         return bool(np.any(np.abs(self.centre) > _FAR * self.spread))
 
     def matvec(self, b: Array) -> Array:
@@ -95,7 +100,7 @@ class Sparse(Stored):
 
 
 class Distributed(Remote, Stored):
-    """A Dask array."""
+    """The design of a Dask array, whose chunks the workers standardize and reduce."""
 
     def __init__(
         self, matrix: Any, centre: Array, spread: Array, workers: Workers | None = None
@@ -111,7 +116,8 @@ class Distributed(Remote, Stored):
         return Distributed(self.matrix[rows], self.centre, self.spread, self._workers)
 
     def gathered(self) -> Design:
-        return self if self.wide or np.prod(self.shape) > HELD_WHOLE else Dense(self.dense())
+        small = self.long_axis == ROWS and np.prod(self.shape) <= HELD_WHOLE
+        return Dense(self.dense()) if small else self
 
     def chunks(self, axis: int) -> tuple[list, tuple[int, ...], Workers]:
         """Return delayed chunks that span the other axis, their lengths, and who computes them."""
@@ -139,7 +145,7 @@ class Distributed(Remote, Stored):
 
 
 def _without_empty_chunks(matrix: Any) -> Any:
-    """Filtering a Dask array's rows leaves a chunk behind even where it keeps none."""
+    """Drop the chunks of no length, which a filter of a Dask array's rows leaves behind."""
     for axis, sizes in enumerate(matrix.chunks):
         if 0 in sizes and any(sizes):
             matrix = matrix.blocks[(ALL,) * axis + (np.flatnonzero(sizes).tolist(),)]
@@ -161,14 +167,9 @@ def _on_chunk(
 
 
 def stored(matrix: Any, centre: Array, spread: Array) -> Stored:
-    """The standardized design of a Dask, sparse or memory-mapped matrix."""
+    """Return the standardized design of a Dask, sparse or memory-mapped matrix."""
     if is_dask(matrix):
         return Distributed(matrix, centre, spread)
     if sparse.issparse(matrix):
         return Sparse(matrix, centre, spread)
     return Mapped(matrix, centre, spread)
-
-
-def long_axis(shape: tuple[int, ...]) -> int:
-    """The axis along which a matrix of this shape is cut into blocks."""
-    return COLUMNS if shape[1] >= shape[0] else ROWS

@@ -1,4 +1,9 @@
-"""Everything that a model keeps of its training data, and how a formula makes it."""
+"""Everything that a model keeps of its training data, and how a formula makes it.
+
+A *cell* is a row of the likelihood. Usually it is a row of the caller's data. A row of `cbind`
+counts has up to two cells, one for its successes and one for its failures, and each cell has a
+count. Rows with a missing value or a weight of 0 have no cell.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +39,7 @@ _P = ParamSpec("_P")
 
 
 class Variables(Protocol):
-    """The training variables, a row for each cell: a `Table`, or a stored matrix."""
+    """The training variables, with a row for each cell: a `Table`, or a source that is read."""
 
     def column(self, name: str) -> Column: ...
 
@@ -74,6 +79,8 @@ def map_rows(
 
 @dataclass(frozen=True)
 class Training:
+    """The data of a model, read, checked and encoded. Its arrays have a value for each cell."""
+
     # False for a fit that was saved without its rows. Each array over the rows is then a stand-in
     # that is not None, and that raises NotAvailableError at any use.
     has_rows: ClassVar[bool] = True
@@ -97,7 +104,7 @@ class Training:
 
     @property
     def dropped(self) -> int:
-        """How many rows were dropped for a gap."""
+        """How many rows were dropped for a missing value."""
         return int(np.sum(~self.kept.mask)) - self.options.weightless
 
     @property
@@ -123,10 +130,11 @@ class Training:
 
     @property
     def observations(self) -> float:
+        """The number of observations, counting trials and weights."""
         return self.total(np.ones(len(self.response.y)))
 
     def total(self, values: Array) -> float:
-        """The sum over all observations of a value for each cell."""
+        """Sum a value for each cell over all the observations."""
         return float(values.sum() if self.counts is None else self.counts @ values)
 
     @cached_property
@@ -149,7 +157,7 @@ class Training:
         return Training(self.spec, rows, response, table, kept, options=self.options)
 
     def per_trial(self, values: Array) -> Array:
-        """Values for each cell, as users get them: repeated for each trial of `cbind` counts."""
+        """Repeat values for each cell for each trial of `cbind` counts, as users get them."""
         trials = self.response.trials
         if trials is None:
             return values
@@ -190,7 +198,7 @@ def from_formula(
     missing: str = "drop",
     weighting: Weighting = _UNWEIGHTED,
 ) -> Training:
-    """From the caller's data. `weighting` fills in the options' weights and cluster."""
+    """Read the caller's frame and learn the formula from it. `weighting` completes `options`."""
     require_text(formula)  # first, in case the formula and the data were swapped
     frame = as_frame(data)
     header = Header(frame)
@@ -200,7 +208,7 @@ def from_formula(
     table = read_variables(frame, header, names, groupings_of(parsed))
     table = table.replace({name: column for name, column in columns.items() if name not in names})
     table, kept, options = usable_rows(table, options, missing)
-    return _learnt(formula, parsed, table, kept, header.names, options)
+    return _learn_training(formula, parsed, table, kept, header.names, options)
 
 
 def from_table(
@@ -212,16 +220,16 @@ def from_table(
     options: DataOptions,
     whole: Training | None = None,
 ) -> Training:
-    """From the fields of these names that a `Training` had; or from some rows of `whole`'s."""
+    """Make a `Training` again from the fields of these names, or from a part of `whole`."""
     columns = Header(pd.DataFrame(columns=header))
     parsed = parse(formula, columns, context, len(kept.mask), options.edition, options.columns)
     if whole is not None:
         parsed.take_levels_from(whole.expressions)
-    return _learnt(formula, parsed, table, kept, header, options, whole)
+    return _learn_training(formula, parsed, table, kept, header, options, whole)
 
 
 def rebuilt(whole: Training, rows: Selection, frequencies: Array | None = None) -> Training:
-    """From some rows of `whole.table`, with everything learnt again but the lists of levels.
+    """Make a `Training` of part of `whole.table`, learning all but the lists of levels anew.
 
     `frequencies`, one for each row of that table, replace its weights. A 0 drops its row.
     """
@@ -236,7 +244,7 @@ def rebuilt(whole: Training, rows: Selection, frequencies: Array | None = None) 
     return from_table(whole.formula, table, kept, whole.header, whole.context, whole.options, whole)
 
 
-def _learnt(
+def _learn_training(
     formula: str,
     parsed: Parsed,
     table: Table,
@@ -245,6 +253,7 @@ def _learnt(
     options: DataOptions,
     whole: Training | None = None,
 ) -> Training:
+    """Learn the response, the encoding and the standardization from a table of usable rows."""
     parsed, response, cells, weights, clusters = read_cells(parsed, table, options, bool(whole))
     levels = None if whole is None else whole.spec.levels
     spec, rows = learn_spec(parsed, cells, options.standardize, levels)
@@ -278,27 +287,28 @@ def read_cells(
     cell, and the cells' weights and clusters. A `part` of some data keeps all ordered levels.
     """
 
-    def weights_of(rows: Table, trials: Array | None) -> Array | None:
+    def row_weights(rows: Table, trials: Array | None) -> Array | None:
         return cell_weights(rows, trials, options) if rows.counts is None else rows.counts
 
-    counted = table.counted(weights_of(table, None))  # for a cut() at quantiles
+    counted = table.counted(row_weights(table, None))  # for a cut() at quantiles
     response = read_response(parsed.response, counted, options.event, options.ordered, part)
     if options.ordered:  # the cutpoints are intercepts, whether or not the formula has one
         parsed = replace(parsed, terms=algebra.union(algebra.INTERCEPT, parsed.terms))
     cells = table if response.rows is None else table.take(response.rows)
-    weights, clusters = weights_of(cells, response.trials), cell_clusters(cells, options)
+    weights, clusters = row_weights(cells, response.trials), cell_clusters(cells, options)
     cells = cells.counted(_product(response.trials, weights))
     return parsed, response, cells, weights, clusters
 
 
 def settled(options: DataOptions, response: Response) -> DataOptions:
-    """The options with the event, or the levels, that the response was read with."""
+    """Return the options with the event, or the levels, that the response was read with."""
     if options.ordered:
         return replace(options, event=None, ordered=response.levels)
     return replace(options, event=response.event if response.trials is None else None)
 
 
 def _product(first: Array | None, second: Array | None) -> Array | None:
+    """Multiply two vectors of counts, where None stands for ones."""
     if first is None or second is None:
         return second if first is None else first
     return first * second

@@ -73,11 +73,12 @@ class Joined(Design):
 
 
 def _beside(function: Callable, left: Array, right: sparse.csr_matrix, *along: Any) -> Any:
+    """Call a function of a block on the two parts of that block, put side by side."""
     return function(np.hstack([left, right.toarray()]), *along)
 
 
 def split(functionals: Design, p: int) -> tuple[Design, sparse.csr_matrix]:
-    """The columns of the population coefficients, and the others."""
+    """Return the columns of the population coefficients, and those of the other unknowns."""
     if isinstance(functionals, Joined):
         return functionals.left, functionals.right
     if isinstance(functionals, Combinations):
@@ -88,7 +89,7 @@ def split(functionals: Design, p: int) -> tuple[Design, sparse.csr_matrix]:
 
 @dataclass(frozen=True)
 class Unknowns:
-    """Where each part of the vector stands."""
+    """The positions of the parts of the vector of unknowns."""
 
     p: int
     groups: tuple[tuple[int, int], ...] = ()  # each term's number of levels, and its q
@@ -104,13 +105,16 @@ class Unknowns:
         return slice(self._edges[k], self._edges[k + 1])
 
     def effects(self, term: int) -> slice:
+        """Return the positions of a group term's effects."""
         return self._part(term)
 
     @property
     def cuts(self) -> slice:
+        """The positions of the cutpoints after the first."""
         return self._part(len(self.groups))
 
     def root(self, term: int) -> slice:
+        """Return the positions of the root of a group term's covariance."""
         return self._part(len(self.groups) + 1 + term)
 
     @property
@@ -123,7 +127,7 @@ class Unknowns:
         return self._edges[-1]
 
     def padded(self, matrix: sparse.csr_matrix) -> Combinations:
-        """Combinations of the first unknowns, as combinations of all."""
+        """Extend linear combinations of the first unknowns to all of them, with zeros."""
         if matrix.shape[1] < self.size:
             parts = matrix.data, matrix.indices, matrix.indptr
             matrix = sparse.csr_matrix(parts, (matrix.shape[0], self.size))
@@ -132,7 +136,7 @@ class Unknowns:
     def linear(
         self, design: Design, groups: Sequence[tuple[Array, Array]] = (), cut: int = 0
     ) -> Design:
-        """Each row's linear predictor less cutpoint `cut`: Φ of it is P(y is above that one).
+        """Return each row's linear predictor less cutpoint `cut`, whose Φ is P(y is above it).
 
         `groups` has each term's level codes (n,) and inputs (n, q); without it the effects count
         as zero. Every code from the number of levels on means the one level that has no data.

@@ -1,4 +1,9 @@
-"""Mean-field variational Bayes (Algorithm 1 of the paper)."""
+"""Mean-field variational Bayes (Algorithm 1 of Fasano, Durante and Zanella 2022).
+
+The approximation is q(β) Πᵢ q(zᵢ), for the latent normals z. At its optimum q(β) is N(β̄, V), where
+β̄ is the posterior mode and V = (S⁻¹ + XᵀX)⁻¹. So Newton's method on the log posterior finds it as
+well as the paper's coordinate ascent does, and in far fewer steps.
+"""
 
 from __future__ import annotations
 
@@ -57,7 +62,10 @@ class MeanField(Variational):
 
 
 def _sweeps(space: DenseSpace) -> Iterator[newton.Mode]:
-    """β̄ = V Xᵀ z̄, then z̄ᵢ = the mean of N(xᵢᵀβ̄, 1) truncated by yᵢ; from z̄ = 0."""
+    """Yield the iterates of Algorithm 1, from z̄ = 0.
+
+    Each sets β̄ = V Xᵀ z̄, and then z̄ᵢ to the mean of N(xᵢᵀβ̄, 1) truncated to the side of yᵢ.
+    """
     latent = np.zeros(len(space.likelihood))
     while True:
         state, predictor, _ = space.unit.respond(space.likelihood.weighted(latent - space.base))

@@ -1,4 +1,9 @@
-"""Newton's method and coordinate ascent, and the posterior mode that Newton's method finds."""
+"""The two optimizers of the variational methods, and the posterior mode.
+
+`newton` is Newton's method with a backtracking line search, and `coordinate` runs coordinate ascent
+to convergence. Both take any objective. `find_mode` applies the first to the log posterior, Σᵢ log
+P(yᵢ | xᵢᵀβ) − ½ δᵀS⁻¹δ, where it is iteratively reweighted least squares.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +21,17 @@ from ..utils.progress import track
 from ..utils.types import Array
 from .solver import Solver
 
+_LEAST_GAIN = 2e-4  # Armijo's rule: a step must gain this share of what the quadratic predicts
+_HALVINGS = 40  # of a step, after which it is too short to change anything in double precision
+_ROUNDING = 1e-11  # the relative error of an objective that sums many rows
+# A pilot takes this many rows, or this many for each coefficient, which brings it within a step or
+# two of the mode. It pays only if all the rows are several times as many.
+_PILOT_ROWS, _PILOT_ROWS_EACH, _LEAST_STRIDE = 20_000, 500, 4
+
 
 class Scored(Protocol):
+    """A point of a search, which knows the value of the objective there."""
+
     @property
     def value(self) -> float: ...
 
@@ -27,6 +41,8 @@ Point = TypeVar("Point", bound=Scored)
 
 @dataclass
 class Ascent(Generic[Point]):
+    """The end of a search, and the value of the objective after each of its steps."""
+
     point: Point
     trace: Array
     converged: bool
@@ -38,17 +54,17 @@ def newton(
     tol: float,
     max_iter: int,
 ) -> Ascent[Point]:
-    """Damped Newton. `direction` gives the path of a step, and the gain that it predicts.
+    """Maximize by damped Newton steps. `direction` gives a step's path and its predicted gain.
 
     The step whose predicted gain is below `tol` is still taken, which squares the error.
     """
     trace, converged = [], False
     for _ in track(range(max_iter), "Newton steps"):
         path, gain = direction(point)
-        rounding = 1e-11 * (1 + abs(point.value))
-        for length in 0.5 ** np.arange(40):
+        rounding = _ROUNDING * (1 + abs(point.value))
+        for length in 0.5 ** np.arange(_HALVINGS):
             trial = path(length)
-            if trial.value >= point.value + 2e-4 * length * gain - rounding:
+            if trial.value >= point.value + _LEAST_GAIN * length * gain - rounding:
                 point = trial
                 break
         else:  # no step helps: rounding in the ELBO has outgrown what is left to gain
@@ -63,7 +79,7 @@ def newton(
 
 
 def secant_update(curvature: Array, moved: Array, turned: Array, least: float) -> None:
-    """The BFGS update, in place, after a step `moved` that `turned` the gradient.
+    """Make the BFGS update in place, after a step `moved` that `turned` the gradient.
 
     Where the objective was flat or bent the wrong way, the `least` share of the curvature is kept.
     """
@@ -86,6 +102,8 @@ def coordinate(sweeps: Iterator[Point], tol: float, max_iter: int) -> Ascent[Poi
 
 @dataclass(frozen=True)
 class Variational(Solver):
+    """The settings that PFM and mean-field share."""
+
     algorithm: str = "newton"
     tol: float = 1e-8
     max_iter: int | None = None
@@ -102,6 +120,8 @@ class Variational(Solver):
 
 
 class Mode(NamedTuple):
+    """A point on the way to the posterior mode."""
+
     state: Array
     predictor: Array
     value: float  # log likelihood + log prior, without the prior's constant
@@ -109,18 +129,19 @@ class Mode(NamedTuple):
 
 
 def at(space: Space, state: Array, predictor: Array, curvature: Core | None = None) -> Mode:
+    """Evaluate the log posterior at a state, whose linear predictors are given."""
     likelihood = space.likelihood.total(space.likelihood.log_mass(space.base + predictor))
     return Mode(state, predictor, float(likelihood) - space.penalty(state) / 2, curvature)
 
 
 def sites_at(space: Space, predictor: Array) -> tuple[Array, Array]:
-    """τ and ν of the quadratics −τf²/2 + νf that match each term at f = `predictor`."""
+    """Return τ and ν of the quadratics −τf²/2 + νf that match each term at f = `predictor`."""
     ratio, _, shrink, _ = space.likelihood.moments(space.base + predictor)
     return shrink, shrink * predictor + ratio
 
 
 def find_mode(space: Space, start: Array | None, tol: float, max_iter: int) -> Ascent[Mode]:
-    """Newton's method on the log posterior. One core factorization for each step."""
+    """Find the posterior mode by Newton's method, with one factorization for each step."""
 
     def direction(point: Mode) -> tuple[Callable[[float], Mode], float]:
         weights, natural = map(space.likelihood.weighted, sites_at(space, point.predictor))
@@ -135,10 +156,10 @@ def find_mode(space: Space, start: Array | None, tol: float, max_iter: int) -> A
 
 
 def pilot(space: Space) -> Array | None:
-    """On very tall data, the mode of every k-th row: it saves the first passes over all rows."""
+    """Return the mode of every k-th row, which saves the first steps on very many rows; or None."""
     n, p = space.design.shape
-    stride = n // max(20_000, 500 * p)
-    if stride < 4 or not isinstance(space, CoefficientSpace):
+    stride = n // max(_PILOT_ROWS, _PILOT_ROWS_EACH * p)
+    if stride < _LEAST_STRIDE or not isinstance(space, CoefficientSpace):
         return None
     rows = slice(0, n, stride)
     sample = Dense(np.asfortranarray(space.design.take(rows).dense()))

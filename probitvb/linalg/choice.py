@@ -1,4 +1,8 @@
-"""The choice among the forms of the Gaussian core."""
+"""The choice between the two dense forms of the Gaussian core, and the definition of *wide*.
+
+A model is wide if it has at least as many coefficients as rows, so that n × n matrices are the
+smaller. All other code asks `problem.wide` or `space.wide`, which come from `is_wide`.
+"""
 
 from ..design.base import Design
 from ..inference.likelihoods import Likelihood
@@ -14,7 +18,11 @@ _CHEAP = 1000
 
 
 def is_wide(p: int, likelihood: Likelihood, prior: GaussianPrior) -> bool:
-    """Whether to work with the rows, given p coefficients. A full prior is p × p already."""
+    """Whether a model of p coefficients is wide, and so is worked in the space of its rows.
+
+    There are two exceptions. A full prior covariance is p × p already. And rows of counts are
+    counted by their observations while p is small, for the sake of precision.
+    """
     return (
         p >= len(likelihood) and prior.variance.ndim == 1 and (p >= likelihood.size or p > _CHEAP)
     )
@@ -23,6 +31,6 @@ def is_wide(p: int, likelihood: Likelihood, prior: GaussianPrior) -> bool:
 def make_space(
     design: Design, likelihood: Likelihood, offset: Array, prior: GaussianPrior
 ) -> DenseSpace:
-    """The dense space whose matrices are the smaller."""
+    """Return the dense space whose matrices are the smaller."""
     kind = ObservationSpace if is_wide(design.shape[1], likelihood, prior) else CoefficientSpace
     return kind(design, likelihood, offset, prior)

@@ -20,16 +20,21 @@ from .core import Core, Covariance, LinearSolve, Space
 
 
 class Projection(NamedTuple):
+    """The projection C of a run of linear combinations, with the floor of their variances."""
+
     rows: slice  # which of the functionals these are
     matrix: Array  # C, (k, r)
     floor: Array  # the part of their variance that is no form in C, (k,)
 
     def variance(self, form: Array) -> Array:
+        """Return floor + diag(C M Cᵀ) for the form M."""
         quadratic = np.einsum("ij,ij->i", self.matrix @ form, self.matrix)
         return np.maximum(self.floor + quadratic, 0.0)
 
 
 class DenseSpace(Space):
+    """A space whose core is one dense r × r factorization."""
+
     @abstractmethod
     def core(self, weights: Array | None) -> DenseCore: ...
 
@@ -39,15 +44,15 @@ class DenseSpace(Space):
 
     @abstractmethod
     def projections(self, functionals: Design, step: int) -> Iterator[Projection]:
-        """The projection of `functionals`, at most `step` rows at a time."""
+        """Yield the projection of `functionals`, at most `step` of them at a time."""
 
     @abstractmethod
     def variance(self, functionals: Design, form: Array) -> Array:
-        """floor + diag(C M Cᵀ) for the form M, in bounded memory."""
+        """Return floor + diag(C M Cᵀ) for the form M, in bounded memory."""
 
     @abstractmethod
     def covariance(self, functionals: Design, form: Array) -> Array:
-        """The k × k matrix whose diagonal is `variance`."""
+        """Return the k × k matrix whose diagonal is `variance`."""
 
 
 class DenseCovariance(Covariance):
@@ -57,7 +62,8 @@ class DenseCovariance(Covariance):
 
     @property
     @abstractmethod
-    def _form(self) -> Array: ...
+    def _form(self) -> Array:
+        """The matrix M for which each variance is a floor plus C M Cᵀ."""
 
     def variance(self, functionals: Design) -> Array:
         return self.space.variance(functionals, self._form)
@@ -66,15 +72,17 @@ class DenseCovariance(Covariance):
         return self.space.covariance(functionals, self._form)
 
     def projected(self, part: Projection) -> Array:
-        """`variance`, of functionals whose projection is at hand."""
+        """Return the variances of linear combinations whose projection is at hand."""
         return part.variance(self._form)
 
     def widened(self, spread: Array) -> DenseCovariance:
-        """This covariance plus that of a random state, whose own is `spread`."""
+        """Return this covariance plus that which a random state of covariance `spread` adds."""
         return _Widened(self.space, self._form + spread)
 
 
 class _Widened(DenseCovariance):
+    """A covariance whose form is given, and is no core's."""
+
     def __init__(self, space: DenseSpace, form: Array) -> None:
         self.space, self._held = space, form
 
@@ -84,15 +92,17 @@ class _Widened(DenseCovariance):
 
 
 class DenseCore(DenseCovariance, Core):
+    """A core with the further operations that PFM, Gibbs sampling and sparse EP need."""
+
     space: DenseSpace
 
     @abstractmethod
     def state_covariance(self, variances: Array) -> Array:
-        """The covariance of `solve(r)` for independent rᵢ with these variances."""
+        """Return the covariance of `solve(r)`, for independent rᵢ with these variances."""
 
     @abstractmethod
     def influence(self, projection: Array, rows: Design) -> Array:
-        """L V Xᵀ for the training rows `rows`: all of them in observation space."""
+        """Return L V Xᵀ for these training rows, which in observation space must be all of them."""
 
     @abstractmethod
     def sweep(self, r: Array, update: Callable[[int, Array, Array], Array]) -> None:
@@ -100,7 +110,7 @@ class DenseCore(DenseCovariance, Core):
 
     @abstractmethod
     def coefficient_cavity(self, reaction: LinearSolve) -> tuple[Array, Array]:
-        """For diagonal S, what the data alone say of each δⱼ, the others integrated out.
+        """Return what the data alone say of each δⱼ, the others integrated out, for a diagonal S.
 
         Returns ρ and η of exp(−ρ δ²/2 + η δ).
         """

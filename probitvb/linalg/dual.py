@@ -1,4 +1,12 @@
-"""The Gaussian core in the space of the rows, for p ≥ n."""
+"""The Gaussian core in the space of the rows, for a wide model.
+
+With K = X S Xᵀ, Woodbury's identity gives the posterior covariance as
+
+    V = S − S Xᵀ (K + W⁻¹)⁻¹ X S,
+
+which needs only an n × n factorization. A state is the vector α with δ = S Xᵀα. K costs O(n²p)
+once, and each core O(n³). The stable form is that of Rasmussen and Williams (2006, section 3.4).
+"""
 
 from __future__ import annotations
 
@@ -24,16 +32,17 @@ def _scale_rows(scale: Array, values: Array) -> Array:
 
 
 class ObservationSpace(DenseSpace):
-    """Works with the n × n matrix K, and never forms a p × p one."""
+    """A space that works with the n × n matrix K, and never forms a p × p one."""
 
     wide = True
 
     @cached_property
     def gram(self) -> Array:
+        """K = X S Xᵀ, the prior covariance of the linear predictors."""
         return self.design.gram(self.prior.variance)
 
     def with_gram(self, gram: Array) -> ObservationSpace:
-        """This new space, told its K by a caller who has it without a pass over the columns."""
+        """Give this new space its K, if the caller has it without a pass over the columns."""
         self.gram = gram
         return self
 
@@ -68,8 +77,8 @@ class ObservationSpace(DenseSpace):
         if isinstance(functionals, Combinations) and 2 * k > p:
             # Most of these rows are single coefficients, which one pass over the columns serves.
             s = self.prior.variance
-            own = np.maximum(s + s * s * self.design.column_forms(form), 0.0)
-            result = functionals.row_norms(own)
+            singles = np.maximum(s + s * s * self.design.column_forms(form), 0.0)
+            result = functionals.row_norms(singles)
             rest = np.flatnonzero(np.diff(functionals.matrix.indptr) > 1)
             functionals = functionals.take(rest)
         step = max(1, LARGE_BLOCK // (4 * self.rank))
@@ -86,7 +95,7 @@ class ObservationSpace(DenseSpace):
 
 
 class ObservationCore(DenseCore):
-    """Factorizes B = I + √W K √W. Then (K + W⁻¹)⁻¹ = √W B⁻¹ √W, even as weights vanish."""
+    """The factorization of B = I + √W K √W. Then (K + W⁻¹)⁻¹ = √W B⁻¹ √W, even as W vanishes."""
 
     space: ObservationSpace
 
@@ -173,7 +182,7 @@ class ObservationCore(DenseCore):
         return prior
 
     def evidence_slopes(self, reaction: LinearSolve, grams: list[Array]) -> Array:
-        """∂ log Z/∂θ for K = Σ θ_g K_g: ½ (αᵀK_gα − tr R K_g), with R = (K + W⁻¹)⁻¹."""
+        """Return ∂ log Z/∂θ for K = Σ θ_g K_g: ½ (αᵀK_gα − tr R K_g), with R = (K + W⁻¹)⁻¹."""
         alpha = reaction.state
         return np.array([alpha @ gram @ alpha + np.vdot(self._form, gram) for gram in grams]) / 2
 

@@ -1,4 +1,8 @@
-"""The Gaussian core in the space of the coefficients, for p < n."""
+"""The Gaussian core in the space of the coefficients, for a model that is not wide.
+
+With prior covariance S and row weights W, the posterior covariance is V = (S⁻¹ + XᵀWX)⁻¹. It is
+found by one Cholesky factorization of a p × p matrix, at O(np²), and a state is the shift δ itself.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,7 @@ from .factorizations import inverse_root
 
 
 def _weighted_cubes(directions: Array, x: Array, weights: Array) -> Array:
+    """Return Σᵢ weightsᵢ (dᵀxᵢ)³ over one block of rows, for each direction d."""
     along = directions @ x.T
     cubes = along * along
     cubes *= along
@@ -24,7 +29,7 @@ def _weighted_cubes(directions: Array, x: Array, weights: Array) -> Array:
 
 
 class CoefficientSpace(DenseSpace):
-    """Works with p × p matrices, and never forms an n × n one."""
+    """A space that works with p × p matrices, and never forms an n × n one."""
 
     def __init__(
         self, design: Design, likelihood: Likelihood, offset: Array, prior: GaussianPrior
@@ -60,7 +65,7 @@ class CoefficientSpace(DenseSpace):
 
 
 class CoefficientCore(DenseCore):
-    """Factorizes V⁻¹ = S⁻¹ + XᵀWX."""
+    """The factorization of V⁻¹ = S⁻¹ + XᵀWX."""
 
     space: CoefficientSpace
 
@@ -115,11 +120,11 @@ class CoefficientCore(DenseCore):
 
     @property
     def root(self) -> Array:
-        """C with CCᵀ = V."""
+        """A matrix C with CCᵀ = V."""
         return self._factor.T
 
     def coefficient_cavity(self, reaction: LinearSolve) -> tuple[Array, Array]:
-        own = np.diag(self._form)
+        variances = np.diag(self._form)
         # 1/Vⱼⱼ − 1/Sⱼⱼ would cancel under a tight prior; diag(V XᵀWX) = 1 − Vⱼⱼ/Sⱼⱼ does not.
         explained = np.einsum("ij,ij->i", self._form, self._information)
-        return np.maximum(explained, 0.0) / own, reaction.state / own
+        return np.maximum(explained, 0.0) / variances, reaction.state / variances

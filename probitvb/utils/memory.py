@@ -1,4 +1,8 @@
-"""Working in blocks of bounded memory, and refusing what is too large to attempt."""
+"""Working in blocks of bounded memory, and refusing what is too large to attempt.
+
+The limit is the least of the machine's memory, a container's limit and a ulimit, unless the user
+states one in the environment. A refusal up front is kinder than a process that the system kills.
+"""
 
 import math
 import os
@@ -15,7 +19,7 @@ LARGE_BLOCK = 2**22  # numbers in a block that only has to be bounded
 
 
 def spans(total: int, step: int) -> Iterator[slice]:
-    """Consecutive slices of at most `step` that cover `range(total)`."""
+    """Yield consecutive slices of at most `step` that cover `range(total)`."""
     step = max(1, step)
     return (slice(start, min(start + step, total)) for start in range(0, total, step))
 
@@ -32,11 +36,12 @@ _ALWAYS_FITS = 2**25  # bytes; less than importing numpy takes, so not worth ask
 
 
 def memory() -> int:
-    """The bytes that this process may use: what the user says, or else the tightest limit."""
+    """Return the bytes that this process may use: the stated limit, or else the tightest one."""
     return _stated() or min(_system_limits())
 
 
 def _stated() -> int | None:
+    """Return the limit that the user has set in the environment, in bytes, or None."""
     text = os.environ.get(_OVERRIDE, "").strip()
     if not text:
         return None
@@ -52,7 +57,7 @@ def _stated() -> int | None:
 
 
 def _system_limits() -> Iterator[int]:
-    """The machine's memory, and each limit that the system sets on this process."""
+    """Yield the machine's memory, and each limit that the system sets on this process."""
     import psutil
 
     yield psutil.virtual_memory().total
@@ -67,7 +72,7 @@ def _system_limits() -> Iterator[int]:
 
 
 def _control_group_limits(root: Path = Path("/")) -> Iterator[int]:
-    """The limits of this process's Linux control groups, v1 or v2, and of all groups above them.
+    """Yield the limits of this process's Linux control groups, v1 or v2, and of those above.
 
     A container may see its own group at the top of the tree, whatever path it is told.
     """
@@ -83,6 +88,7 @@ def _control_group_limits(root: Path = Path("/")) -> Iterator[int]:
 
 
 def _read(path: Path) -> str:
+    """Return a file's text, or nothing if it cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:
@@ -90,6 +96,7 @@ def _read(path: Path) -> str:
 
 
 def _size(count: float) -> str:
+    """Write a number of bytes for a message."""
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"
 
 

@@ -1,4 +1,7 @@
-"""Progress bars for work that turns out to be long."""
+"""Progress bars for work that turns out to be long.
+
+A public call sets the user's choice with `showing`, and any loop below it goes through `track`.
+"""
 
 import sys
 import time

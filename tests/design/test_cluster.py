@@ -4,23 +4,43 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from helpers import fit_matrix, problem, same_fit
+from helpers import fit, fit_matrix, frame, problem, same_fit
 
-from probitvb import EP, ProbitVB
+from probitvb import NotAvailableError, ProbitVB
+from probitvb.inference.tall import coreset
+
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
         dask.config.set({"distributed.worker.profile.enabled": False}),
-        LocalCluster(n_workers=2, processes=True, **options) as workers,
+        LocalCluster(n_workers=2, processes=True, **LOCAL) as workers,
         Client(workers) as client,
     ):
         yield client
+
+
+@pytest.mark.parametrize("persisted", [False, True])
+def test_a_closed_cluster_is_named(persisted):
+    data = frame()
+    with LocalCluster(n_workers=1, processes=False, **LOCAL) as workers, Client(workers):
+        lazy = dd.from_pandas(data, npartitions=2)
+        res = fit("y ~ x", lazy.persist() if persisted else lazy)
+    assert "Intercept" in str(res.summary()) and len(res.predict(data)) == len(data)
+    with pytest.raises(NotAvailableError, match="has closed"):
+        res.get_margeff()
+    with dask.config.set(scheduler="sync"):
+        if persisted:
+            with pytest.raises(NotAvailableError, match="persisted"):
+                res.predict()
+        else:
+            np.testing.assert_allclose(res.predict(), res.predict(data))
 
 
 def test_a_wide_fit_on_the_workers(cluster):
@@ -40,22 +60,23 @@ def test_dask_does_not_warn_of_our_vectors_and_keeps_its_setting(cluster):
         assert dask.config.get(key) == "1kB"
 
 
-def test_a_fit_survives_a_workers_death(cluster, tmp_path):
-    y, x = problem(400, 5)
-    fuse = tmp_path / "fuse"
+def test_a_formula_fit_survives_a_workers_death(cluster, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(coreset, "_LEAST_ROWS", 1000)
+    data, fuse = frame(3000), tmp_path / "fuse"
 
-    def fragile(block, path=str(fuse)):
+    def fragile(partition, path=str(fuse)):
         import os
 
         try:
             os.remove(path)
         except FileNotFoundError:
-            return block
+            return partition
         return os._exit(1)
 
-    chunks = da.from_array(x, chunks=(200, 5)).map_blocks(fragile, meta=x[:0])
-    model = ProbitVB(y, chunks)
+    lazy = dd.from_pandas(data, npartitions=2).map_partitions(fragile, meta=data[:0])
+    model = ProbitVB.from_formula("y ~ x + h", lazy, progress=True)
     fuse.touch()
-    brief = EP(tol=0.1)  # each sweep is several passes, and both fits make the same sweeps
-    same_fit(model.fit(brief), fit_matrix(y, x, brief, True))
-    assert not fuse.exists()
+    res, expected = model.fit("ep"), fit("y ~ x + h", data, "ep")
+    same_fit(res, expected, 0.01)
+    assert not fuse.exists() and "partitions" in capsys.readouterr().err
+    np.testing.assert_allclose(res.predict(lazy).compute(), expected.predict(), atol=1e-3)

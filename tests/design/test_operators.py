@@ -141,10 +141,10 @@ def test_every_method_and_prior_takes_a_sparse_matrix(n, p, method, prior):
     same_fit(res, expected, 0.15 if isinstance(method, Exact) else 1e-4)
 
 
-def test_dask_never_gathers_the_matrix(monkeypatch):
-    from probitvb.design.stored import Distributed
-
-    monkeypatch.setattr(Distributed, "_raw", lambda *_: pytest.fail("read on the client"))
+def test_a_dask_array_that_is_too_large_to_hold_is_never_gathered(monkeypatch):
+    module = importlib.import_module("probitvb.design.stored")
+    monkeypatch.setattr(module, "HELD_WHOLE", 1000)
+    monkeypatch.setattr(module.Distributed, "_raw", lambda *_: pytest.fail("read on the client"))
     y, x = problem(400, 5)
     res = fit_matrix(y, da.from_array(x, chunks=(200, 5)), standardize=True)
     assert res.summary_frame().shape == (5, 5) and len(res.fittedvalues) == 400

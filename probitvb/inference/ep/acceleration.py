@@ -1,8 +1,9 @@
-"""Anderson's acceleration of EP, for the few problems where damped sweeps creep.
+"""Anderson's (1965) acceleration of EP, for the few problems where damped sweeps creep.
 
-A level without events is such a problem. Its many sites act as one, so their updates overshoot
-in one direction while the posterior drifts slowly along another. A secant model of the last few
-updates takes both out. It works on each site's log precision and mean, in which they are tamest.
+A level without events is such a problem. Its many sites act as one, so their updates overshoot in
+one direction while the posterior drifts slowly along another. The remedy is to step from the
+combination of the last few points whose update would be least, by least squares. It works on each
+site's log precision and mean, in which the updates are nearest to linear.
 """
 
 from __future__ import annotations
@@ -13,13 +14,12 @@ import numpy as np
 
 from ...utils.types import Array
 
-# On fifteen separated and sparse models these took at most 31 sweeps, where damping alone took
-# up to 359. Nearby values did about as well.
-_MEMORY = 8  # past updates in the secant model
-_SHARE = 0.5  # of the update that the model cannot explain
-_LONGEST = 0.5  # step, in the root mean square of log precisions and of means in sds
+# These limits change how soon the sweeps arrive, and never where.
+_MEMORY = 8  # past updates in the secant model, which must span the few slow directions
+_SHARE = 0.5  # that is taken of the update that the model cannot explain, since that may overshoot
+_LONGEST = 0.5  # the longest step, in the root mean square of log precisions and of means in sds
 _OVERSHOOT = 2.0  # in a log precision: an idle site has no say in the model, and must not leap
-_TINY = 1e-200
+_TINY = 1e-200  # stands in for a precision of zero, whose log is not finite
 
 
 class Secants:
@@ -31,7 +31,7 @@ class Secants:
     def step(
         self, here: Array, plain: Array, residual: Array, weights: Array | float = 1.0
     ) -> Array:
-        """The `plain` step, corrected to start from where the weighted residual would be least."""
+        """Return the `plain` step, corrected to start where the weighted residual is least."""
         self._past.append((here, plain, residual))
         if len(self._past) == 1:
             return plain
@@ -42,13 +42,13 @@ class Secants:
 
 
 class Anderson:
-    """For the likelihood's sites."""
+    """The acceleration of the likelihood's sites, with limits on how far a step may go."""
 
     def __init__(self) -> None:
         self._secants = Secants()
 
     def step(self, sites: Array, proposal: Array, counts: Array, leverage: Array) -> Array:
-        """The next precisions and natural means, (2, n), after these and what they propose."""
+        """Return the next precisions and natural means, (2, n), from these and their proposal."""
         here, there = _coordinates(sites), _coordinates(proposal)
         update = there - here
         # Each site counts by its share of its linear predictor's precision.
@@ -64,5 +64,6 @@ class Anderson:
 
 
 def _coordinates(sites: Array) -> Array:
+    """Return each site's log precision and mean."""
     precision = np.maximum(sites[0], _TINY)
     return np.array([np.log(precision), sites[1] / precision])

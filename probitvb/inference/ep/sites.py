@@ -1,9 +1,12 @@
-"""The sweeps of expectation propagation: parallel and damped updates of the sites.
+"""The sweeps of expectation propagation (Minka 2001), with parallel and damped updates.
 
-Each observation's term, a function of f = X(β − m), is stood in for by a site
-exp(−τᵢfᵢ²/2 + νᵢfᵢ). The observations of a row of counts share one site, so the approximation is
-the core at W = counts · τ. As the terms are log-concave, every τᵢ is between 0 and 1, and the core
-is positive definite whatever the data.
+Each observation's likelihood term, a function of f = X(β − m), is replaced by a Gaussian *site*
+exp(−τᵢfᵢ²/2 + νᵢfᵢ). Its *cavity* is the approximate posterior of fᵢ without that site. A sweep
+proposes the site for which cavity × site has the mean and variance of cavity × term.
+
+The observations of a row of counts share one site, so the approximation is the core at W = counts ·
+τ. As the terms are log-concave, every τᵢ is between 0 and 1, and the core is positive definite
+whatever the data.
 """
 
 from __future__ import annotations
@@ -33,14 +36,17 @@ _ROUGH_MODE = 0.1  # in the log posterior: a start needs no more
 
 
 class Sites(NamedTuple):
+    """The precision τ and the natural mean ν of the site of one observation of each row."""
+
     precision: Array
     natural: Array
 
     def toward(self, other: Sites, share: float) -> Sites:
+        """Return the sites that lie this share of the way to the others."""
         return Sites(*(old + share * (new - old) for old, new in zip(self, other, strict=True)))
 
     def moved(self, old: Space, new: Space) -> Sites:
-        """The same sites for another space. They are written about its prior mean."""
+        """Rewrite these sites, which are about the prior mean of one space, for another."""
         return Sites(self.precision, self.natural + self.precision * (old.base - new.base))
 
 
@@ -48,7 +54,7 @@ class Sweep:
     """The approximation at some sites, and the sites that its cavities call for."""
 
     def __init__(self, space: Space, sites: Sites, core: Core | None = None) -> None:
-        """`core` is that of these sites, if it is at hand."""
+        """Find the cavities and the proposal. `core` is that of these sites, if it is at hand."""
         self.space, self.sites = space, sites
         likelihood = space.likelihood
         self.core = core = core or space.core(likelihood.weighted(sites.precision))
@@ -92,7 +98,7 @@ class Sweep:
         return float(fit + (sites - self.core.log_det) / 2)
 
     def without_rows(self, owners: Array | None) -> Array:
-        """The mean and variance of each linear predictor without any observation of its owner.
+        """Return each linear predictor's mean and variance without any observation of its owner.
 
         Rows with one owner, the successes and the failures of a row of counts, share a predictor.
         """
@@ -105,6 +111,7 @@ class Sweep:
         return np.array([self.space.base + predictor - variance * alpha, variance])
 
     def evidence(self, owners: Array | None = None) -> Evidence:
+        """Return the log evidence and the leave-one-out scores that this sweep's cavities give."""
         counted = owners is not None or self.space.likelihood.counts is not None
         rows = self.without_rows(owners) if counted else None
         return Evidence(self.log_evidence, self.cavity_mean / self.spread, rows)
@@ -130,6 +137,7 @@ class Damping:
         return self._fixed is None and self._most <= _LEAST_CEILING
 
     def after(self, movement: Array) -> float:
+        """Return the share to take of an update that would make this movement."""
         if self._fixed is not None:
             return self._fixed
         size = float(movement @ movement)
@@ -148,7 +156,7 @@ class Damping:
 
 
 def first_sites(space: Space) -> Sites:
-    """None at all when p ≥ n. Else those of the mode, since many sites at once overshoot."""
+    """Return flat sites if the model is wide. Else return the mode's, as flat ones overshoot."""
     n = len(space.likelihood)
     if space.wide:
         return Sites(np.zeros(n), np.zeros(n))
@@ -167,6 +175,8 @@ class Settings(NamedTuple):
 
 
 class Run(NamedTuple):
+    """The outcome of `iterate`."""
+
     sweep: Sweep  # the last one
     n_iter: int
     converged: bool

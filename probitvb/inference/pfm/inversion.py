@@ -1,10 +1,13 @@
-"""A normal plus a weighted sum of independent truncated normals, by Fourier inversion.
+"""The distribution of a normal plus a weighted sum of independent truncated normals.
 
 Standardized, the variable is Y = g·N + Σ bᵢ (Tᵢ − E Tᵢ), with Tᵢ ~ N(xᵢ, 1) truncated to be
-positive. Its characteristic function is a product. Terms with a small bᵢ enter it through their
-first six cumulants, and the few large ones exactly. The cdf and density follow by the midpoint
-rule, with an absolute error near 1e-8. Where the tail probability is too small
-for that, the saddlepoint approximation takes over, whose error is relative.
+positive. Its characteristic function φ is a product. Terms with a small bᵢ enter it through their
+first six cumulants, and the few large ones exactly. The cdf is Gil-Pelaez's (1951) integral,
+
+    F(y) = ½ − (1/π) ∫₀^∞ Im[exp(−ity) φ(t)] / t dt,
+
+by the midpoint rule, with an absolute error near 1e-8. Where a tail probability is too small for
+that, the saddlepoint approximation takes over, whose error is relative.
 """
 
 from __future__ import annotations
@@ -40,18 +43,18 @@ class Latents:
 
     @cached_property
     def mean(self) -> Array:
-        """Of one copy."""
+        """The mean of one copy of each."""
         return truncated.moments(self.x).mean
 
     def deviations(self, size: int, rng: np.random.Generator) -> Array:
-        """Draws of each sum of copies, less its mean; (terms, size)."""
+        """Draw each sum of copies less its mean, as (terms, size)."""
         sums = self._likelihood.draw_sums(np.repeat(self.x[:, None], size, axis=1), rng)
         return sums - (self.counts * self.mean)[:, None]
 
 
 @dataclass(frozen=True)
 class LatentSums:
-    """k variables in their own units."""
+    """k variables, each a normal plus a weighted sum of the latents, before standardization."""
 
     mean: Array
     normal_variance: Array  # of the normal part
@@ -60,7 +63,7 @@ class LatentSums:
 
 
 def split(latents: Latents, sums: LatentSums) -> Iterator[tuple[Array, Distributions]]:
-    """The variables' distributions, grouped by the number of nodes that their inversion needs."""
+    """Yield the variables' distributions, grouped by how many nodes their inversion needs."""
     squares = sums.weights**2
     variance = np.maximum(sums.normal_variance + squares @ latents.cumulants[0], 1e-300)
     normal = np.where(variance > 1e-300, np.maximum(sums.normal_variance / variance, 1e-14), 1.0)
@@ -88,7 +91,7 @@ def split(latents: Latents, sums: LatentSums) -> Iterator[tuple[Array, Distribut
 
 
 class Skewed(Distributions):
-    """Variables that share a number of nodes, from their standardized parts."""
+    """The distributions of variables that share a number of nodes, from standardized parts."""
 
     def __init__(
         self,
@@ -114,7 +117,7 @@ class Skewed(Distributions):
         self._half, self._values = half[:done, None], np.hstack(parts).T
 
     def _characteristic(self, t: Array) -> Array:
-        """E exp(itY) at nodes of shape (k, nodes)."""
+        """Return E exp(itY) at nodes of shape (k, nodes)."""
         latents, b = self._latents, self._weights
         cutoff = _SIGMAS / np.sqrt(self._normal)[:, None]
         large = (np.abs(b) > 1 / cutoff) & (latents.x < _NORMAL)
@@ -143,7 +146,7 @@ class Skewed(Distributions):
         return values
 
     def _series(self, coefficients: Array, y: Array) -> Array:
-        """Σⱼ cⱼ exp(−i tⱼ y), with tⱼ = (j + ½)π / reach."""
+        """Return Σⱼ cⱼ exp(−i tⱼ y), with tⱼ = (j + ½)π / reach."""
         angle = np.clip(y / self._reach, -1, 1) * -np.pi
         nodes, (k, m) = len(coefficients), angle.shape
         if k * m < 20 * nodes:
@@ -179,7 +182,7 @@ class Skewed(Distributions):
         return parts
 
     def _saddlepoint(self, rows: Array, y: Array) -> tuple[Array, Array, Array]:
-        """The r* tail formula and the saddlepoint density, from the cumulant function."""
+        """Return the log tails by Barndorff-Nielsen's r*, and the log saddlepoint density."""
         x, mean, counts = self._latents.x, self._latents.mean, self._latents.counts
         b, normal = self._weights[rows], self._normal[rows]
         y = np.clip(y, -1e8, 1e8)
@@ -208,6 +211,6 @@ class Skewed(Distributions):
 
 
 def _log_normalizer(x: Array) -> Array:
-    """log Φ(x) + x²/2, whose two parts cancel for x far below zero."""
+    """Return log Φ(x) + x²/2, whose two parts would cancel for x far below zero."""
     low = np.minimum(x, 0.0)
     return np.where(x < 0, -np.log(truncated.mills(low)) - LOG_ROOT_2PI, log_ndtr(x) + x * x / 2)

@@ -1,4 +1,9 @@
-"""PFM's posterior: β given z is Gaussian, and the zᵢ are independent truncated normals."""
+"""PFM's posterior: β given z is Gaussian, and the zᵢ are independent truncated normals.
+
+That makes it a unified skew-normal (Fasano, Durante and Zanella 2022, Corollary 1). A linear
+combination lᵀβ is a normal plus Σᵢ (lᵀVxᵢ) zᵢ, whose distribution `inversion` finds. Rows of high
+leverage are *listed*, and enter that sum one by one. The *slight* ones enter by their cumulants.
+"""
 
 from __future__ import annotations
 
@@ -33,18 +38,22 @@ _Listed = tuple[Array, Design, Latents]  # some rows, their design and their lat
 
 
 def each_observation(likelihood: Likelihood) -> tuple[Array, Array]:
-    """The row and the sign of each observation: a unified skew-normal has a dimension for each."""
+    """Return each observation's row and sign: a unified skew-normal has a dimension for each."""
     counts = likelihood.each_count()
     if not isinstance(likelihood, Binary) or np.any(counts % 1):
-        raise NotAvailableError("sun_params needs a binary outcome and whole counts.")
+        raise NotAvailableError(
+            "sun_params needs a binary outcome and whole counts. A tall Dask fit rests on a "
+            "weighted sample of its rows, which has none; see params and cov_params()."
+        )
     rows = np.repeat(np.arange(len(likelihood)), counts.astype(np.intp))
     return rows, likelihood.signs[rows]
 
 
 class SUNPosterior(GaussianPosterior):
-    """zᵢ = sᵢσᵢTᵢ, with Tᵢ ~ N(xᵢ, 1) truncated to be positive: xᵢ is the paper's sᵢμᵢ/σᵢ.
+    """The unified skew-normal posterior of PFM.
 
-    The observations of a row of counts are independent copies of its zᵢ.
+    Its latents are zᵢ = sᵢσᵢTᵢ, with Tᵢ ~ N(xᵢ, 1) truncated to be positive, so xᵢ is the paper's
+    sᵢμᵢ/σᵢ. The observations of a row of counts are independent copies of its zᵢ.
     """
 
     kind = "sun"
@@ -59,7 +68,7 @@ class SUNPosterior(GaussianPosterior):
 
     @classmethod
     def at(cls, space: DenseSpace, location: Array, state: Array) -> SUNPosterior:
-        """From each μᵢ/σᵢ."""
+        """Make the posterior from each μᵢ/σᵢ."""
         assert isinstance(space.likelihood, Binary)
         return cls(space, space.likelihood.signs * location, state)
 
@@ -85,7 +94,8 @@ class SUNPosterior(GaussianPosterior):
     def spread(self) -> DenseCovariance:
         return self.core.widened(self.core.state_covariance(self._cumulants[0]))
 
-    def _only(self, heavy: Array) -> _Listed:
+    def _list_rows(self, heavy: Array) -> _Listed:
+        """List the rows that a mask marks."""
         rows, design = np.flatnonzero(heavy), self.space.design
         latents = Latents(self.x[rows], self.space.likelihood.take(rows).counts)
         return rows, design if heavy.all() else design.take(rows), latents
@@ -96,11 +106,11 @@ class SUNPosterior(GaussianPosterior):
         if not self.space.wide:
             heavy = self.core.leverage > _SLIGHT
             if 2 * heavy.sum() < len(heavy) > 2000:
-                return self._only(heavy)
-        return self._only(np.ones(len(self.x), dtype=bool))
+                return self._list_rows(heavy)
+        return self._list_rows(np.ones(len(self.x), dtype=bool))
 
     def _root_of_others(self, rows: Array) -> Array:
-        """A root of the covariance that all other rows give the state, in coefficient space."""
+        """Return a root of the covariance that all other rows give the state."""
         variances = self._cumulants[0].copy()
         variances[rows] = 0
         return self.core.times(symmetric_root(self.space.design.weighted_gram(variances)))
@@ -110,7 +120,7 @@ class SUNPosterior(GaussianPosterior):
         return self._root_of_others(self._listed[0])
 
     def _from_listed(self, listed: _Listed, size: int, rng: np.random.Generator) -> Array:
-        """Draws of these rows' part in the state's deviation from its mean."""
+        """Draw these rows' part of the state's deviation from its mean."""
         rows, design, latents = listed
         if not len(rows):
             return np.zeros((self.space.rank, size))
@@ -136,7 +146,7 @@ class SUNPosterior(GaussianPosterior):
             return shifts + functionals.matvec(self.mean)[:, None]
         if self.space.wide or (heavy := self.core.leverage > _LIGHT).all():
             return super().draws_of(functionals, size, rng)
-        rows, *_ = listed = self._only(heavy)  # the others are drawn as one normal
+        rows, *_ = listed = self._list_rows(heavy)  # the others are drawn as one normal
         root, parts = self._root_of_others(rows), []
         for span in spans(size, LARGE_BLOCK // max(len(rows), self.space.rank)):
             states = self._from_listed(listed, span.stop - span.start, rng)
@@ -147,6 +157,7 @@ class SUNPosterior(GaussianPosterior):
 
     @cached_property
     def _slight_third(self) -> Array:
+        """Each row's third cumulant, with 0 for the listed rows."""
         third = self._cumulants[1].copy()
         third[self._listed[0]] = 0
         return third
@@ -158,7 +169,7 @@ class SUNPosterior(GaussianPosterior):
         return self.space.design.total(ROWS, _third_tensor, self._slight_third, width=p * p)
 
     def _third_of_slight(self, projection: Array, many: bool) -> Array:
-        """Σᵢ κ₃ᵢ (lᵀVxᵢ)³ over the slight rows: O(np) for each l, or O(p³) with the tensor."""
+        """Return Σᵢ κ₃ᵢ (lᵀVxᵢ)³ over the slight rows: O(np) for each l, or O(p³) if `many`."""
         if not many:
             return self.core.cubes(Dense(projection), self._slight_third)
         directions = self.core.times(projection.T).T
@@ -203,7 +214,7 @@ class SUNPosterior(GaussianPosterior):
                 yield k[members], marginals
 
     def sun(self, functionals: Design) -> SUNParameters:
-        """Corollary 1, for L β. Γ is the identity, as a read-only view that takes O(n) memory."""
+        """Return the parameters of L β. Γ is the identity, as a view that takes O(n) memory."""
         space, n, k = self.space, round(self.space.likelihood.size), functionals.shape[0]
         require_memory(2.0 * k * (k + n), "sun_params()", "Name fewer coefficients with column=.")
         projection = next(space.projections(functionals, k)).matrix
@@ -223,5 +234,6 @@ class SUNPosterior(GaussianPosterior):
 
 
 def _third_tensor(x: Array, weights: Array) -> Array:
+    """Return Σᵢ weightsᵢ xᵢ ⊗ xᵢ ⊗ xᵢ over one block, as (p, p²)."""
     x = np.ascontiguousarray(x)
     return (x.T * weights) @ (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)

@@ -1,4 +1,6 @@
-"""Partially-factorized variational Bayes (Theorem 2, Proposition 2 and Algorithm 2 of the paper).
+"""Partially-factorized variational Bayes (Fasano, Durante and Zanella 2022, Theorem 2).
+
+The approximation is p(β | z) Πᵢ q(zᵢ): only the latent normals z are taken as independent.
 
 With Λ = (I + K)⁻¹ and σᵢ² = 1/Λᵢᵢ, q(zᵢ) is N(μᵢ, σᵢ²) truncated to the side of yᵢ. In terms of
 xᵢ = μᵢ/σᵢ, the mass Pᵢ on that side, its mean z̄ and r = z̄ − X m − offset, the bound is
@@ -63,6 +65,8 @@ class PFM(Variational):
 
 
 class Point(NamedTuple):
+    """A value of x, with the bound there and what its derivatives need."""
+
     x: Array
     moments: truncated.Moments
     state: Array
@@ -81,6 +85,7 @@ class ELBO:
         self.constant = (self._likelihood.total(np.log(self.variance)) - self.core.log_det) / 2
 
     def at(self, x: Array, curvature: Core | None = None) -> Point:
+        """Evaluate the bound at x."""
         likelihood = self._likelihood
         moments = likelihood.moments(x)
         r = self.scale * moments.mean - self.space.base
@@ -92,18 +97,22 @@ class ELBO:
         return Point(x, moments, state, residual, float(self.constant + value), curvature)
 
     def curvature(self, weights: Array) -> Core:
-        """The core at these `weights` for each observation."""
+        """Return the core at these `weights`, which are for one observation of each row."""
         return self.space.core(self._likelihood.weighted(weights))
 
     def weights(self, moments: truncated.Moments) -> Array:
-        """W = D/(1 + D), where −(Λ + D) is the Hessian in z̄ and D = 1/var(z) − 1/σ².
+        """Return W = D/(1 + D), where −(Λ + D) is the Hessian in z̄ and D = 1/var(z) − 1/σ².
 
         The core at these weights inverts the Hessian, and its V is β's linear-response covariance.
         """
         return moments.shrink / (moments.variance * self.variance + moments.shrink)
 
     def _direction(self, point: Point) -> tuple[Callable[[float], Point], float]:
-        """(Λ + D)⁻¹ g = E g + E Σ E g, with E = 1 − W. The step is taken in x, which is free."""
+        """Return the path of a Newton step, and the gain that it predicts.
+
+        For the gradient g in z̄, the step is (Λ + D)⁻¹ g = E g + E Σ E g, with E = 1 − W. It is
+        taken in x, which unlike z̄ has no bounds.
+        """
         moments = point.moments
         gradient = moments.ratio / self.scale - point.residual
         weights = self.weights(moments)
@@ -117,6 +126,7 @@ class ELBO:
         return lambda t: self.at(point.x + t * step, core), gain
 
     def maximize(self, tol: float, max_iter: int) -> Ascent[Point]:
+        """Maximize the bound by Newton's method."""
         space, state = self.space, pilot(self.space)
         x = np.zeros(len(self.scale))
         if state is not None:
@@ -124,19 +134,19 @@ class ELBO:
         return newton(self.at(x), self._direction, tol, max_iter)
 
     def sweeps(self) -> Iterator[Point]:
-        """Algorithm 2: μᵢ = z̄ᵢ − σᵢ²(Λr)ᵢ and then z̄ᵢ, row by row, from μ = 0."""
+        """Yield Algorithm 2's sweeps from μ = 0: μᵢ = z̄ᵢ − σᵢ²(Λr)ᵢ and then z̄ᵢ, row by row."""
         x, base = np.zeros(len(self.scale)), self.space.base
         likelihood = self._likelihood
         assert isinstance(likelihood, Binary)
         r = self.scale * likelihood.moments(x).mean - base
         # The copies in a row of counts move together, so each update solves for their own pull.
-        own = 1 - self.variance * self.core.retained
+        feedback = 1 - self.variance * self.core.retained
 
         def update(i: int, current: Array, pull: Array) -> Array:
             x[i] = (base[i] + current - self.variance[i] * pull) / self.scale[i]
             if likelihood.counts is not None and likelihood.counts[i] > 1:
-                rest = x[i] - own[i] * (base[i] + current) / self.scale[i]
-                x[i] = _with_copies(likelihood.take(slice(i, i + 1)), rest, own[i])
+                rest = x[i] - feedback[i] * (base[i] + current) / self.scale[i]
+                x[i] = _solve_row_of_counts(likelihood.take(slice(i, i + 1)), rest, feedback[i])
             return self.scale[i] * likelihood.mean_of_row(i, x[i]) - base[i]
 
         while True:
@@ -144,12 +154,12 @@ class ELBO:
             yield self.at(x.copy())
 
 
-def _with_copies(row: Binary, rest: float, own: float) -> float:
-    """The x that solves x = rest + own · (the mean of q at x), by Newton's method."""
+def _solve_row_of_counts(row: Binary, rest: float, feedback: float) -> float:
+    """Solve x = rest + feedback · (the mean of q at x) for a row of counts, by Newton's method."""
     x = np.array([rest])
     for _ in range(100):
         moments = row.moments(x)
-        step = (rest + own * moments.mean - x) / (1 - own * moments.variance)
+        step = (rest + feedback * moments.mean - x) / (1 - feedback * moments.variance)
         x += step
         if abs(step[0]) < 1e-12 * (1 + abs(x[0])):
             break

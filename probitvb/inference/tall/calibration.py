@@ -27,7 +27,7 @@ from ..likelihoods import Binary, Likelihood, Ordered
 # leaves about 1% of the sampling error in the others, and keeps the weights from chasing those.
 _RIDGE = 0.01
 _MATCHED = 1e-4  # the relative error in an entry of a matrix at which the search stops
-_MOST_STEPS = 40  # of that search: later ones only chase entries that no variance depends on
+_MOST_STEPS = 80  # of that search: later ones only chase entries that no variance depends on
 _EXACT = 1e-9  # the vectors are then matched to this share of their sampling error, by Newton
 _LARGEST_TILT = 30.0  # in the log of a weight: only a line search's trial goes so far
 
