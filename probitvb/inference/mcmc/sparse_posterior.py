@@ -17,11 +17,12 @@ from ...utils.types import Array
 from ..distributions import Mixtures, Spiked
 from ..posterior import Batches, Posterior, SUNParameters
 from ..problem import Problem
+from .smoothing import smoothed_mixtures
 
-# A marginal has one normal for each bin of its sorted draws. These many bins serve from these many
+# A slab has one normal for each bin of its sorted draws. These many bins serve from these many
 # draws on, and their edges are evenly spaced normal scores, the last of which is this.
 _BINS = {1: 0, 8: 40, 40: 1000}
-_LAST_EDGE = {1: 0.0, 8: 1.8, 40: 2.8}
+_LAST_EDGE = {8: 1.8, 40: 2.8}
 _SMOOTHING = 0.5  # a bin's least sd, in distances to its nearer neighbour: the density is then even
 _FOR_SHAPE = 5000  # draws that give a prediction's shape, its mean and variance being from all
 _ROUNDING = 1e-10  # of a sum's size: a smaller term is rounding error
@@ -134,17 +135,13 @@ class SampledModels(Posterior):
                 yield from ((done + rows, batch) for rows, batch in _with_zeros(values))
                 done += values.shape[0]
             return
-        variances = self.variance(functionals)
+        variances = np.maximum(self.variance(functionals) + noise, 1e-300)
         draws = np.random.default_rng(0).permutation(self._size)[:_FOR_SHAPE]
         for rows in spans(len(means), LARGE_BLOCK // (4 * len(draws))):
-            values = np.sort(self._values(functionals.take(rows), draws), axis=1)
+            values = self._values(functionals.take(rows), draws)
             values -= values.mean(axis=1, keepdims=True)
-            values *= np.sqrt(variances[rows] / np.maximum(values.var(axis=1), 1e-300))[:, None]
-            counts = np.full(len(values), len(draws))
-            bins = max(bins for bins, least in _BINS.items() if len(draws) >= least)
-            weights, centres, within = _binned(values.ravel(), counts, bins, smooth=not noise)
-            batch = Mixtures(weights, centres + means[rows, None], within + noise)
-            yield np.arange(rows.start, rows.stop), batch
+            batches = smoothed_mixtures(values, means[rows], variances[rows], noise, self._size)
+            yield from ((rows.start + k, batch) for k, batch in batches)
 
     def _shuffled(self, size: int, rng: np.random.Generator) -> Array:
         """Positions among the draws. None is repeated until all have been used."""
@@ -196,11 +193,11 @@ def _with_zeros(values: sparse.csr_matrix) -> Batches:
         if bins > 1:
             part = values[rows]
             in_order = np.concatenate([np.sort(x) for x in np.split(part.data, part.indptr[1:-1])])
-            slab = Mixtures(*_binned(in_order, counts[rows], bins, smooth=True))
+            slab = Mixtures(*_binned(in_order, counts[rows], bins))
         yield rows, Spiked(mean[rows], sd[rows], included[rows], slab)
 
 
-def _binned(values: Array, counts: Array, bins: int, smooth: bool) -> tuple[Array, Array, Array]:
+def _binned(values: Array, counts: Array, bins: int) -> tuple[Array, Array, Array]:
     """The share, mean and variance of each bin, (k, bins), of k sorted runs laid end to end.
 
     Bins of equal width would not do. A main effect in data units is narrow in most models, and far
@@ -213,8 +210,6 @@ def _binned(values: Array, counts: Array, bins: int, smooth: bool) -> tuple[Arra
     centres = np.add.reduceat(values, starts).reshape(sizes.shape) / sizes
     deviations = values - np.repeat(centres.ravel(), sizes.ravel())
     variances = np.add.reduceat(deviations**2, starts).reshape(sizes.shape) / sizes
-    if smooth and bins > 1:
-        distances = np.pad(np.diff(centres, axis=1), ((0, 0), (1, 1)), mode="edge")
-        nearer = np.minimum(distances[:, 1:], distances[:, :-1])
-        variances = np.maximum(variances, (_SMOOTHING * nearer) ** 2)
-    return sizes / counts[:, None], centres, variances
+    distances = np.pad(np.diff(centres, axis=1), ((0, 0), (1, 1)), mode="edge")
+    nearer = np.minimum(distances[:, 1:], distances[:, :-1])
+    return sizes / counts[:, None], centres, np.maximum(variances, (_SMOOTHING * nearer) ** 2)

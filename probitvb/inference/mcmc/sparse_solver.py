@@ -10,7 +10,7 @@ from ...utils.progress import track
 from ...utils.types import Array
 from ..problem import Problem
 from ..solver import Diagnostics, Solution
-from .chains import mixing
+from .convergence import LEAST_ESS, WORST_RHAT, mixing, rank_diagnostics
 from .sparse_chains import SparseChains, compressed
 from .sparse_posterior import SampledModels
 
@@ -21,7 +21,6 @@ _WARMUP, _STAGES = 70, (1 / 7, 3 / 7, 1.0)  # steps; and after which shares the 
 _DRAWS_FOR_ONE, _MOST_THINNED = 12, 8
 _MONITORED = 100  # coefficients, the likeliest ones
 _SETTLED = 0.02  # an inclusion probability this near 0 or 1 changes too seldom for an R-hat
-_WORST_RHAT, _LEAST_ESS = 1.05, 400  # at which an inclusion probability is within about 0.05
 
 
 def _mixing(draws: sparse.csr_matrix, log_likelihood: Array) -> Diagnostics:
@@ -33,12 +32,14 @@ def _mixing(draws: sparse.csr_matrix, log_likelihood: Array) -> Diagnostics:
         return draws[columns[scores[columns] > _SETTLED]].toarray().reshape(-1, *shape)
 
     shape = log_likelihood.shape
-    rhat, ess = mixing(np.concatenate([leading(inclusion), log_likelihood[None]]))
+    rhat, bulk, tail = rank_diagnostics(np.concatenate([leading(inclusion), log_likelihood[None]]))
     indicators = leading(np.minimum(inclusion, 1 - inclusion)) != 0
     inclusion_rhat, inclusion_ess = mixing(1.0 * indicators) if len(indicators) else ([], [])
     return {
         "rhat": float(rhat.max()),
-        "ess": float(np.min(ess, initial=draws.shape[1])),
+        "ess": float(min(bulk.min(), tail.min())),
+        "ess_bulk": float(bulk.min()),
+        "ess_tail": float(tail.min()),
         "inclusion_rhat": float(np.max(inclusion_rhat, initial=1.0)),
         "inclusion_ess": float(np.min(inclusion_ess, initial=draws.shape[1])),
     }
@@ -74,18 +75,18 @@ def sample_spike_slab(
         mixed = _mixing(matrix, np.array(log_likelihood))
         rhat = max(mixed["rhat"], mixed["inclusion_rhat"])
         ess = min(mixed["ess"], mixed["inclusion_ess"])
-        if (rhat <= _WORST_RHAT and ess * _DRAWS_FOR_ONE >= draws) or thinning == _MOST_THINNED:
+        if (rhat <= WORST_RHAT and ess * _DRAWS_FOR_ONE >= draws) or thinning == _MOST_THINNED:
             break
         kept, thinning = kept[len(kept) % 2 + 1 :: 2], 2 * thinning
     return Solution(
         SampledModels(matrix, chains),
         warmup + length * thinning,
-        rhat <= _WORST_RHAT and ess >= _LEAST_ESS,
+        rhat <= WORST_RHAT and ess >= LEAST_ESS,
         diagnostics={"sampler": "Gibbs over models", "chains": chains, "draws": draws, **mixed},
         trouble=(
             f"The chains have not mixed well enough: R-hat is {rhat:.3f} (should be at most "
-            f"{_WORST_RHAT}) and the effective sample size {ess:,.0f} (should be at least "
-            f"{_LEAST_ESS}), so inclusion probabilities may be off by more than 0.05. Ask for more "
+            f"{WORST_RHAT}) and the effective sample size {ess:,.0f} (should be at least "
+            f"{LEAST_ESS}), so inclusion probabilities may be off by more than 0.05. Ask for more "
             "draws with method=Exact(draws=...), or use a smaller slab scale."
         ),
     )
