@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..design.base import Combinations
+from ..design.base import Combinations, Design
 from ..errors import ApproximationWarning
 from ..inference.auditing import audited_columns, fractional_error
 from ..inference.distributions import Normals
@@ -25,9 +25,9 @@ from ..inference.ep.skew.shapes import Shaped, of_skewness
 from ..inference.posterior import GaussianPosterior, Posterior
 from ..inference.problem import Problem
 from ..inference.solver import Audit, Diagnostics, Findings
-from ..linalg.core import Core
+from ..linalg.core import Core, Space
 from ..utils.notes import Note
-from ..utils.types import Array
+from ..utils.types import Array, Selection
 from .remedies import STANDARDIZED
 
 of_fractions = fractional_error
@@ -42,17 +42,67 @@ _SWEPT_ROWS, _SWEEPS = 2_000_000, (6, 30)
 _LINEAR = 0.05
 _WORTH_A_LOOK = 0.1  # in sds: a fit that is this near even as a normal needs no exact quantiles
 _CLOSELY = 8  # the coefficients that look worst, whose own skewness is then worked out in full
+# Where not every column is audited, at most so many of the coefficients that combine several
+# standardized ones are, since each reads all their columns. The intercept is the first.
+_MOST_COMBINED = 16
 _COLLAPSED = 0.5  # a mean leverage above which each row sets its own linear predictor, and MF fails
 # EP's errors in many sparse levels add up in what they share, such as the intercept. From this
 # many strongly skewed coefficients on, up to this share of the correction of a mean is lacking.
 _MANY, _UNMOVED = 50, 0.45
 
 
-def _audited(problem: Problem) -> tuple[Array, Combinations, Combinations]:
-    """The audited columns, and their coefficients: standardized, and in data units."""
-    columns = audited_columns(problem.labels.orders)
-    standardized = Combinations.selecting(columns, problem.design.shape[1])
-    return columns, standardized, Combinations(problem.labels.transform[columns])
+class _Projected(Combinations):
+    """Linear combinations that remember their product with a wide design.
+
+    Every variance and skewness in an audit starts from that product, which is most of their cost.
+    """
+
+    def __init__(self, matrix: sparse.csr_matrix, space: Space, projection: Array) -> None:
+        super().__init__(matrix)
+        self._space, self._projection = space, projection
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_matrix, space: Space) -> Combinations:
+        plain = Combinations(matrix)
+        if not space.wide:
+            return plain
+        design, variances = space.design, space.prior.variance
+        projection = np.empty((matrix.shape[0], design.shape[0]))
+        # The intercept in data units uses every column, which one product reads the quickest.
+        full = np.diff(matrix.indptr) > matrix.shape[1] // 2
+        projection[full] = design.matvec(plain.scaled(variances)[full].toarray().T).T
+        projection[~full] = plain.take(~full).cross(design, variances)
+        return cls(matrix, space, projection)
+
+    def take(self, rows: Selection) -> Combinations:
+        return _Projected(self.matrix[rows], self._space, self._projection[rows])
+
+    def cross(self, training: Design, s: Array) -> Array:
+        known = training is self._space.design and s is self._space.prior.variance
+        return self._projection if known else super().cross(training, s)
+
+
+class _Audited(NamedTuple):
+    """The coefficients to audit: the standardized ones, then any that differ in data units."""
+
+    coefficients: Combinations
+    columns: Array  # the column of each
+    standardized: Array  # the positions of those in the standardized table
+    shown: Array  # the positions of those in the table in data units
+
+    @classmethod
+    def of(cls, problem: Problem, space: Space) -> _Audited:
+        columns, p = audited_columns(problem.labels.orders), problem.design.shape[1]
+        transform, standardized = problem.labels.transform, np.arange(len(columns))
+        # A coefficient that is only rescaled is as far off on one scale as on the other.
+        mixed = np.diff(transform.indptr)[columns] > 1
+        combined = columns[mixed]
+        if len(columns) < p:
+            combined = combined[:: len(combined) // _MOST_COMBINED + 1]
+        blocks = [Combinations.selecting(columns, p).matrix, transform[combined]]
+        coefficients = _Projected.of(sparse.vstack(blocks, format="csr"), space)
+        shown = np.append(standardized[~mixed], len(columns) + np.arange(len(combined)))
+        return cls(coefficients, np.append(columns, combined), standardized, shown)
 
 
 def _written(bounds: Array, sd: float) -> str:
@@ -63,24 +113,24 @@ def _written(bounds: Array, sd: float) -> str:
     return "[{:.{n}f}, {:.{n}f}]".format(*bounds.round(digits) + 0.0, n=max(digits, 0))
 
 
-class _WorstInterval(NamedTuple):
-    """The coefficient whose 95% interval is furthest from the reference's."""
+class _Intervals(NamedTuple):
+    """The fit's 95% intervals beside the reference's, each (coefficients, 2)."""
 
-    position: int  # in its table
     fitted: Array
     exact: Array
-    sd: float  # the reference's
+    sds: Array  # the reference's
+    errors: Array  # in those sds; −1 for an interval that was not worked out in full
 
-    @property
-    def error(self) -> float:
-        return float(np.abs(self.fitted - self.exact).max() / self.sd)
+    def worst(self, table: Array) -> int:
+        """The position of the worst among those of one table."""
+        return int(table[self.errors[table].argmax()])
 
-    def described(self, term: str) -> str:
+    def described(self, k: int, term: str) -> str:
         """The end of a sentence that says that intervals are off, and a sentence on this one."""
+        fitted, exact = (_written(bounds[k], self.sds[k]) for bounds in (self.fitted, self.exact))
         return (
-            f"by up to {self.error:.2f} standard deviations. For {term} it gives "
-            f"{_written(self.fitted, self.sd)}, where the exact posterior has about "
-            f"{_written(self.exact, self.sd)}."
+            f"by up to {self.errors[k]:.2f} standard deviations. For {term} it gives {fitted}, "
+            f"where the exact posterior has about {exact}."
         )
 
 
@@ -95,24 +145,21 @@ class VariationalAudit(Audit):
     collapses: bool = False  # whether its means fail where each row sets its own linear predictor
 
     def __call__(self, problem: Problem) -> Findings:
-        columns, standardized, shown = _audited(problem)
-        exact, fitted = (v.variance(standardized) for v in (self.response, self.posterior))
-        ratios, skew = np.sqrt(fitted / exact), self._skew(standardized, exact)
-        # A coefficient that is only rescaled is as far off on one scale as on the other.
-        mixed = np.flatnonzero(np.diff(shown.matrix.indptr) > 1)
-        both = Combinations(sparse.vstack([shown.matrix, standardized.matrix[mixed]], format="csr"))
-        tables = np.tile(np.arange(len(columns)), (2, 1))
-        tables[1, mixed] = len(columns) + np.arange(len(mixed))
-        worst, worst_standardized = self._worst(both, tables, skew)
+        audited = _Audited.of(problem, self.posterior.space)
+        coefficients, columns, standardized, shown = audited
+        exact, fitted = (v.variance(coefficients) for v in (self.response, self.posterior))
+        ratios, skew = np.sqrt(fitted / exact)[standardized], self._skew(audited, exact)
+        intervals = self._compare(audited, fitted, exact, skew)
+        worst, worst_standardized = intervals.worst(shown), intervals.worst(standardized)
         narrowest, term, standardized_term = problem.labels.names_of(
-            columns[[ratios.argmin(), worst.position, worst_standardized.position]]
+            columns[[ratios.argmin(), worst, worst_standardized]]
         )
         diagnostics: Diagnostics = {
             "sd_ratio": float(min(ratios.min(), 1.0)),
             "sd_ratio_term": narrowest,
-            "bound_error": worst.error,
+            "bound_error": float(intervals.errors[worst]),
             "bound_error_term": term,
-            "standardized_bound_error": worst_standardized.error,
+            "standardized_bound_error": float(intervals.errors[worst_standardized]),
             "standardized_bound_error_term": standardized_term,
         }
         subject, notes = f"{self.name}'s 95% intervals are off", []
@@ -122,11 +169,11 @@ class VariationalAudit(Audit):
                 "the predictions toward one half."
             )
             notes.append(Note("variational-error", message, ApproximationWarning))
-        elif worst.error > TOLERATED:
-            message = f"{subject} for this model, {worst.described(term)}"
+        elif intervals.errors[worst] > TOLERATED:
+            message = f"{subject} for this model, {intervals.described(worst, term)}"
             notes.append(Note("variational-error", message, ApproximationWarning))
-        elif worst_standardized.error > TOLERATED:
-            how_far = worst_standardized.described(standardized_term)
+        elif intervals.errors[worst_standardized] > TOLERATED:
+            how_far = intervals.described(worst_standardized, standardized_term)
             notes.append(Note(STANDARDIZED, f"{subject} on the standardized scale, {how_far}"))
         return Findings(diagnostics, tuple(notes))
 
@@ -152,37 +199,39 @@ class VariationalAudit(Audit):
         most = int(np.clip(_SWEPT_ROWS // len(pull), *_SWEEPS))
         return iterate(space, sites, _SETTLED, most, core=core).sweep
 
-    def _skew(self, standardized: Combinations, exact_variances: Array) -> Skew | None:
+    def _skew(self, audited: _Audited, exact_variances: Array) -> Skew | None:
         """The reference's corrections for skewness; None where linear response is as good."""
         space = self.posterior.space
         if not space.wide:
-            inflation = np.max(exact_variances / space.unit.variance(standardized))
+            inflation = np.max(exact_variances / space.unit.variance(audited.coefficients))
             if space.rank * inflation * space.unit.leverage.max() < _LINEAR:
                 return None
         return Skew(self._reference.core, self._reference.reaction)
 
-    def _worst(
-        self, coefficients: Combinations, tables: Array, skew: Skew | None
-    ) -> list[_WorstInterval]:
-        """The worst interval of each table, which is a row of positions in `coefficients`.
+    def _compare(
+        self, audited: _Audited, variances: Array, responses: Array, skew: Skew | None
+    ) -> _Intervals:
+        """Compare all intervals as normals, and then in full those that look worst in each table.
 
-        All are compared as normals first, and those that look worst are then worked out in full.
+        `variances` are the fit's, and `responses` those of linear response.
         """
-        means, close = coefficients.matvec(self.posterior.mean), np.arange(coefficients.shape[0])
-        fitted = Normals(means, np.sqrt(self.posterior.variance(coefficients))).ppf(_TAILS)
+        coefficients, close = audited.coefficients, np.arange(len(variances))
+        means = coefficients.matvec(self.posterior.mean)
+        fitted = Normals(means, np.sqrt(variances)).ppf(_TAILS)
         if skew is None:
-            sds = np.sqrt(self.response.variance(coefficients))
+            sds = np.sqrt(responses)
             exact = Normals(means, sds).ppf(_TAILS)
         else:
-            means = coefficients.matvec(self._gaussian.mean)
-            sds, skewness = (
-                np.sqrt(self._gaussian.variance(coefficients)),
-                skew.skewness(coefficients),
-            )
+            reference, skewness = self._gaussian, skew.skewness(coefficients)
+            means = coefficients.matvec(reference.mean)
+            unmoved = reference.core is self.response  # its first sweep was its last
+            sds = np.sqrt(responses if unmoved else reference.variance(coefficients))
             exact = Shaped(means, sds, of_skewness(skewness.net)).ppf(_TAILS)
             errors = np.abs(fitted - exact).max(axis=1) / sds
-            order = np.argsort(-errors[tables], kind="stable")[:, :_CLOSELY]
-            close = np.unique(np.take_along_axis(tables, order, axis=1))
+            tables = audited.shown, audited.standardized
+            close = np.union1d(
+                *(t[np.argsort(-errors[t], kind="stable")[:_CLOSELY]] for t in tables)
+            )
             if errors.max() > _WORTH_A_LOOK:
                 fitted[close] = self.posterior.evaluate(
                     coefficients.take(close), lambda marginals: marginals.ppf(_TAILS)
@@ -193,11 +242,7 @@ class VariationalAudit(Audit):
                 exact[k] = Shaped(centres, sds[k], profiles.shapes).ppf(_TAILS)
         errors = np.full(len(sds), -1.0)
         errors[close] = (np.abs(fitted - exact).max(axis=1) / sds)[close]
-        positions = errors[tables].argmax(axis=1)
-        return [
-            _WorstInterval(int(position), fitted[k], exact[k], float(sds[k]))
-            for position, k in zip(positions, tables[[0, 1], positions], strict=True)
-        ]
+        return _Intervals(fitted, exact, sds, errors)
 
 
 @dataclass(frozen=True)
@@ -208,15 +253,16 @@ class SkewnessAudit(Audit):
     posterior: Posterior
 
     def __call__(self, problem: Problem) -> Findings:
-        columns, standardized, shown = _audited(problem)
-        sizes, notes = np.abs(self.skew.skewness(standardized).net), []
-        skewness, gaussian = self.skew.skewness(shown), self.posterior.uncorrected
-        doubt = self.skew.doubt(shown, skewness)
-        if np.count_nonzero(skewness.gross > STRONG) >= _MANY:
-            moved = np.abs(shown.matvec(self.posterior.mean - gaussian.mean))
-            doubt = np.maximum(doubt, _UNMOVED * moved / np.sqrt(gaussian.variance(shown)))
+        coefficients, columns, standardized, shown = _Audited.of(problem, self.skew.core.space)
+        skewness, gaussian = self.skew.skewness(coefficients), self.posterior.uncorrected
+        sizes, notes = np.abs(skewness.net[standardized]), []
+        printed = coefficients.take(shown)
+        doubt = self.skew.doubt(printed, skewness.take(shown))
+        if np.count_nonzero(skewness.gross[shown] > STRONG) >= _MANY:
+            moved = np.abs(printed.matvec(self.posterior.mean - gaussian.mean))
+            doubt = np.maximum(doubt, _UNMOVED * moved / np.sqrt(gaussian.variance(printed)))
         most_skewed, most_doubtful = problem.labels.names_of(
-            columns[[sizes.argmax(), doubt.argmax()]]
+            columns[[sizes.argmax(), shown[doubt.argmax()]]]
         )
         if doubt.max() > TOLERATED:
             notes.append(Note("strong-skewness", too_skewed(most_doubtful), ApproximationWarning))
@@ -225,5 +271,5 @@ class SkewnessAudit(Audit):
             "skewness_term": most_skewed,
             "skew_corrected": not notes,
         }
-        notes += fractional_error(problem, self.skew, columns, standardized)
+        notes += fractional_error(problem, self.skew, columns, coefficients)
         return Findings(diagnostics, tuple(notes))

@@ -33,7 +33,7 @@ from .audits import SkewnessAudit, VariationalAudit
 from .dispersion import check_dispersion
 from .prior.base_rate import shortfall, worth_comparing
 from .prior.conflict import overridden
-from .prior.remedies import own_variances
+from .prior.advice import prior_variances
 from .prior.surprise import overridden_when_wide, standing_out
 from .recentring import leaks, recentred
 from .remedies import STANDARDIZED, USE_EP, Finding, with_remedies
@@ -137,7 +137,7 @@ def _check_prior(
     problem: Problem, posterior: Posterior, audit: Audit | None, learnt: Array
 ) -> Finding | None:
     """Whether the prior overrides the data. `learnt` masks the coefficients whose scale was."""
-    diagonal = GaussianPrior(problem.prior.mean, own_variances(problem))
+    diagonal = GaussianPrior(problem.prior.mean, prior_variances(problem))
     if not (problem.wide or is_wide(len(learnt), problem.likelihood, diagonal)):
         return overridden(problem, posterior.mean, bool(learnt.any()))
     # The variances of PFM and MF would hide a conflict.
@@ -187,18 +187,16 @@ def solve(problem: Problem, solver: Solver, whole: Problem | None = None) -> Aud
     _require_size(problem)
     if problem.clusters is not None:
         require_sandwich(problem)
-    findings: list[Finding | None] = []
-    diagnostics, learnt = Diagnostics(), np.isnan(own_variances(problem))
+    diagnostics, learnt = Diagnostics(), np.isnan(prior_variances(problem))
     problem, solution = _run(problem, solver)
     scales: dict[int, float] = {}
     if problem.scales is not None and solution.log_scales is not None:
         scales = problem.scales.sds(solution.log_scales)
         diagnostics["scales_at_bound"] = []  # for the programs that ask: no scale has a bound
     audit, gaussian = _choose_audit(solver, solution), solution.posterior.uncorrected
-    findings.append(conflict := _check_prior(problem, gaussian, audit, learnt))
+    findings = [conflict := _check_prior(problem, gaussian, audit, learnt)]
     if scales and not (conflict and conflict.note.category):
-        note = standing_out(problem, _rough_ep(problem), learnt)
-        findings.append(note and Finding(note))
+        findings.append(standing_out(problem, _rough_ep(problem), learnt))
     if not solution.converged:
         findings.append(Finding(Note("not-converged", solution.trouble, ConvergenceWarning)))
     whole = problem if whole is None else replace(whole, prior=problem.prior)

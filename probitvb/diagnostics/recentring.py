@@ -17,7 +17,7 @@ from ..inference.posterior import GaussianPosterior, Posterior
 from ..inference.problem import Problem
 from ..inference.solver import Evidence
 from ..utils.types import Array
-from .prior.remedies import own_variances
+from .prior.advice import prior_variances
 from .prior.surprise import surprises
 
 _ZERO = 1e-8  # a standardized column's mean, below which it has been centred
@@ -139,7 +139,7 @@ def leaks(problem: Problem, posterior: Posterior) -> bool:
         or not (columns := _centred_and_constant(problem))
     ):
         return False
-    prior = own_variances(problem)
+    prior = prior_variances(problem)
     variance = posterior.variance(Combinations.selecting(intercept, problem.unknowns.size))
     shift = posterior.mean[intercept] - problem.prior.mean[intercept]
     moved = problem.design.row_norms(prior * columns[0]).mean() / problem.likelihood.size**2

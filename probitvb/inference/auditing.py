@@ -28,7 +28,7 @@ def audited_columns(orders: Array) -> Array:
 def fractional_error(
     problem: Problem, skew: Skew, columns: Array, coefficients: Combinations
 ) -> tuple[Note, ...]:
-    """A warning if frequencies below 1 lead EP astray on these standardized coefficients."""
+    """A warning if frequencies below 1 lead EP astray on these coefficients, of these columns."""
     if Feature.FRACTIONS not in problem.features:
         return ()
     errors = skew.error_of_fractions(coefficients)

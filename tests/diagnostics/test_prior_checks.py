@@ -12,14 +12,14 @@ from scipy.special import ndtr, ndtri
 from probitvb import ApproximationWarning, Exact, Normal, ProbitVB, SpikeSlab, probit_vb
 from probitvb.utils.notes import collecting
 
-OURS = "The prior |Your prior|stands far outside|Inclusion probabilities"
+OURS = "prior-|separation|outlying-effect|.*(collinear|inclusion)"
 
 
 def checked(formula, data, method="ep", **options):
     """The fit, and what these checks said of it."""
     with collecting():
         res = probit_vb(formula, data, method, **options)
-    return res, [note for note in res._fit.notes if re.search(OURS, note.message)]
+    return res, [note for note in res._fit.notes if re.match(OURS, note.code)]
 
 
 def advised(note):
@@ -81,6 +81,13 @@ def test_neither_a_vast_outlier_nor_many_rows_hide_it(n, outlier):
 def test_nor_does_a_prior_so_narrow_that_the_outlier_holds_the_mode(n, outlier, prior):
     _, (note,) = checked("y ~ x + w", slope_one(n, outlier), prior=prior)
     assert note.category and "overrides the data on x" in note.message
+
+
+def test_the_cost_is_estimated_at_a_precise_mode():
+    # Short of the mode, the flat likelihood of these nearly separated data hides the cost.
+    formula = "arch ~ bladelen + petiole + bladewid + logwid + logpet + loglen"
+    _, (note,) = checked(formula, dataset("DAAG/leafshape17"))
+    assert note.category and numbers(note)[-1] == 10
 
 
 def test_an_outlier_cannot_vouch_for_a_sample_of_the_rows():
@@ -168,7 +175,7 @@ def test_thousands_of_genes_swamp_the_intercept(renal, method):
 def test_a_learnt_scale_cures_that(renal):
     with collecting() as notes:
         res = ProbitVB(*renal, prior=Normal("auto")).fit("ep")
-    assert not any(re.search(OURS, note.message) for note in notes)
+    assert not any(re.match(OURS, note.code) for note in notes)
     assert res.loo().elpd > -20 and not res._fit.finished.remarks
 
 

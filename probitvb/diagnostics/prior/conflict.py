@@ -27,7 +27,7 @@ from ...utils.notes import Note
 from ...utils.types import Array
 from ..remedies import Finding
 from .base_rate import base_score
-from .remedies import name_of, overriding, own_variances, wider_prior
+from .advice import name_of, overriding, prior_variances, wider_prior
 
 _COSTLY = 4.0  # in deviance, which is two standard errors
 _COSTLY_TO_SHRINK = 20.0  # for learnt and sparse priors, whose purpose is to cost some deviance
@@ -85,7 +85,7 @@ class _ConditionalModel:
         variance = self.prior.variance
         if variance.ndim == 2 and not free.all():  # the cutpoint beside a full covariance
             return self.space(replace(self.prior, variance=variance + np.diag(vast * free)))
-        kept = own_variances(self.problem)
+        kept = prior_variances(self.problem)
         return self.space(replace(self.prior, variance=np.where(free, np.fmax(kept, vast), kept)))
 
     def cleared_by_a_sample(self) -> bool:
@@ -208,7 +208,7 @@ def _described(problem: Problem, conflict: _Conflict) -> str:
 def _judge_default_prior(problem: Problem, conflict: _Conflict, learnt: bool) -> Finding:
     """A warning, unless the prior is only doing its job: to tame separation, or to shrink."""
     sizes, evidence = np.abs(conflict.without_prior), _described(problem, conflict)
-    strained = ~problem.stated & (sizes > _STRAINED * np.sqrt(own_variances(problem)))
+    strained = ~problem.stated & (sizes > _STRAINED * np.sqrt(prior_variances(problem)))
     strained[conflict.column] = True
     if not conflict.bounded and conflict.cost < _TAMED * -2 * base_score(problem.likelihood):
         message = f"The prior sets the size of {evidence}. Trust its sign, not its size."

@@ -22,7 +22,7 @@ from ...utils.notes import Note
 from ...utils.phrases import listing
 from ...utils.types import Array
 from ..remedies import Finding
-from .remedies import name_of, overriding, own_variances, wider_prior
+from .advice import name_of, overriding, prior_variances, wider_prior
 
 _SURPRISING = 5.0  # one normal in two million lies beyond this
 _OUTSIDE = 3.0  # in prior sds: a posterior mean this far out has left its prior
@@ -73,7 +73,7 @@ def _suspects(problem: Problem, posterior: Posterior, learnt: Array) -> tuple[Ar
     Any strong predictor among thousands is a surprise. So only three kinds count: the intercept,
     a coefficient that has left its prior, and one that its prior confines.
     """
-    prior, orders = own_variances(problem), problem.labels.orders
+    prior, orders = prior_variances(problem), problem.labels.orders
     shifts = (posterior.mean[: len(prior)] - problem.prior.mean) * ~learnt
     outside = _largest(shifts * shifts - _OUTSIDE**2 * prior)
     confined = _confined(problem, shifts, prior)
@@ -113,7 +113,7 @@ def overridden_when_wide(problem: Problem, posterior: Posterior, learnt: Array) 
     return overriding(problem, what, sizes, bool(learnt.any()))
 
 
-def _largest_of(count: int) -> float:
+def _grubbs_bound(count: int) -> float:
     """Grubbs' bound on the largest of some surprises, whose learnt scale makes their mean square 1.
 
     A few coefficients that the data see unequally well obey no such rule, hence the floor.
@@ -123,34 +123,31 @@ def _largest_of(count: int) -> float:
     return max(float(np.sqrt(count / (1 + others / t**2))), _FAR)
 
 
-def standing_out(problem: Problem, sweep: Sweep, learnt: Array) -> Note | None:
+def standing_out(problem: Problem, sweep: Sweep, learnt: Array) -> Finding | None:
     """A warning if a learnt scale, which suits its group, shrinks a far larger effect in it."""
-    space = sweep.space
+    space, orders = sweep.space, problem.labels.orders
     prior = space.prior.variance[: len(learnt)]
     shifts = space.shift(sweep.reaction.state)[: len(prior)]
-    orders, columns = problem.labels.orders, []
-    for order in np.unique(orders[learnt]):
-        columns.append(_largest(np.abs(shifts) * (learnt & (orders == order))))
-    chosen = np.concatenate(columns)
+    groups = (learnt & (orders == order) for order in np.unique(orders[learnt]))
+    chosen = np.concatenate([_largest(np.abs(shifts) * group) for group in groups])
     if not len(chosen):
         return None
     variances = _variances(sweep.core, chosen, space.design.shape[1])
-    found = surprises(shifts[chosen], prior[chosen], variances)
+    pulls = surprises(shifts[chosen], prior[chosen], variances)
     # The data's own estimate is δ S/(S − V), so δ falls short of it by this many posterior sds.
-    bias = found * np.sqrt(variances / np.maximum(prior[chosen] - variances, 1e-300))
-    found *= (found > _largest_of(int(learnt.sum()))) & (bias > _BIASED)
-    if not found.any():
+    bias = pulls * np.sqrt(variances / np.maximum(prior[chosen] - variances, 1e-300))
+    pulls *= (pulls > _grubbs_bound(int(learnt.sum()))) & (bias > _BIASED)
+    if not pulls.any():
         return None
-    far = chosen[np.argsort(-found)[: np.count_nonzero(found)]]
+    far = chosen[np.argsort(-pulls)[: np.count_nonzero(pulls)]]
     sizes = np.zeros(len(prior))
     sizes[far[:3]] = WIDE
-    own = f"give it a scale of its own with {wider_prior(problem, sizes, True)}"
-    sparse = problem.structure is None and problem.clusters is None
-    return Note(
-        "outlying-effect",
+    message = (
         f"An effect stands far outside its group: {listing(problem.labels.names_of(far), 3)}, by "
-        f"{found.max():.1f} standard deviations. The learnt scale suits the rest, so it shrinks "
-        "that effect, whose interval is then too near zero. "
-        + (f"Use prior=SpikeSlab(), or {own}." if sparse else f"To avoid that, {own}."),
-        ApproximationWarning,
+        f"{pulls.max():.1f} standard deviations. The learnt scale suits the rest, so it shrinks "
+        "that effect, whose interval is then too near zero."
     )
+    remedy = f"give that effect a scale of its own with {wider_prior(problem, sizes, True)}"
+    if problem.structure is None and problem.clusters is None:
+        remedy = f"use prior=SpikeSlab(), or {remedy}"
+    return Finding(Note("outlying-effect", message, ApproximationWarning), remedy)

@@ -15,7 +15,7 @@ _MOST_NAMES = 4  # more coefficients than this get one scale for all
 _ROUND = np.array([1, 2, 5, 10])
 
 
-def own_variances(problem: Problem) -> Array:
+def prior_variances(problem: Problem) -> Array:
     """Each coefficient's prior variance; under a spike-and-slab prior, that of its slab."""
     return problem.prior.diagonal if problem.slab is None else problem.slab.variances
 
@@ -36,7 +36,7 @@ def _rounded_up(size: float) -> str:
 def wider_prior(problem: Problem, sizes: Array, learnt: bool) -> str:
     """The argument under which coefficients of these sizes are ordinary; 0 leaves one be."""
     columns = np.flatnonzero(sizes)
-    sizes = np.maximum(sizes, _ROUND[1] * np.sqrt(own_variances(problem)))[columns]
+    sizes = np.maximum(sizes, _ROUND[1] * np.sqrt(prior_variances(problem)))[columns]
     # Cutpoints have no name in a prior: they follow a scale that is given for all.
     cutpoints = isinstance(problem.likelihood, Ordered) and columns[0] == 0
     if cutpoints or len(columns) > _MOST_NAMES:
