@@ -193,6 +193,7 @@ def solve(problem: Problem, solver: Solver, whole: Problem | None = None) -> Aud
     if problem.scales is not None and solution.log_scales is not None:
         scales = problem.scales.sds(solution.log_scales)
         diagnostics["scales_at_bound"] = []  # for the programs that ask: no scale has a bound
+        diagnostics["learnt_scales"] = "integrated" if solver.integrates_scales else "median"
     audit, gaussian = _choose_audit(solver, solution), solution.posterior.uncorrected
     findings = [conflict := _check_prior(problem, gaussian, audit, learnt)]
     if scales and not (conflict and conflict.note.category):
