@@ -1,4 +1,4 @@
-""" "exact" for group terms and ordered outcomes."""
+"""The sampler on models with group terms or an ordered outcome."""
 
 import numpy as np
 import pandas as pd
@@ -170,6 +170,34 @@ def test_three_large_groups_mix():
     assert res.diagnostics["ess"] > 1200
     with pytest.raises(NotAvailableError, match="group terms"):
         res.sun_params()
+
+
+def test_one_event_mixes_though_the_intercept_follows_the_group_sd():
+    x = np.random.default_rng(0).normal(size=200)
+    data = pd.DataFrame({"g": np.arange(200) // 10, "x": x, "y": np.arange(200) == 17})
+    res = fit("y ~ x + (1 + x | g)", data, Exact(3200, chains=32))
+    assert res.converged and res.diagnostics["ess"] > 800
+
+
+def test_studies_of_millions_of_trials_pin_their_own_arms():
+    trials, chances = np.repeat([1e5, 1e6, 3e6, 1e7], 2), np.array([1, 2, 3, 3, 2, 4, 1, 3]) / 20
+    data = pd.DataFrame({"k": trials * chances, "n": trials, "t": [0, 1] * 4})
+    data["s"] = np.arange(8) // 2
+    res = fit("cbind(k, n - k) ~ t + (1 + t | s)", data.round(), Exact(2400, chains=24))
+    arms, sd = res.get_prediction(data).summary_frame(), np.sqrt(chances * (1 - chances) / trials)
+    assert res.converged
+    np.testing.assert_allclose((arms.predicted - chances) / sd, 0, atol=0.15)
+    np.testing.assert_allclose(arms.se, sd, rtol=0.1)
+
+
+def test_a_rare_middle_category_among_forty_million():
+    """The gap's prior is flat, so 30 such rows make its expected count a gamma of shape 31."""
+    data = pd.DataFrame({"y": [0, 1, 2] * 2, "x": [0, 0, 0, 1, 1, 1]})
+    data["w"] = [1.2e7, 14, 8e6, 9e6, 16, 1.1e7]
+    res = fit("y ~ x", data, Exact(2400, chains=24), ordered=True, freq_weights="w")
+    gap = res._fit.posterior.hyper_draws[0]
+    count = gap * 2e7 * stats.norm.pdf(stats.norm.ppf([0.6, 0.45])).sum()
+    assert (count.mean(), count.std()) == pytest.approx((31, np.sqrt(31)), abs=0.5)
 
 
 def test_many_effects_are_thinned_and_the_rest_are_not(monkeypatch):

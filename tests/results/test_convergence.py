@@ -30,3 +30,12 @@ def test_the_counts_of_a_run_that_mixed():
     found = res.diagnostics
     assert res.converged and 400 < found["ess"] <= 2000 and 0.99 < found["rhat"] < 1.05
     assert (found["draws"], found["chains"], res.n_iter) == (2000, 10, 50 + 200)
+
+
+def test_chains_that_fail_are_run_again_for_longer_unless_they_were_specified():
+    line = np.linspace(-1, 1, 200)
+    with pytest.warns(ConvergenceWarning):
+        once = fit_matrix(line > 0, np.vander(line, 2), Exact(draws=700, chains=7))
+    twice = fit_matrix(line > 0, np.vander(line, 2), Exact(draws=700))
+    assert twice.converged and twice.n_iter > 2 * once.n_iter
+    assert twice.diagnostics["ess"] == min(twice.diagnostics[k] for k in ("ess_bulk", "ess_tail"))

@@ -29,6 +29,7 @@ _MOST_STEPS = 1000  # in a quarter turn, which bounds the time that a hopeless m
 # Steps that suit most of the posterior can be too long for a stiff corner of it, which a chain
 # would seldom enter and then be slow to leave. So every eighth path takes steps a third as long.
 _FINE_EVERY, _FINER = 8, 3
+_MOST_CHAINS = 80  # more would be so short that a slowly mixing model failed on R-hat alone
 _BLOCK_WIDTH = 32  # makes blocks of 8,192 rows, whose temporaries for a few chains stay in cache
 
 
@@ -113,7 +114,8 @@ class Hamiltonian:
 
     def cheapest_chains(self, draws: int) -> int:
         """The number of chains that minimizes (warmup + draws/chains)(overhead + rows × chains)."""
-        return round(np.sqrt(draws * self.overhead / (self.warmup * self.target.rows)))
+        cheapest = np.sqrt(draws * self.overhead / (self.warmup * self.target.rows))
+        return min(round(cheapest), _MOST_CHAINS)
 
     def start(self, chains: int, rng: np.random.Generator) -> None:
         """Start the chains at draws from the approximation."""

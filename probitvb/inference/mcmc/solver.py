@@ -103,7 +103,7 @@ class Exact(Solver):
         coordinates: Coordinates,
         rng: np.random.Generator,
     ) -> Solution:
-        cheapest = min(sampler.cheapest_chains(self.draws), self.draws // _FEWEST_STEPS, 200)
+        cheapest = min(sampler.cheapest_chains(self.draws), self.draws // _FEWEST_STEPS)
         chains = self.chains or max(_FEWEST_CHAINS, cheapest)
         warmup = sampler.warmup if self.warmup is None else self.warmup
         steps = -(-self.draws // chains)
