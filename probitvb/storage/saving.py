@@ -27,6 +27,8 @@ _QUOTING_NO_ROW = frozenset(
         *["negative-event", "empty-category", "numbers-as-text", "statistic-of-rows"],
         *["power-as-crossing", "intercept-in-brackets", "nesting-operator", "knot-outside-range"],
         *["cut-arguments", "cut-numbering", "reference-by-number", "unweighted-transform"],
+        *["group-effect-confounded", "sampled-knots", "level-read-as-missing"],
+        "alphabetical-order",
     ]
 )
 # What a summary says that is found from the rows on demand, by its key in `Fit.cache`.
