@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ....design.base import Dense, Design
+from ....design.equal_rows import equal_rows, merge_rows
 from ....linalg.core import Core, GaussianPrior
 from ....linalg.factorizations import inverse_root, scaled_root
 from ....linalg.primal import CoefficientSpace
@@ -122,14 +123,9 @@ def _merged(design: Design, remainder: Remainder) -> tuple[Array, Remainder]:
     rows, weights = thinned(_sizes(remainder), _MERGED)
     if len(rows) < len(remainder):
         design = design.take(rows)
-    # Rows that agree in an arbitrary combination of their columns, and in their sites, are equal.
-    key = design.matvec(np.sin(np.arange(1.0, design.shape[1] + 1) ** 2))
-    key = key / max(np.abs(key).max(), 1e-300) + np.e * remainder.pull[rows]
-    key += np.pi * remainder.centre[rows]
-    order = np.argsort(key)
-    starts = np.flatnonzero(np.diff(key[order], prepend=-np.inf) > 1e-11)
-    counts = np.add.reduceat((remainder.counts[rows] * weights)[order], starts)
-    rows = rows[order[starts]]
+    codes = equal_rows(design, remainder.pull[rows], remainder.centre[rows])
+    first, counts = merge_rows(codes, remainder.counts[rows] * weights)
+    rows = rows[first]
     return rows, remainder.take(rows, counts)
 
 
