@@ -49,6 +49,7 @@ class Diagnostics(TypedDict, total=False):
     # Integration over hyperparameters.
     nodes: int
     scales_at_bound: list[int]
+    learnt_scales: str  # "integrated" over, or fixed at their posterior "median"
     # Markov chains.
     sampler: str
     chains: int
