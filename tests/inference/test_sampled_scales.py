@@ -8,7 +8,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr
 
 from probitvb import Exact, Normal, load
 
-AUTO = {"prior": Normal("auto", cutpoint_scale=1.0), "standardize": False}
+AUTO = {"prior": Normal("auto"), "standardize": False}
 
 
 def taper(tau):
@@ -61,8 +61,10 @@ def test_a_wide_model_against_weighted_draws_from_the_prior(grouped, tmp_path):
     )
     linear, weights = np.hstack([main, pairs]) @ beta, taper(taus).prod(axis=0)
     if grouped:
-        y, formula = np.array([0, 2, 1, 2, 0]), "y ~ (a + b + c + d)^2 + (1 | g)"
-        cuts = np.sort(rng.normal(0, AUTO["prior"].cutpoint_scale, (2, size)), axis=0)
+        y, formula = np.array([0, 2, 1, 2, 2]), "y ~ (a + b + c + d)^2 + (1 | g)"
+        cuts = np.sort(rng.laplace(0, 2.5, (2, size)), axis=0)  # the prior would waste most draws
+        log_ratio = np.abs(cuts) / 2.5 - (cuts / AUTO["prior"].cutpoint_scale) ** 2 / 2
+        weights *= np.exp(log_ratio.sum(axis=0))
         linear += (rng.exponential(size=size) * rng.standard_normal((2, size)))[[0, 0, 1, 1, 1, 0]]
     else:
         y, formula, cuts = np.array([0, 1, 1, 1, 0]), "y ~ 0 + (a + b + c + d)^2", 0 * taus[:1]

@@ -9,7 +9,6 @@ import numpy as np
 from ...design.unknowns import Unknowns
 from ...utils.memory import require_memory
 from ...utils.types import Array
-from .convergence import mixing as mixing  # noqa: PLC0414
 
 _MONITORED = 40  # of each kind of quantity. They mix alike, and ranking all would outlast sampling
 _EFFECTS_KEPT = 2**23  # numbers, in single precision: 34 MB
