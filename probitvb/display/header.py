@@ -12,6 +12,10 @@ from .wording import event_name, handed_over, sandwich_units
 
 _LONGEST_FORMULA = 600  # characters: ten lines of a printed summary
 _MOST_CATEGORIES = 12  # that are listed with their counts
+_LEARNT = {
+    "integrated": "; learnt scales are integrated over, and shown at their median",
+    "median": "; learnt scales are fixed at their posterior median",
+}
 
 
 def _outcome_line(training: Training, yname: str | None) -> Fact:
@@ -57,7 +61,8 @@ def fit_lines(fit: Fit) -> list[Fact]:
     """The facts about the priors, and how near the fit is to the exact posterior."""
     spec, diagnostics = fit.training.spec, fit.diagnostics
     scale = "standardized coefficients" if spec.standardization.standardize else "data units"
-    lines = [("Prior", f"{fit.prior} on {scale}")]
+    learnt = _LEARNT.get(diagnostics.get("learnt_scales", ""), "")
+    lines = [("Prior", f"{fit.prior} on {scale}{learnt}")]
     if spec.groups:
         lines.append(("Group prior", str(fit.finished.problem.group_prior)))
     if audit := accuracy(fit).line:

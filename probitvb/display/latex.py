@@ -73,7 +73,7 @@ def _spelled(letter: str) -> str | None:
         return letter
     if unicodedata.category(letter[0]) == "Cf":  # invisible, such as a zero-width space
         return ""
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     if accents:
         text = _spelled(base)
         if text is None or not set(accents) <= _ACCENTS.keys():

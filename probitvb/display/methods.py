@@ -88,7 +88,14 @@ def _priors(fit: Fit) -> list[str]:
             f"standard deviation of 0.5 ({_SCALING})"
         )
     text = [f"The prior was {fit.prior}, on {scale}."]
-    if "scales_at_bound" in fit.diagnostics:
+    if treatment := fit.diagnostics.get("learnt_scales"):
+        fate = "were integrated over" if treatment == "integrated" else "were then taken as known"
+        text.append(
+            "Its learnt scales are given at their posterior medians, and "
+            f"{fate}. For each, the standard deviation that its coefficients give the linear "
+            "predictor had a half-Cauchy prior of scale 1, tapered far out."
+        )
+    elif "scales_at_bound" in fit.diagnostics:  # a file from before the scales had a prior
         text.append("Its scales were learnt by maximizing the evidence, and then taken as known.")
     elif isinstance(fit.prior, SpikeSlab):
         text.append("It makes each coefficient either exactly zero or normal.")
@@ -108,6 +115,7 @@ def _posterior(fit: Fit) -> list[str]:
     training, diagnostics = fit.training, fit.diagnostics
     further = ["the group effects' covariance"] * bool(training.spec.groups)
     further += ["the cutpoints"] * bool(fit.outcome.cutpoint_names)
+    further += ["the prior's scales"] * (diagnostics.get("learnt_scales") == "integrated")
     if "sampler" in diagnostics:
         conjugate = not (further or isinstance(fit.prior, SpikeSlab))
         shape = f", a unified skew-normal ({_SUN})," * conjugate

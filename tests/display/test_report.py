@@ -9,7 +9,7 @@ from helpers import dataset, fit
 from scipy.special import ndtr
 from shown import DOSES, NUMBER, PEOPLE, model, numbers_after, undrawn_report, words, written_report
 
-from probitvb import DataWarning, OptionError, load
+from probitvb import DataWarning, Exact, Normal, OptionError, load
 from probitvb.effects.curves import side_by_side
 from probitvb.effects.variables import Scenarios
 from probitvb.utils.notes import collecting
@@ -205,6 +205,15 @@ def test_strata_and_the_small_sample_rule_are_described(tmp_path):
     for text in " ".join(str(res.summary()).split()), page:
         assert "40 clusters of site in 4 strata of area" in text and f"t on {df:.0f} df" in text
     assert "jackknife" in page and "Survey Methodology" in page
+
+
+@pytest.mark.parametrize("method", ["pfm", Exact(draws=1000)], ids=["pfm", "exact"])
+def test_learnt_scales_are_described_as_the_method_treats_them(method, tmp_path):
+    fit("y ~ x + z", PEOPLE, method, prior=Normal("auto")).save(tmp_path / "fit.pvb")
+    page = written_report(load(tmp_path / "fit.pvb"), tmp_path)
+    assert page.count("integrated over") == 2 * (method != "pfm") and "half-Cauchy" in page
+    assert ("taken as known" in page) == (method == "pfm")
+    assert "sampled by" not in page or "skew-normal" not in page.split("References")[0]
 
 
 def test_a_fit_without_rows_reports_what_it_can(tmp_path):

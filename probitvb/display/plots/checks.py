@@ -25,7 +25,7 @@ _BAND, _OUTSIDE = "0.86", "C3"  # the colours of what the model expects, and of 
 def plot_calibration(fit: Fit, bins: int | None = None, ax: Axes | None = None) -> Axes:
     """Observed shares against leave-one-out probabilities, which should lie on the diagonal.
 
-    The bars are 95% Wilson intervals. Training probabilities would flatter a wide model. An
+    The bars are 95% Wilson intervals. Training probabilities would flatter a large model. An
     ordered outcome gets a set of points for each category.
 
     Parameters
