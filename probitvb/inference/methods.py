@@ -8,7 +8,6 @@ from .ep.skew.posterior import CorrectedPosterior
 from .ep.solver import EP
 from .ep.sparse.posterior import SpikeSlabPosterior
 from .mcmc.posterior import DrawnPosterior
-from .mcmc.sampled import SampledPosterior
 from .mcmc.solver import Exact
 from .mcmc.sparse_posterior import SampledModels
 from .meanfield import MeanField
@@ -54,7 +53,6 @@ _KINDS: list[type[Posterior]] = [
     GaussianPosterior,
     CheckedMixture,
     NormalPosterior,
-    SampledPosterior,
     SampledModels,
     SpikeSlabPosterior,
     SUNPosterior,
