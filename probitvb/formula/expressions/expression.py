@@ -59,9 +59,8 @@ class Expression:
         self._source, self._aliases, self._edition = program.source, program.aliases, edition
         self._state: dict[int, dict] = {}
         self._trained = False
-        self._references: list[
-            _ReferenceValues
-        ] = []  # a few rows, then all of them if there are more
+        # Of a subsample of the training rows, and then of all of them if there are more.
+        self._references: list[_ReferenceValues] = []
 
     @property
     def variables(self) -> tuple[str, ...]:
