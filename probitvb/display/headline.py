@@ -46,9 +46,9 @@ class Performance(NamedTuple):
     base_right: float
 
 
-def against_base_rate(fit: Fit) -> Performance:
+def against_base_rate(fit: Fit, unit: str = "trial") -> Performance:
     """Score the fit's leave-one-out predictions, and the shares of the outcomes in their place."""
-    training, held = fit.training, held_out(fit)
+    training, held = fit.training, held_out(fit, unit)
     y, n = training.response.y.astype(np.intp), training.observations
     totals = training.tally.weighted_outcomes
     # The base rate leaves the observation out too, and adds half a count to each outcome.
@@ -58,7 +58,7 @@ def against_base_rate(fit: Fit) -> Performance:
         Scores(held, "Leave-one-out"),
         np.exp(held.logs),
         training.total(base),
-        total_se(training, held.own - base),
+        total_se(training, held.own - base, held.by_row),
         cell_counts(training) @ (held.logs.argmax(axis=1) == y) / n,
         totals.max() / n,
     )
@@ -71,7 +71,8 @@ def _prediction(fit: Fit) -> str:
             "Leave-one-out scores cannot be trusted for this fit. To see how well it predicts, "
             "use cross_validate."
         )
-    performance = against_base_rate(fit)
+    # A wide model follows each row of counts, so its other trials would give a trial away.
+    performance = against_base_rate(fit, "row")
     scores, n = performance.scores, fit.training.observations
     gain, margin = scores.elpd - performance.base_elpd, _CLEAR * performance.gain_se
     verdict = "better" if gain > margin else "not clearly better" if gain > 0 else "no better"

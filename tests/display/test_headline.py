@@ -70,6 +70,13 @@ def test_nothing_stands_out_from_noise(prior):
     assert ("use prior=SpikeSlab()" in text) == isinstance(prior, Normal)
 
 
+def test_a_row_of_counts_is_left_out_whole():
+    res = fit("cbind(10 * y, 10 - 10 * y) ~ .", simulated(40, 200, 0.0), "ep")
+    assert res.loo().auc > 0.99 and "are better" not in opening(res)
+    loss = res.loo("row").log_loss / 400
+    assert numbers_after("log loss is", opening(res)) == pytest.approx([loss], abs=6e-4)
+
+
 def test_a_main_effect_stands_out_from_its_interactions_on_either_scale():
     data = simulated(130, 16, 3.0)
     data.iloc[:, :16] += 20  # in data units, a main effect is then far from the data
