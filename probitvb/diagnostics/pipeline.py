@@ -31,9 +31,9 @@ from ..utils.notes import Note, warn
 from ..utils.types import Array, FrozenDict
 from .audits import SkewnessAudit, VariationalAudit
 from .dispersion import check_dispersion
+from .prior.advice import prior_variances
 from .prior.base_rate import shortfall, worth_comparing
 from .prior.conflict import overridden
-from .prior.advice import prior_variances
 from .prior.surprise import overridden_when_wide, standing_out
 from .recentring import leaks, recentred
 from .remedies import STANDARDIZED, USE_EP, Finding, with_remedies

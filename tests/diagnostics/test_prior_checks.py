@@ -31,7 +31,8 @@ def advised(note):
 
 def numbers(note):
     return [
-        float(x.replace(",", "")) for x in re.findall(r"(?:about|by) (-?[\d,.e+-]*\d)", note.message)
+        float(x.replace(",", ""))
+        for x in re.findall(r"(?:about|by) (-?[\d,.e+-]*\d)", note.message)
     ]
 
 
@@ -64,10 +65,12 @@ KINDS = {
 def test_an_outlier_that_flattens_a_slope_is_reported_with_a_cure(kind):
     (formula, options), data = KINDS[kind], slope_one(outlier=9999)
     res, (note,) = checked(formula, data, **options)
-    assert note.category is ApproximationWarning and "overrides the data on x:" in note.message
-    assert res.params["x"] < 0.75
+    finding = "far outside its group: 'x'" if kind == "learnt" else "overrides the data on x:"
+    assert note.category is ApproximationWarning and finding in note.message
     cured, notes = checked(formula, data, **{**options, "prior": advised(note)[0]})
     assert not notes and cured.params["x"] == pytest.approx(1, abs=0.1)
+    # A learnt scale grows toward the effect, and so shrinks it less.
+    assert res.params["x"] < (cured.params["x"] - res.bse["x"] if kind == "learnt" else 0.75)
 
 
 @pytest.mark.parametrize("n, outlier", [(1000, 9_999_999), (20_000, 99_999)])

@@ -26,8 +26,8 @@ from ...linalg.core import GaussianPrior, Space
 from ...utils.notes import Note
 from ...utils.types import Array
 from ..remedies import Finding
-from .base_rate import base_score
 from .advice import name_of, overriding, prior_variances, wider_prior
+from .base_rate import base_score
 
 _COSTLY = 4.0  # in deviance, which is two standard errors
 _COSTLY_TO_SHRINK = 20.0  # for learnt and sparse priors, whose purpose is to cost some deviance

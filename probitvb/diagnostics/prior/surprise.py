@@ -148,6 +148,7 @@ def standing_out(problem: Problem, sweep: Sweep, learnt: Array) -> Finding | Non
         "that effect, whose interval is then too near zero."
     )
     remedy = f"give that effect a scale of its own with {wider_prior(problem, sizes, True)}"
-    if problem.structure is None and problem.clusters is None:
+    # A slab would shrink an effect as large as an outlier makes it.
+    if problem.structure is None and problem.clusters is None and np.abs(shifts[far]).max() < WIDE:
         remedy = f"use prior=SpikeSlab(), or {remedy}"
     return Finding(Note("outlying-effect", message, ApproximationWarning), remedy)
