@@ -37,7 +37,7 @@ from .estimation import Request, estimate, make_request
 from .measures import Measure, choose_measure
 from .parameters import Parameters
 from .populations import Population, choose_population, open_newdata
-from .subsampling import FEW_ROWS, Estimand, Job
+from .subsampling import Estimand, Job, can_subsample
 from .tables import RATIO, Averaged, Recipe, Scale, vague_ratio_notes
 from .variables import Scenarios
 
@@ -47,7 +47,7 @@ def prepared(population: Population, first: Setting) -> Population:
 
     Rows that are held at its values are more often alike, and change in fewer columns.
     """
-    if len(population) > FEW_ROWS and not population.wide:
+    if can_subsample(population):
         population = population.holding(first.values)
     return population.distinct()
 

@@ -218,7 +218,8 @@ def contrast(table: Averaged, hypothesis: Hypothesis, comparison: str) -> Averag
     if table.estimates.subsampled:
         share = _cancellation(_terms(table, comparison), weights)
         if share < _CANCELLING:
-            table = table.recipe.remake(precision=share * table.recipe.request.precision)
+            precision, size = share * table.recipe.request.precision, table.draws.shape[1]
+            table = table.recipe.remake(precision=precision, size=size)
     result = _combine(table, _Contrasts(weights, index, categories, comparison))
     give(result.notes)
     return replace(result, notes=[*table.notes, *result.notes])

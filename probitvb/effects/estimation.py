@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from .parameters import (
     plain_draws,
 )
 from .populations import Population
-from .subsampling import Job, Stage, counterfactual_positions, stages
+from .subsampling import TRIAL_DRAWS, Job, Stage, can_subsample, counterfactual_positions, stages
 from .wide import Conditioned
 
 _MOST_DRAWS = 10_000  # they leave a bound that has no guide within 0.03 sd
@@ -36,7 +36,7 @@ _FEWEST_TALL, _FEWEST_WIDE = 2000, 1000
 _PRODUCTS = 2 * 10**10  # draws × rows × coefficients × counterfactuals, up to _SHARING of them
 _SHARING = 10  # more counterfactuals than this divide the columns among them
 _AVERAGES = 300_000  # draws × counterfactuals × cutpoints
-_GROUPED_ROWS = 5 * 10**7  # the same × rows, where kept group effects leave little to subsample
+_PROBITS = 5 * 10**7  # the same × the rows that each needs
 _VALUES = 4 * LARGE_BLOCK  # draws × reported numbers, which are all held at once
 _MOST_MATCHED = 300  # kept group effects; matching their moments costs the square of their number
 _MOST_CONDITIONED = 2000  # new rows of a wide model; conditioning on them costs their cube
@@ -69,14 +69,18 @@ class Estimates(NamedTuple):
     subsampled: bool  # whether any of them rests on a subsample of the rows
 
 
-def _default_size(fit: Fit, jobs: Sequence[Job], population: Population, numbers: int) -> int:
+def _default_size(fit: Fit, planned: Sequence[Stage], population: Population, numbers: int) -> int:
+    """Return as many draws as the budgets allow, within the fewest and the most."""
     unknowns, groups = fit.unknowns, population.groups
-    counts = [len(counterfactual_positions(job.estimands)) * unknowns.cutpoints for job in jobs]
-    products = population.source.size * unknowns.p * min(sum(counts), _SHARING)
-    allowed = min(_PRODUCTS // products, _AVERAGES // sum(counts), _VALUES // numbers)
-    if groups.levels:
-        rows = sum(count * len(job.population) for count, job in zip(counts, jobs, strict=True))
-        allowed = min(allowed, _GROUPED_ROWS // max(rows, unknowns.size))
+    averages = sum(len(counterfactual_positions(stage.estimands)) for stage in planned)
+    products = population.source.size * unknowns.p * min(averages * unknowns.cutpoints, _SHARING)
+    probits = sum(stage.cost for stage in planned) * unknowns.cutpoints + groups.size
+    allowed = min(
+        _PRODUCTS // products,
+        _PROBITS // probits,
+        _AVERAGES // (averages * unknowns.cutpoints),
+        _VALUES // numbers,
+    )
     drawn = unknowns.size - unknowns.gaussian + unknowns.p
     drawn += groups.size * (groups.size <= _MOST_MATCHED)
     fewest = _FEWEST_WIDE if population.wide else max(_FEWEST_TALL, DRAWS_FOR_EACH * drawn)
@@ -122,37 +126,38 @@ def _draws(
     return plain_draws(fit, groups, size, rng), None, size
 
 
+def _plan(fit: Fit, jobs: Sequence[Job], request: Request) -> list[Stage]:
+    """Choose the rows for every estimand, by trying them on a few draws of their own."""
+    planned, trial = [], None
+    for job in jobs:
+        if not can_subsample(job.population):
+            planned.append(Stage(job, job.estimands, job.population))
+            continue
+        if trial is None:
+            rng = np.random.default_rng([request.seed, 1])
+            trial = next(plain_draws(fit, job.population.groups, TRIAL_DRAWS, rng))
+        planned += stages(job, trial, request.precision)
+    return planned
+
+
 def estimate(fit: Fit, jobs: Sequence[Job], request: Request) -> Estimates:
     """Evaluate all the jobs' estimands at the same joint draws."""
-    count = sum(len(estimand.rows) for job in jobs for estimand in job.estimands)
-    size = request.size or _default_size(fit, jobs, request.population, count)
-    require_memory(
-        2.0 * count * size, f"{size:,} draws of {count:,} numbers", "Use a smaller size."
-    )
-    needed = counterfactual_positions([estimand for job in jobs for estimand in job.estimands])
+    estimands = [estimand for job in jobs for estimand in job.estimands]
+    count, needed = sum(len(e.rows) for e in estimands), counterfactual_positions(estimands)
     with collecting(DataWarning) as notes:
         for rewriter in request.population.scenarios.rewriters:
             rewriter.expect(item for item in needed if isinstance(item, Setting))
+        planned = _plan(fit, jobs, request)
+        size = request.size or _default_size(fit, planned, request.population, count)
+        what = f"{size:,} draws of {count:,} numbers"
+        require_memory(2.0 * count * size, what, "Use a smaller size.")
         blocks, basis, size = _draws(fit, jobs, size, generator(request.seed))
-        values, subsampled = np.empty((count, size)), False
-        for stage, draws, span in track(_work(jobs, blocks, request.precision), "effects"):
-            subsampled |= stage.control is not None
-            for estimand, part in zip(stage.estimands, stage.values(draws), strict=True):
-                values[estimand.rows, span] = part
+        values, done = np.empty((count, size)), 0
+        for draws in blocks:
+            for stage in track(planned, "effects", len(planned)):
+                for estimand, part in zip(stage.estimands, stage.values(draws), strict=True):
+                    values[estimand.rows, done : done + draws.size] = part
+            done += draws.size
     # Each pass over some rows repeats a warning, as of a spline's range, with its own counts.
     give(distinct(notes))
-    return Estimates(values, basis, subsampled)
-
-
-def _work(
-    jobs: Sequence[Job], blocks: Iterable[Parameters], precision: float
-) -> Iterator[tuple[Stage, Parameters, slice]]:
-    """Pair each stage with each block of draws. The first block plans the stages."""
-    planned: dict[Job, list[Stage]] = {}
-    done = 0
-    for draws in blocks:
-        for job in jobs:
-            if job not in planned:
-                planned[job] = stages(job, draws, precision)
-            yield from ((stage, draws, slice(done, done + draws.size)) for stage in planned[job])
-        done += draws.size
+    return Estimates(values, basis, any(stage.control is not None for stage in planned))

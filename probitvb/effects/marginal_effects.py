@@ -24,7 +24,7 @@ from .estimation import Request, estimate, make_request
 from .measures import Measure, choose_measure
 from .parameters import Parameters
 from .populations import Population, choose_population
-from .subsampling import FEW_ROWS, Estimand, Job
+from .subsampling import Estimand, Job, can_subsample
 from .sums import Slope
 from .tables import Averaged, Recipe, Scale
 from .variables import Scenarios, Variable
@@ -121,8 +121,7 @@ class _Plan:
         # From the rows as they are, each level changes all the factor's columns. From rows that
         # are all at the reference it changes one, but those rows must first be encoded.
         dearer = count * count > len(self._scenarios.spec.encoder.index)
-        many = population.at == "overall" and len(population) > FEW_ROWS
-        if estimands and dearer and many and not population.wide:
+        if estimands and dearer and population.at == "overall" and can_subsample(population):
             self._factor_jobs.append(
                 Job(population.holding(settings[0].values).distinct(), estimands)
             )

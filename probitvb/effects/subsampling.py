@@ -34,7 +34,7 @@ _TOLERANCE = 0.04
 # Kept group effects also add noise that is independent from draw to draw. It may be this many
 # times the tolerance: the subsample's own is then 0.1 sd, which widens an interval by 0.5%.
 _NOISE = 5
-_TRIAL_DRAWS = 100  # on which those are measured, to within 10%
+TRIAL_DRAWS = 100  # on which those are measured, to within 10%
 _GAUGE_DRAWS = 16  # from which a row's posterior variance is gauged, to within a factor of two
 _UNUSUAL = 4  # times the mean variance. Rows beyond it, as in a rare level, are picked more often
 _INSIDE = (1e-300, 1 - 1e-16)  # probabilities whose probit is finite
@@ -83,6 +83,13 @@ class Stage:
     estimands: Sequence[Estimand]
     rows: Population
     control: _ControlVariate | None = None  # None if the rows are all the job's
+
+    @property
+    def cost(self) -> int:
+        """How many values of Φ one draw takes, for each cutpoint. All slopes share one."""
+        items = counterfactual_positions(self.estimands)
+        settings = sum(not isinstance(item, Slope) for item in items)
+        return len(self.rows) * (settings + (settings < len(items))) * (1 + self.job.below)
 
     def values(self, draws: Parameters) -> Iterator[Array]:
         """Yield the values of each estimand at these draws."""
@@ -166,17 +173,20 @@ def _is_settled(values: Array, before: Array, tolerance: float, noise: float) ->
     """Whether one subsample's values are near enough to the last one's. NaN, for no slope, is."""
     moved, allowed = values - before, tolerance * values.std(axis=1)
     biased = np.abs(moved.mean(axis=1)) > allowed
+    biased |= np.abs(values.std(axis=1) - before.std(axis=1)) > allowed
     return not np.any(biased | (np.sqrt(np.mean(moved**2, axis=1)) > noise * allowed))
 
 
-def stages(job: Job, draws: Parameters, precision: float = 1.0) -> list[Stage]:
-    """Give each of a job's estimands the fewest rows that meet `precision` × the tolerance."""
-    population, waiting, count = job.population, list(job.estimands), _FIRST
-    if len(population) <= FEW_ROWS or population.wide:
-        return [Stage(job, waiting, population)]
-    centre, trial = draws.centre, draws.take(slice(_TRIAL_DRAWS))
+def can_subsample(population: Population) -> bool:
+    """Whether a subsample may save work. In a wide model no row says anything of another."""
+    return len(population) > FEW_ROWS and not population.wide
+
+
+def stages(job: Job, trial: Parameters, precision: float = 1.0) -> list[Stage]:
+    """Give each estimand the fewest rows that meet `precision` × the tolerance at `trial` draws."""
+    population, waiting, count, centre = job.population, list(job.estimands), _FIRST, trial.centre
     limits = precision * _TOLERANCE, _NOISE if population.groups.levels else 1
-    whole, order, sizes = _survey(job, draws)
+    whole, order, sizes = _survey(job, trial)
     position = counterfactual_positions(job.estimands)
 
     def stage(estimands: list[Estimand], rows: Population) -> Stage:

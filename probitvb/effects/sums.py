@@ -17,13 +17,17 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import ndtr
 
+from ..design.base import ALL
 from ..design.derivatives import NoSlopeError
-from ..utils.types import Array
+from ..utils.types import Array, Selection
 from .counterfactuals import Change, Setting
 from .parameters import Parameters
 from .samples import Sample
 
 _LARGEST_SQUARE = 900  # of t in φ(t): arithmetic on smaller, subnormal numbers is many times slower
+_MOST_CHANGED = (
+    0.75  # of the rows × draws; if a setting changes more, picking them out saves nothing
+)
 
 
 @dataclass(eq=False)
@@ -69,26 +73,38 @@ class _Probits:
     """t for each cutpoint, row and draw, and the weighted derivatives of Φ(t).
 
     With `below`, the cutpoints come a second time with t negated, for the outcomes below them.
+    `linear` has a column for each of the draws that `at` selects.
     """
 
     def __init__(
-        self, weights: Array, linear: Array, squares: Array, draws: Parameters, below: bool
+        self,
+        weights: Array,
+        linear: Array,
+        squares: Array,
+        draws: Parameters,
+        below: bool,
+        at: Selection = ALL,
     ) -> None:
         self._weights = weights
         self.grouped = bool(squares.any())
         self.r = np.ones((1, 1))
         if self.grouped:  # without group slopes, all rows have one r
             squares = squares[:1] if np.all(squares == squares[0]) else squares
-            self.r = 1 / np.sqrt(1 + squares @ draws.covariances)
-        t = linear[None] if len(draws.cuts) == 1 else linear - draws.cuts[:, None]
+            self.r = 1 / np.sqrt(1 + squares @ draws.covariances[:, at])
+        t = linear[None] if len(draws.cuts) == 1 else linear - draws.cuts[:, None, at]
         t = t * self.r if self.grouped else t
         self.t = np.concatenate([t, -t]) if below else t
         self.signs = np.repeat([1.0, -1.0], len(t))[: len(self.t), None]
 
-    @property
+    @cached_property
+    def each(self) -> Array:
+        """Φ(t)."""
+        return ndtr(self.t)
+
+    @cached_property
     def probability(self) -> Array:
         """Σ w Φ(t)."""
-        return self._weights @ ndtr(self.t)
+        return self._weights @ self.each
 
     @cached_property
     def _density(self) -> Array:
@@ -132,12 +148,29 @@ def sums(
                 total += np.sum((rates.T @ observed.by_variance) * draws.covariances, axis=1)
             continue
         change, squares = sample.moved(counterfactual)
-        moved = linear + change.offset[:, None] if change.offset.any() else linear
+        beta = np.empty((0, draws.size))
         if len(change.columns):
             reach = partial(sample.encoder.rewriters[0].reach, counterfactual)
-            moved = moved + change.values @ draws.coefficients(change.columns, reach)
+            beta = draws.coefficients(change.columns, reach)
+        # A row that already has the value, or a draw whose coefficients are zero, is unchanged.
+        rows, active = change.values.any(axis=1), beta.any(axis=0)
+        is_plain = squares is sample.squares and change.effects is None and not change.offset.any()
+        if is_plain and rows.mean() * active.mean() < _MOST_CHANGED:
+            total += observed.probability
+            if rows.any() and active.any():
+                at = ALL if active.all() else np.flatnonzero(active)
+                moved = linear[:, at][rows] + change.values[rows] @ beta[:, at]
+                changed = _Probits(sample.weights[rows], moved, squares[rows], draws, below, at)
+                total[:, at] = (
+                    changed.probability + (sample.weights * ~rows) @ observed.each[..., at]
+                )
+            continue
+        moved = change.values @ beta
+        moved += linear
+        if change.offset.any():
+            moved += change.offset[:, None]
         if change.effects is not None:
-            moved = moved + change.effects @ draws.effects
+            moved += change.effects @ draws.effects
         total += _Probits(sample.weights, moved, squares, draws, below).probability
     return totals
 

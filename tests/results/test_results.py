@@ -32,6 +32,7 @@ def res(request):
     return fitted(*request.param)
 
 
+@pytest.mark.filterwarnings("ignore::probitvb.ApproximationWarning")
 def test_the_views_of_a_coefficient_agree(res):
     for view in res, res.standardized:
         table, marginal = view.summary_frame(0.1), view.marginal("x")
@@ -88,7 +89,7 @@ def test_arviz_reads_the_draws(res):
         ("pfm", lambda r: r.inclusion_probs, "SpikeSlab"),
         ("pfm", lambda r: r.plot_interactions(), "no pairwise interaction"),
         ("pfm", lambda r: r.conf_int(95), "alpha.*between 0 and 1"),
-        ("pfm", lambda r: r.predict(which="prob"), "'mean', 'linear'"),
+        ("pfm", lambda r: r.predict(which="probit"), "'mean', 'linear'"),
         ("pfm", lambda r: r.sample(0), "size"),
         ("pfm", lambda r: r.summary(top=0), "top"),
         ("pfm", lambda r: r.cov_params("g"), r"g\[T.b\]"),
