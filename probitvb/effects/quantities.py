@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..inference.distributions import Distributions
 from ..inference.posterior import Posterior, normal_batches
 from ..utils.memory import LARGE_BLOCK, spans
 from ..utils.types import Array
@@ -40,17 +41,24 @@ class Quantities:
     knots: Array  # (k, m) increasing values
     scores: Array  # (k, m) Φ⁻¹ of the probability below each
     size: int  # of the draws
+    # A sandwich's draws are normal, and its intervals wider: these give the scores to read off.
+    pivots: Distributions | None = None
 
     def quantiles(self, q: Array) -> Array:
         """Return the quantiles at probabilities q, as (k, len(q))."""
         z = np.broadcast_to(ndtri(q), (len(self.mean), len(q)))
+        if self.pivots is not None:
+            z = self.pivots.ppf(q[None])
         return np.column_stack([_along(self.scores, self.knots, at, "left") for at in z.T])
 
     def tail_areas(self) -> Array:
         """Return twice the smaller of P(≤ 0) and P(≥ 0)."""
         zero = np.zeros(len(self.mean))
         below, above = (_along(self.knots, self.scores, zero, side) for side in ("right", "left"))
-        return np.minimum(2 * ndtr(np.minimum(below, -above)), 1.0)
+        score = np.minimum(below, -above)
+        if self.pivots is None:
+            return np.minimum(2 * ndtr(score), 1.0)
+        return np.minimum(2 * np.exp(self.pivots.log_tails(score[:, None])[0][:, 0]), 1.0)
 
 
 def _along(x: Array, y: Array, at: Array, side: str) -> Array:
@@ -121,4 +129,8 @@ def summarized(values: Array, posterior: Posterior, basis: WhiteBasis | None) ->
         knots[span] = _bin_means(np.sort(part, axis=1), starts)
         if basis is not None and smooth:
             scores[span] = _guided_scores(posterior, basis, part, normal, starts)
-    return Quantities(mean, sd, knots, scores, size)
+    pivots = None
+    if posterior.rule is not None:
+        guides = basis and basis.functionals(values @ basis.coordinates.T / size)[0]
+        pivots = posterior.rule.pivots(posterior, guides, k)
+    return Quantities(mean, sd, knots, scores, size, pivots)
