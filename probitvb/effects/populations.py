@@ -12,8 +12,9 @@ import pandas as pd
 
 from ..data.columns import Column, row_label
 from ..data.containers import Frame, as_frame
-from ..data.labels import combined, one_row_of_each
+from ..data.labels import combined
 from ..data.table import Header, Table, read_argument
+from ..design.equal_rows import merge_rows
 from ..design.spec import read_variables
 from ..design.training import Training, Variables, map_rows
 from ..errors import DataError, OptionError
@@ -90,9 +91,7 @@ class Population:
 
     def _merged(self, codes: Array) -> Population:
         """Keep one row for each code, with the weight of all that have it."""
-        rows = one_row_of_each(codes)
-        order = np.argsort(rows)
-        return self.take(rows[order], np.bincount(codes, self.weights)[order])
+        return self.take(*merge_rows(codes, self.weights))
 
     def distinct(self) -> Population:
         """Merge rows that are alike, if that saves a third of them. The average is the same."""
