@@ -109,7 +109,8 @@ def test_residuals_and_hits(res):
     np.testing.assert_array_equal(res.pred_table(), hits)
     checked = res.goodness_of_fit(5)
     totals = checked.summary_frame().observed.groupby("grade").sum()
-    assert totals.to_dict() == had.sum().to_dict() and checked.df == 3 * 3 + 2
+    # Five bins have 15 free counts, and are too coarse for the four parameters to use up four.
+    assert totals.to_dict() == had.sum().to_dict() and checked.df == 15 - 3
 
 
 def test_held_out_scores(res):
