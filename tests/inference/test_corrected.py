@@ -27,6 +27,7 @@ def worst(bounds, truth):
 
 
 @pytest.mark.parametrize("key", SURVEY.groups, ids=lambda key: key[0])
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 def test_on_everyday_models_ep_is_right_and_pfm_knows_its_error(key):
     truth, formula, data = SURVEY.get_group(key), key[1], dataset(key[0])
     ep = probit_vb(formula, data, "ep")
@@ -34,7 +35,7 @@ def test_on_everyday_models_ep_is_right_and_pfm_knows_its_error(key):
     assert ((ep.params - truth["mean"]) / truth.sd).abs().max() < 0.03
     assert (ep.bse / truth.sd - 1).abs().max() < 0.03
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+        warnings.simplefilter("always", ApproximationWarning)
         pfm = probit_vb(formula, data)
     error = worst(pfm.conf_int(), truth)
     assert pfm.diagnostics["bound_error"] == pytest.approx(error, abs=0.06)
@@ -160,7 +161,7 @@ def test_the_effect_of_a_level_with_one_row():
 
 
 def test_draws_of_a_mildly_skewed_posterior_have_its_skewness():
-    res = probit_vb("cbind(incidence, size - incidence) ~ C(period)", dataset("lme4/cbpp"), "ep")
+    res = fit("cbind(incidence, size - incidence) ~ C(period)", dataset("lme4/cbpp"), "ep")
     expected = [res.marginal(name).stats("s") for name in res.params.index]
     assert min(expected) < -0.1 and not res._fit.posterior.is_gaussian
     np.testing.assert_allclose(stats.skew(res.sample(100_000, seed=0)), expected, atol=0.03)
