@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from helpers import fit, frame
 
+from probitvb import NotAvailableError, load
+
 az = pytest.importorskip("arviz")
 
 
@@ -20,3 +22,13 @@ def test_awkward_names_and_labels_reach_a_file(tmp_path):
     means = draws.posterior["effects_mg_l_"].mean(("chain", "draw")).values.ravel()
     assert np.all(np.abs(means - effects["mean"]) < 0.2 * effects["sd"])
     assert draws.observed_data["row"].values[-1] == "2020-05-29 00:00:00+02:00"
+
+
+def test_a_fit_without_rows_gives_its_posterior_alone(tmp_path):
+    res = fit("y ~ x", frame(90), "ep")
+    res.save(tmp_path / "fit.pvb", data=False)
+    again = load(tmp_path / "fit.pvb")
+    sds = again.to_arviz().posterior["beta"].std(("chain", "draw"))
+    np.testing.assert_allclose(sds, res.bse, rtol=0.05)
+    with pytest.raises(NotAvailableError, match="data=False"):
+        again.to_arviz(predictive=True)

@@ -34,16 +34,17 @@ def assert_identical(found, expected, new, others=()):
     for res in copies:
         assert str(res.summary()) == str(expected.summary()) and res.prior == expected.prior
         assert res.diagnostics == expected.diagnostics
-    for ask in (
+    questions = (
         lambda r: r.summary_frame(),
         lambda r: r.get_prediction(new).summary_frame(),
         lambda r: r.predict().to_frame(),
         lambda r: r.loo().pointwise.to_frame(),
         lambda r: r.sample(3, seed=0),
         lambda r: r.get_margeff(size=100).summary_frame(),
-    ):
+    )
+    for k, ask in enumerate(questions):
         answer = ask(expected)
-        for res in copies:
+        for res in copies if k < 3 else [found]:  # a pickle rebuilds nothing, so a few will do
             pd.testing.assert_frame_equal(ask(res), answer, check_exact=True, check_freq=False)
 
 

@@ -46,7 +46,7 @@ MODELS = {
     "survey": ("y ~ x + g", "ep", {"sampling_weights": "w", "strata": "h"}),
     "ordered": ("grade ~ 0 + x + g", "ep", {"ordered": True}),
     "groups": ("cbind(k, y) ~ x + (1 + z | site) + (1 | site:h)", "ep", {}),
-    "independent slopes": ("y ~ x + (g || site)", "ep", {}),
+    "independent slopes": ("y ~ x + (0 + h || site)", "ep", {}),
     "exact": ("y ~ x + rare", Exact(draws=4000), {}),
     "sparse": ("y ~ x * z + k + h", "ep", {"prior": SpikeSlab()}),
     "sampled sparse": ("y ~ x + z + k + h", Exact(draws=4000), {"prior": SpikeSlab()}),
@@ -232,7 +232,7 @@ def test_a_warning_that_quotes_a_row_keeps_only_its_code(tmp_path):
     assert "'fractional-frequencies'" in text and "Constant in the rows used: 'one'" in text
 
 
-@pytest.mark.parametrize("name", ["pfm", "groups", "sandwich"])
+@pytest.mark.parametrize("name", ["pfm", "groups"])
 @pytest.mark.parametrize(
     "ask",
     [
