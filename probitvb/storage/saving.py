@@ -9,6 +9,7 @@ from ..design.base import Combinations
 from ..display.headline import headline
 from ..errors import DataError, NotAvailableError, ProbitVBError, ProbitVBWarning
 from ..priors import Prior
+from ..results.attributes import nobs
 from ..results.fit import Fit
 from ..results.groups import cutpoint_functionals, effect_functionals
 from ..utils.arguments import require_choice
@@ -94,7 +95,8 @@ def _with_rows(fit: Fit) -> dict[str, Any]:
 def _without_rows(fit: Fit) -> dict[str, Any]:
     """Return the rest of a file that holds no row: the encoding, and a condensed posterior."""
     posterior, evidence = fit.posterior, fit.solution.evidence
-    if fit.finished.problem.wide:
+    # Under a prior with a full covariance, a problem does not count as wide whatever its shape.
+    if fit.finished.problem.wide or fit.unknowns.p >= max(fit.training.tally.rows, nobs(fit)):
         raise NotAvailableError(
             f"This fit cannot be saved with data=False. It has {fit.unknowns.p:,} coefficients for "
             f"{fit.training.tally.rows:,} rows, so its posterior is made of the rows themselves, "

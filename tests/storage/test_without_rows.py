@@ -258,9 +258,10 @@ def test_it_pickles_and_saves_again_unchanged(pairs, tmp_path):
     assert (tmp_path / "fit.pvb").read_bytes() == path.read_bytes()
 
 
-def test_a_wide_fit_is_refused(tmp_path):
+@pytest.mark.parametrize("prior", [Normal(), Normal(cov=np.eye(30) + 0.5)])
+def test_a_wide_fit_is_refused(prior, tmp_path):
     with pytest.raises(NotAvailableError, match="30 coefficients for 20 rows.*made of the rows"):
-        fit_matrix(*problem(20, 30)).save(tmp_path / "fit.pvb", data=False)
+        fit_matrix(*problem(20, 30), prior=prior).save(tmp_path / "fit.pvb", data=False)
     assert not list(tmp_path.iterdir())
 
 
