@@ -29,7 +29,10 @@ def cluster():
 @pytest.mark.parametrize("persisted", [False, True])
 def test_a_closed_cluster_is_named(persisted):
     data = frame()
-    with LocalCluster(n_workers=1, processes=False, **LOCAL) as workers, Client(workers):
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOCAL) as workers,
+        Client(workers),
+    ):
         lazy = dd.from_pandas(data, npartitions=2)
         res = fit("y ~ x", lazy.persist() if persisted else lazy)
     assert "Intercept" in str(res.summary()) and len(res.predict(data)) == len(data)

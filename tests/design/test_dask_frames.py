@@ -55,8 +55,10 @@ class Source:
     def __init__(self, data):
         self._reads = reads = []
 
-        def read(part, name=uuid.uuid4().hex):  # Dask takes equal functions for one and the same
-            reads.append(len(part))
+        name = uuid.uuid4().hex  # Dask takes equal functions for one and the same
+
+        def read(part):
+            reads.append(name)
             return part
 
         if isinstance(data, np.ndarray):
