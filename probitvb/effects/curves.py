@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.columns import Column
-from ..design.outcomes import make_outcome, shown
+from ..design.outcomes import shown
 from ..design.spec import Rows
 from ..design.training import Training
 from ..results.coefficients import tail_points
@@ -32,11 +32,6 @@ from .variables import Scenarios
 
 _FEWEST = 10  # observations behind a share that is to give away no single one
 _FOR_THE_EYE = 4.0  # the `precision` of a curve, whose band then errs by about a line's width
-
-
-def shown_outcomes(training: Training) -> Array:
-    """The positions of the outcomes that plots show: the event, or every ordered category."""
-    return make_outcome(training.response).reported
 
 
 def _probabilities(measure: Measure, averages: Array, _: Parameters) -> Array:

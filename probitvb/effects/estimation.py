@@ -91,6 +91,8 @@ def _conditioning_rows(fit: Fit, jobs: Sequence[Job]) -> Design | None:
     """Return the training rows and any others of the jobs, if `Conditioned` draws suit this fit."""
     training, problem, spec = fit.training, fit.finished.problem, fit.training.spec
     plain = fit.unknowns.size == fit.unknowns.p and fit.posterior.inclusion is None
+    # Where learnt scales are integrated over, β given η is a mixture and no longer one Gaussian.
+    plain &= problem.scales is None or not fit.solver.integrates_scales
     if not (problem.wide and plain and training.has_rows) or training.remote:
         return None
     design = training.rows.design

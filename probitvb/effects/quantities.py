@@ -44,11 +44,15 @@ class Quantities:
     # A sandwich's draws are normal, and its intervals wider: these give the scores to read off.
     pivots: Distributions | None = None
 
+    def normal_scores(self, q: Array) -> Array:
+        """Return the normal scores of the draws at which the quantiles at q lie, (k, len(q))."""
+        if self.pivots is not None:
+            return self.pivots.ppf(q[None])
+        return np.broadcast_to(ndtri(q), (len(self.mean), len(q)))
+
     def quantiles(self, q: Array) -> Array:
         """Return the quantiles at probabilities q, as (k, len(q))."""
-        z = np.broadcast_to(ndtri(q), (len(self.mean), len(q)))
-        if self.pivots is not None:
-            z = self.pivots.ppf(q[None])
+        z = self.normal_scores(q)
         return np.column_stack([_along(self.scores, self.knots, at, "left") for at in z.T])
 
     def tail_areas(self) -> Array:

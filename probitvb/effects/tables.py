@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from ..errors import DataWarning
 from ..inference.posterior import Posterior
@@ -110,7 +111,9 @@ def median_table(values: Array, quantities: Quantities, scale: Scale, q: Array) 
     """Return the medians, sds and quantiles at `q` of numbers whose tails may be long."""
     q, finite = np.r_[0.5, q], np.isfinite(values).all(axis=1)
     quantiles, sds = quantities.quantiles(q), np.full(len(values), np.nan)
-    quantiles[~finite] = _unbounded_quantiles(values[~finite], q)
+    quantiles[~finite] = _unbounded_quantiles(
+        values[~finite], ndtr(quantities.normal_scores(q)[~finite])
+    )
     quantiles = np.clip(_exp(quantiles) if scale.logged else quantiles, *scale.limits)
     sds[finite] = _steady_sds(_exp(values[finite]) if scale.logged else values[finite])
     return np.column_stack([quantiles[:, 0], sds, quantiles[:, 1:]])
@@ -127,14 +130,14 @@ def _steady_sds(draws: Array) -> Array:
 
 
 def _unbounded_quantiles(draws: Array, q: Array) -> Array:
-    """Return quantiles of draws that may be infinite. Undefined ones widen the bounds."""
-    positions = (q * draws.shape[1]).astype(np.intp)
+    """Return each row's quantiles at its q. Draws may be infinite, and NaN widens the bounds."""
+    positions = np.minimum(q * draws.shape[1], draws.shape[1] - 1).astype(np.intp)
     low, high = (
-        np.sort(np.where(np.isnan(draws), end, draws), axis=1)[:, positions]
+        np.take_along_axis(np.sort(np.where(np.isnan(draws), end, draws)), positions, axis=1)
         for end in (-np.inf, np.inf)
     )
     middle = np.where(np.isfinite(low) | (low == high), low, np.nan)
-    return np.select([q < 0.5, q > 0.5], [low, high], middle)
+    return np.where(np.isclose(q, 0.5), middle, np.where(q < 0.5, low, high))
 
 
 def are_vague(logs: Array) -> Array:

@@ -28,9 +28,6 @@ _LATTICE = 1597, 987  # Fibonacci numbers: that many points, spread evenly over 
 _KNOTS = np.linspace(-3.3, 3.3, 7)  # the normal scores at which a marginal's quantiles are found
 
 
-log_categories_at = Outcome.log_probabilities
-
-
 def require_probit(likelihood: Likelihood) -> None:
     """Refuse a likelihood whose probabilities are not those that the results would report.
 

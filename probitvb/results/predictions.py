@@ -16,7 +16,7 @@ from .categories import category_spreads, log_outcomes, own_outcome
 from .coefficients import tail_points
 from .fit import Fit
 from .lazy import predict_lazily
-from .targets import Groups, Targets, by_outcome, shown_linear
+from .targets import Groups, Targets, shown_linear
 
 _COLUMNS = ["predicted", "se", "ci_lower", "ci_upper"]
 _LARGEST_EXPONENT = 700  # beyond it, exp overflows
@@ -119,7 +119,7 @@ def predict(
     targets = Targets.of(fit, exog, groups)
     if which == "linear":
         return targets.series(_linear(fit, targets.rows))
-    return by_outcome(fit.training, targets, np.exp(log_outcomes(fit, targets.rows)))
+    return targets.labelled(fit.outcome, np.exp(log_outcomes(fit, targets.rows)))
 
 
 def get_prediction(
@@ -159,14 +159,14 @@ def _each_outcome(fit: Fit) -> tuple[Array, Array, Array]:
 def resid_response(fit: Fit) -> pd.Series | pd.DataFrame:
     """The residuals y − p, for the predictive probability p; if ordered, for each category."""
     sign, _, other = _each_outcome(fit)
-    return by_outcome(fit.training, Targets.of(fit, None), sign * np.exp(other))
+    return Targets.of(fit, None).labelled(fit.outcome, sign * np.exp(other))
 
 
 def resid_pearson(fit: Fit) -> pd.Series | pd.DataFrame:
     """The Pearson residuals (y − p) / √(p(1 − p)); if ordered, for each category."""
     sign, observed, other = _each_outcome(fit)
     values = sign * np.exp(np.minimum((other - observed) / 2, _LARGEST_EXPONENT))
-    return by_outcome(fit.training, Targets.of(fit, None), values)
+    return Targets.of(fit, None).labelled(fit.outcome, values)
 
 
 def resid_dev(fit: Fit) -> pd.Series:

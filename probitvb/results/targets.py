@@ -15,7 +15,7 @@ from ..data.labels import read_labels
 from ..data.table import Header
 from ..design.base import ROWS, Design
 from ..design.groups import Membership
-from ..design.outcomes import shown as shown
+from ..design.outcomes import Outcome
 from ..design.spec import Rows, Spec
 from ..design.training import Training
 from ..errors import DataError, OptionError
@@ -91,15 +91,9 @@ class Targets:
     def series(self, values: Array) -> pd.Series:
         return pd.Series(self.laid_out(values), index=self.index)
 
-
-def categories(training: Training) -> pd.Index:
-    """The labels of an ordered outcome's categories, from lowest to highest."""
-    return training.outcome.categories
-
-
-def by_outcome(training: Training, targets: Targets, values: Array) -> pd.Series | pd.DataFrame:
-    """Label values for each row and category: the event's, or a column for each if ordered."""
-    return training.outcome.labelled(targets.laid_out(values), targets.index)
+    def labelled(self, outcome: Outcome, values: Array) -> pd.Series | pd.DataFrame:
+        """Label (rows, categories) values: the event's, or a column for each ordered category."""
+        return outcome.labelled(self.laid_out(values), self.index)
 
 
 class _Shifted(Design):

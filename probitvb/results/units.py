@@ -70,9 +70,6 @@ def design_arguments(training: Training) -> str:
     return " and ".join(name for name in used if used[name])
 
 
-design_of = design_arguments
-
-
 def sampling_units(training: Training) -> Array | None:
     """Return each cell's cluster or weighted row: the unit that was drawn independently.
 
