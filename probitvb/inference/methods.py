@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..errors import OptionError
-from .ep.hyperparameters.checked_mixture import CheckedMixture
+from .ep.hyperparameters.posterior import MixturePosterior
 from .ep.skew.posterior import CorrectedPosterior
 from .ep.solver import EP
 from .ep.sparse.posterior import SpikeSlabPosterior
@@ -51,7 +51,7 @@ _KINDS: list[type[Posterior]] = [
     DrawnPosterior,
     CorrectedPosterior,
     GaussianPosterior,
-    CheckedMixture,
+    MixturePosterior,
     NormalPosterior,
     SampledModels,
     SpikeSlabPosterior,

@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -37,6 +38,9 @@ from .scales import LearntScales
 
 # Outside the largest factor. A sweep then takes some seconds, and each node keeps 0.4 GB.
 MOST_OTHER_EFFECTS = 5000
+# With an effect for each observation, only the prior places the variances. It can be integrated
+# over for two or three of them, which with their correlations are up to six hyperparameters.
+_MANY_EFFECTS = 4
 _TYPICAL_SD = 0.6  # where the search for a group sd starts; it bears on time alone
 _TYPICAL_WEIGHT = 0.5  # the information in one observation, which is 2/π at most
 # The range of θ. An sd, gap or scale is between 1e-11 and 1,100; a correlation is 2e-7 short of ±1.
@@ -204,8 +208,23 @@ class VarianceComponents:
         left = len(self.plan.outer) if self.groups else self.unknowns.p
         return is_wide(left, self.likelihood, self.prior)
 
+    def _is_saturated(self, term: GroupEffects) -> bool:
+        """Whether the term's inputs take only q values, and no level has one of them twice."""
+        patterns, kinds = np.unique(term.inputs, axis=0, return_inverse=True)
+        if len(patterns) > term.inputs.shape[1]:
+            return False
+        cells = term.codes * len(patterns) + kinds.ravel()
+        return bool(np.bincount(cells, self.likelihood.counts).max() <= 1)
+
     def require_size(self) -> None:
-        """Refuse, before any work, effects that would need too large a dense matrix."""
+        """Refuse, before any work, effects that are too many to estimate or to hold."""
+        for term in self.groups:
+            if (q := term.inputs.shape[1]) >= _MANY_EFFECTS and self._is_saturated(term):
+                raise DataError(
+                    f"Each level of {term.factor} has {q} effects, and one observation for each. "
+                    "Their variances cannot be told from the probit model's own noise. Give each "
+                    f"level one effect that its observations share, as in (1 | {term.factor})."
+                )
         if self.groups and min(self.plan.others, len(self.likelihood)) > MOST_OTHER_EFFECTS:
             largest = self.groups[self.eliminated[0]].factor
             others = [factor for factor in self.factors if factor != largest]
@@ -338,7 +357,29 @@ class VarianceComponents:
     def _faint(self) -> list[Array]:
         """For each effect, the variance that one level's data can just tell from none."""
         squares = (self.likelihood.total(term.inputs**2) / term.levels for term in self.groups)
-        return [1 / np.maximum(_TYPICAL_WEIGHT * values, 0.1) for values in squares]
+        return [1 / np.maximum(self._information * values, 0.1) for values in squares]
+
+    @cached_property
+    def _information(self) -> float:
+        """The information in one observation: less than the typical amount if events are rare."""
+        rarest = min(1 - self._sizes.max() / self._sizes.sum(), 0.5)
+        density = np.exp(-(ndtri(rarest) ** 2) / 2)  # relative to that of a balanced outcome
+        return float(_TYPICAL_WEIGHT * density**2 / (4 * rarest * (1 - rarest)))
+
+    @cached_property
+    def _nesting(self) -> Array:
+        """The share of term j's variance that shows in the means of term k's levels, at [k, j].
+
+        It is zero unless both terms have one effect, and the levels of j lie within those of k.
+        """
+        shares = np.zeros((len(self.groups), len(self.groups)))
+        for (k, outer), (j, inner) in permutations(enumerate(self.groups), 2):
+            if outer.levels < inner.levels and outer.inputs.shape[1] == 1 == inner.inputs.shape[1]:
+                parents = np.zeros(inner.levels, dtype=np.intp)
+                parents[inner.codes] = outer.codes
+                if np.array_equal(parents[inner.codes], outer.codes):
+                    shares[k, j] = outer.levels / inner.levels
+        return shares
 
     @cached_property
     def start(self) -> Array:
@@ -382,12 +423,15 @@ class VarianceComponents:
     def smooth(self, theta: Array) -> Array:
         """Coordinates in which the log evidence is nearly quadratic, as (d, draws).
 
-        In log sds it has a plateau toward zero, which adding the faint variances takes away. A
+        In log sds it has a plateau toward zero, which goes when each variance has the noise in
+        its levels' means added: that of their observations, and of any levels nested in them. A
         gap's likelihood is like a gamma density, and so nearly normal in its cube root.
         """
-        parts = []
-        for root, faint in zip(self.roots(theta), self._faint, strict=True):
+        parts, roots = [], self.roots(theta)
+        for root, faint, nesting in zip(roots, self._faint, self._nesting, strict=True):
             padded = root @ root.swapaxes(1, 2) + np.diag(faint)
+            for inner in np.flatnonzero(nesting):
+                padded += nesting[inner] * roots[inner] ** 2
             padded *= 1 + 1e-12 * np.eye(len(faint))  # rounding can outweigh `faint`
             lower = np.sqrt(padded) if len(faint) == 1 else np.linalg.cholesky(padded)
             parts.append(covariances.parameters_of(lower))

@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.integrate import quad
 from scipy.special import ndtr
 
-from probitvb.inference.ep.skew.remainder import thinned
+from probitvb.inference.ep.skew.remainder import systematic_sample
 from probitvb.inference.ep.skew.shapes import Shaped, of_log_density, of_skewness
 
 Q = np.array([[1e-4, 0.025, 0.3, 0.5, 0.975, 1 - 1e-4]])
@@ -56,7 +56,7 @@ def test_noise_is_added_by_convolution(log_gamma, scale):
 
 def test_thinning_keeps_the_total_and_every_large_row():
     sizes = np.random.default_rng(0).pareto(0.8, 5000)
-    rows, weights = thinned(sizes, 100)
+    rows, weights = systematic_sample(sizes, 100)
     assert len(rows) == 100 and weights @ sizes[rows] == pytest.approx(sizes.sum())
     large = np.flatnonzero(sizes > sizes.sum() / 100)
     assert len(large) and np.all(weights[np.isin(rows, large)] == 1) and set(large) <= set(rows)

@@ -36,6 +36,7 @@ class EP(Solver):
     name = "ep"
     title = "Expectation propagation"
     supports = frozenset(Feature)
+    integrates_scales = True
 
     def __post_init__(self) -> None:
         require_number("tol", self.tol)
@@ -46,7 +47,7 @@ class EP(Solver):
     def run(self, problem: Problem) -> Solution:
         if problem.slab is not None:
             return solve_spike_slab(problem, self.tol, self.max_iter, self.damping)
-        if problem.structure is not None:
+        if problem.hyperparameters is not None:
             return integrate(problem, Settings(self.tol, self.max_iter, self.damping))
         return self.solve(problem.space(), problem.owners)
 

@@ -52,12 +52,13 @@ def _spheres(dimensions: int) -> tuple[Array, Array]:
 
 
 class Integral(NamedTuple):
-    """Over a few levels."""
+    """The integrals over s of a few levels."""
 
     rows: Array
     sums: sparse.csr_matrix  # (levels, rows), which weights each row by its count
     log_mean: float
     weights: Array  # (levels, nodes): the corrected distribution of s
+    covariance: Array  # (levels, q²): of s under that distribution
     slopes: Array  # (rows, nodes): of each observation's log correction
     given: Cavity  # of each row, at each node
 
@@ -102,6 +103,13 @@ def _runs(codes: Array, rows: Array, most: int) -> Iterator[tuple[Array, Array]]
         yield rows[edges[first] : edges[last]], edges[first : last + 1] - edges[first]
 
 
+def _covariance(grid: Array, weights: Array) -> Array:
+    """The covariance of the points, (q, nodes), under each level's weights; as (levels, q²)."""
+    means = weights @ grid.T
+    squares = weights @ (grid[:, None] * grid).reshape(len(grid) ** 2, -1).T
+    return squares - (means[:, :, None] * means[:, None]).reshape(squares.shape)
+
+
 def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iterator[Integral]:
     """`order` sorts the rows by `codes`. O(n) times a dozen or so nodes."""
     likelihood, leverage, d = sweep.space.likelihood, sweep.core.leverage, loadings.shape[1]
@@ -136,4 +144,8 @@ def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iter
             weights = np.exp(logs - peak)
             mass = weights.sum(axis=1, keepdims=True)
             log_mean = np.sum(peak + np.log(mass / np.exp(prior).sum(axis=-1, keepdims=True)))
-            yield Integral(rows, sums, float(log_mean), weights / mass, slopes, given)
+            weights /= mass
+            covariance = _covariance(grid, weights)
+            if log_weights is None:
+                covariance *= reach[codes[rows[starts[:-1]]], None] ** 2
+            yield Integral(rows, sums, float(log_mean), weights, covariance, slopes, given)

@@ -1,8 +1,14 @@
-"""Weighted points from the posterior of θ, and how they lie among the nodes where EP was run."""
+"""Weighted points from the posterior of θ, and how values at the nodes are carried over to them.
+
+Means are carried over by a smoothing spline, and variances by the same spline on the log scale. An
+average of covariances uses weights on the nodes that are never negative, so that it is itself a
+covariance, and lies between the least and the greatest of them.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,60 +16,111 @@ import numpy as np
 from ....utils.types import Array
 from ...distributions import moments, resampled
 from ...variance_components import VarianceComponents
-from .interpolation import Interpolation, Whitening, distances
+from .smoothing import Spline, Whitening, distances
+
+_LEAST_VARIANCE = 1e-3  # given θ, as a share of its average over θ
+_TOWARD_NEAREST = 0.03  # the pull of the nodes' weights toward those of the nearest-node rule
+
+
+def _node_weights(at_nodes: Array, at_points: Array, weights: Array, shares: Array) -> Array:
+    """Weights ≥ 0 under which some functions of θ have their posterior means, as nearly as can be.
+
+    The functions' values are (functions, nodes) and (functions, points).
+    """
+    from scipy.optimize import nnls
+
+    means = at_points @ weights
+    sds = np.sqrt((at_points - means[:, None]) ** 2 @ weights)
+    varying = sds > 1e-9 * np.abs(means)
+    errors = (at_nodes - means[:, None])[varying] / sds[varying, None]
+    system = np.vstack([errors, np.full(len(shares), 100.0), _TOWARD_NEAREST * np.eye(len(shares))])
+    target = np.concatenate([np.zeros(len(errors)), [100.0], _TOWARD_NEAREST * shares])
+    solution = nnls(system, target, maxiter=100 * len(shares))[0]
+    return solution / solution.sum()
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
+    """The posterior of θ as weighted points, with their relation to the nodes where EP was run."""
+
     thetas: Array  # (d, points), in the order of the first coordinate, which evens out resampling
     weights: Array  # they sum to one
-    between: Array  # (nodes, points): interpolates from values at the nodes
-    nearest: Array  # (points,) the nearest node
     tail: Array  # (some, points): the unknowns that are functions of θ
+    smoother: Array  # (nodes, points): takes values at the nodes to values at the points
+    nearest: Array  # (points,): the node that is nearest to each
+    shares: Array  # (nodes,): the probability of the θ that are nearest to each node
+    node_weights: Array  # (nodes,): a quadrature rule, with weights that are never negative
+    smoother_at: Callable[[Array], Array]  # gives `smoother` for other θs
 
     @classmethod
-    def among(
-        cls, structure: VarianceComponents, nodes: Array, thetas: Array, weights: Array
-    ) -> Points:
+    def among(cls, model: VarianceComponents, nodes: Array, thetas: Array, weights: Array) -> Points:
+        """From the nodes, (d, m), and a weighted sample of θ."""
         order = np.argsort(thetas[0], kind="stable")
         order = order[weights[order] > 1e-9 / len(weights)]
         thetas, weights = thetas.take(order, axis=1), weights[order]
-        smooth = structure.smooth(thetas)
+        smooth = model.smooth(thetas)
         scale = Whitening(*moments(smooth, weights))
-        smooth, nodes = scale(smooth), scale(structure.smooth(nodes))
-        between = Interpolation(nodes).weights(smooth).T
-        nearest = distances(smooth, nodes).argmin(1)
-        return cls(thetas, weights, between, nearest, structure.tail(thetas))
+        points, places = scale(smooth), scale(model.smooth(nodes))
+        spline, nearest = Spline(places), distances(points, places).argmin(axis=1)
+        shares = np.bincount(nearest, weights, places.shape[1])
+        # A variance given θ is nearly linear in the first and the last of these functions of θ.
+        at_nodes = np.vstack([places, places**2 / 3, model.natural(nodes) ** 2])
+        at_points = np.vstack([points, points**2 / 3, model.natural(thetas) ** 2])
+        return cls(
+            thetas,
+            weights,
+            model.tail(thetas),
+            spline.weights(points).T,
+            nearest,
+            shares,
+            _node_weights(at_nodes, at_points, weights, shares),
+            _Smoother(model, scale, spline),
+        )
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def fewer(self, size: int) -> Points:
-        """At most `size` of them, equally weighted."""
+        """At most `size` of the points, equally weighted."""
         if size >= len(self):
             return self
-        k, weights = resampled(self.weights, size), np.full(size, 1 / size)
-        return Points(
-            self.thetas[:, k], weights, self.between[:, k], self.nearest[k], self.tail[:, k]
-        )
+        kept = resampled(self.weights, size)
+        arrays = {name: getattr(self, name)[..., kept] for name in _BY_POINT}
+        return replace(self, weights=np.full(size, 1 / size), **arrays)
 
-    @cached_property
-    def average(self) -> Array:
-        """The nodes' weights in a posterior mean. Some can be negative."""
-        return self.between @ self.weights
+    def variances(self, at_nodes: Array, smoother: Array | None = None) -> Array:
+        """Variances given θ, (k, points), from (k, nodes); or at the θs of another `smoother`.
 
-    @cached_property
-    def shares(self) -> Array:
-        """The posterior probability of the θ that are nearest to each node."""
-        return np.bincount(self.nearest, self.weights, len(self.between))
+        An effect's variance vanishes with its group sd, where its log would be singular. So what
+        is smoothed is the log of the variance plus its average.
+        """
+        average = np.maximum(at_nodes @ self.node_weights, 1e-300)[:, None]
+        logs = np.log1p(np.maximum(at_nodes / average, 0.0))
+        logs = logs @ (self.smoother if smoother is None else smoother)
+        return average * np.maximum(np.expm1(logs.clip(max=50)), _LEAST_VARIANCE)
 
     @cached_property
     def features(self) -> Array:
-        """`between` and `tail`, centred. The mean of the unknowns at a point is linear in them."""
-        features = np.vstack([self.between, self.tail])
+        """`smoother` and `tail`, centred. The mean of the unknowns at a point is linear in them."""
+        features = np.vstack([self.smoother, self.tail])
         return features - (features @ self.weights)[:, None]
 
     @cached_property
     def root(self) -> Array:
-        """Of the features' covariance."""
+        """A root of the features' covariance."""
         return np.transpose(np.linalg.qr((self.features * np.sqrt(self.weights)).T, "r"))
+
+
+_BY_POINT = "thetas", "tail", "smoother", "nearest"
+
+
+@dataclass(frozen=True)
+class _Smoother:
+    """The spline's weights as a function of θ. Unlike a closure, it can be pickled."""
+
+    model: VarianceComponents
+    scale: Whitening
+    spline: Spline
+
+    def __call__(self, thetas: Array) -> Array:
+        return self.spline.weights(self.scale(self.model.smooth(thetas))).T

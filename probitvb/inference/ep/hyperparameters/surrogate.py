@@ -1,8 +1,12 @@
-"""The posterior of the hyperparameters θ, from the evidence at a few nodes.
+"""The posterior of the hyperparameters θ, from the log evidence at a few nodes.
 
-Each node costs a run of EP. Between them the log evidence is a trend, fitted to its slopes,
-plus an interpolation of what that leaves. The prior is exact. That stand-in is cheap enough to be
-integrated by importance sampling on thousands of quasi-random points.
+Each node costs a run of EP. Between them, the log evidence is taken to be
+
+    a concave quadratic + a bounded cubic in each coordinate + a smoothing spline,
+
+of which the first two are fitted to EP's gradients, and the spline to what they leave of its
+values. The prior is exact. This surrogate is cheap enough to be integrated by adaptive importance
+sampling on thousands of quasi-random points.
 """
 
 from __future__ import annotations
@@ -16,19 +20,20 @@ from scipy.special import logsumexp
 from ....utils.types import Array
 from ...distributions import moments
 from ...variance_components import VarianceComponents, jacobian
-from .interpolation import Interpolation, Whitening
+from .smoothing import Spline, Whitening
 
 _POINTS = 4096  # for up to three hyperparameters; more get two or four times as many
 # The proposal's coordinates are logistic, since a log sd has an exponential tail. This scale
 # gives them an sd of 1.2.
 _LOGISTIC_SCALE = 0.66
-_MOST_ROUNDS = 8  # of moving the proposal to the weighted points
+_MOST_ROUNDS = 12  # of moving the proposal to the weighted points
 _SETTLED = 0.25  # in sds: a proposal this near their mean and covariance is left where it is
-_BEND = 5.0  # in sds: see `_bend`
-_FARTHEST = 25.0  # no θ is tried beyond this: exp(θ) is then nil, or absurd
+_CUBIC_REACH = 5.0  # in sds: beyond this the cubic straightens, so that the quadratic wins
 
 
-class WeightedThetas(NamedTuple):
+class ThetaSample(NamedTuple):
+    """Weighted points from the posterior of θ, and the log evidence with θ integrated out."""
+
     thetas: Array  # (d, points)
     weights: Array  # they sum to one
     log_evidence: float
@@ -36,7 +41,7 @@ class WeightedThetas(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _standard_points(d: int) -> tuple[Array, Array]:
-    """Points of the proposal, (d, points), with their log density."""
+    """Points of the standard proposal, (d, points), with their log density."""
     from scipy.stats import qmc
 
     count = _POINTS * (1 if d < 4 else 2 if d < 12 else 4)
@@ -47,90 +52,92 @@ def _standard_points(d: int) -> tuple[Array, Array]:
     return _LOGISTIC_SCALE * np.log(uniform / (1 - uniform)), density
 
 
-def _bend(x: Array) -> tuple[Array, Array]:
-    """A cubic that straightens beyond `_BEND` sds, where the quadratic must win; and its slope."""
-    room = 1 / (1 + (x / _BEND) ** 2)
-    return x * x * x * room / 3, x * x * room * (1 + 2 * room) / 3
+def _bounded_cubic(x: Array) -> tuple[Array, Array]:
+    """x³/3 near zero and a straight line far out; and its slope."""
+    damping = 1 / (1 + (x / _CUBIC_REACH) ** 2)
+    return x * x * x * damping / 3, x * x * damping * (1 + 2 * damping) / 3
 
 
 class Surrogate:
+    """The log evidence between nodes `thetas` (d, m), from its `values` and `slopes` (d, m) there.
+
+    `scale` standardizes `model.smooth(θ)`, roughly, under the posterior.
+    """
+
     def __init__(
         self,
-        structure: VarianceComponents,
+        model: VarianceComponents,
         thetas: Array,
         values: Array,
         slopes: Array,
         scale: Whitening,
     ) -> None:
-        """From the log evidence and its `slopes` (d, m) at `thetas` (d, m).
-
-        `scale` standardizes `structure.smooth(θ)`, roughly, under the posterior.
-        """
-        self._structure, self._scale = structure, scale
-        nodes = self._place(thetas)
+        self._model, self._scale = model, scale
+        nodes, pairs = self._standardized(thetas), zip(thetas.T, slopes.T, strict=True)
         gradients = np.array(
-            [
-                np.linalg.lstsq(jacobian(self._place, t), s, None)[0]
-                for t, s in zip(thetas.T, slopes.T, strict=True)
-            ]
+            [np.linalg.lstsq(jacobian(self._standardized, t), s, None)[0] for t, s in pairs]
         )
-        near = 1 / (1 + (nodes**2).sum(axis=0) / 4)[:, None]  # the far ones are the least quadratic
-        linear = np.column_stack([np.ones(len(near)), nodes.T])
-        fitted = np.linalg.lstsq(near * linear, near * gradients, None)[0]
-        hessian = fitted[1:]
-        left, bends = near * (gradients - linear @ fitted), near * _bend(nodes.T)[1]
-        bends -= near * linear @ np.linalg.lstsq(near * linear, bends, None)[0]
-        self._skews = (left * bends).sum(axis=0) / ((bends * bends).sum(axis=0) + 1.0)
-        curvatures, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
-        self._root = (vectors * np.sqrt(np.maximum(curvatures, 0.0) / 2)).T
-        self._interpolation, self._rest = Interpolation(nodes), values - self._trend(nodes)
+        weights = 1 / (1 + (nodes**2).sum(axis=0) / 4)[:, None]  # far nodes are the least quadratic
+        linear = weights * np.column_stack([np.ones(len(weights)), nodes.T])
+        fitted = np.linalg.lstsq(linear, weights * gradients, None)[0]
+        residuals = weights * gradients - linear @ fitted
+        cubics = weights * _bounded_cubic(nodes.T)[1]
+        cubics -= linear @ np.linalg.lstsq(linear, cubics, None)[0]
+        self._cubic = (residuals * cubics).sum(axis=0) / ((cubics * cubics).sum(axis=0) + 1.0)
+        curvatures, axes = np.linalg.eigh(-(fitted[1:] + fitted[1:].T) / 2)
+        self._root = (axes * np.sqrt(np.maximum(curvatures, 0.0) / 2)).T
+        # The values can be near −10⁹, where the spline's rounding error would show.
+        self._level = values.max()
+        self._spline, self._residuals = Spline(nodes), values - self._level - self._trend(nodes)
 
-    def _place(self, thetas: Array) -> Array:
-        return self._scale(self._structure.smooth(thetas))
+    def _standardized(self, thetas: Array) -> Array:
+        return self._scale(self._model.smooth(thetas))
 
     def _trend(self, points: Array) -> Array:
-        return self._skews @ _bend(points)[0] - ((self._root @ points) ** 2).sum(axis=0)
+        return self._cubic @ _bounded_cubic(points)[0] - ((self._root @ points) ** 2).sum(axis=0)
 
     def log_evidence(self, thetas: Array) -> Array:
-        points = self._place(thetas)
-        return self._trend(points) + self._interpolation(self._rest, points)
+        """The surrogate at the columns of `thetas`."""
+        points = self._standardized(thetas)
+        return self._level + self._trend(points) + self._spline(self._residuals, points)
 
-    def _log_posterior(self, thetas: Array) -> Array:
-        inside = np.clip(thetas, -_FARTHEST, _FARTHEST / 5)
-        inside = np.where(self._structure.is_correlation[:, None], np.clip(thetas, -8, 8), inside)
-        found = self.log_evidence(inside) + self._structure.log_prior(inside)
-        return found - 1e3 * np.abs(thetas - inside).sum(axis=0)
+    def log_posterior(self, thetas: Array) -> Array:
+        """The log evidence plus the log prior, with a steep wall where θ leaves its range."""
+        inside = self._model.bounded(thetas)
+        value = self.log_evidence(inside) + self._model.log_prior(inside)
+        return value - 1e3 * np.abs(thetas - inside).sum(axis=0)
 
-    def _peak(self, theta: Array, covariance: Array) -> Array:
-        """By steps along the covariance times the gradient, each the best of several lengths."""
+    def _mode(self, theta: Array, covariance: Array) -> Array:
+        """Climb by steps along the covariance times the gradient, each the best of many lengths."""
         lengths = np.append(0, 2.0 ** np.arange(-6, 2))
         for _ in range(30):
-            gradient = jacobian(lambda at: self._log_posterior(at)[None], theta)[:, 0]
+            gradient = jacobian(lambda at: self.log_posterior(at)[None], theta)[:, 0]
             trials = theta[:, None] + np.outer(covariance @ gradient, lengths)
-            values = self._log_posterior(trials)
+            values = self.log_posterior(trials)
             theta = trials[:, values.argmax()]
             if values.max() < values[0] + 0.05:
                 break
         return theta
 
-    def sample(self, mean: Array, covariance: Array) -> WeightedThetas:
+    def sample(self, mean: Array, covariance: Array) -> ThetaSample:
         """Weighted points, from a guess at the posterior's mean and covariance."""
-        standard, density = _standard_points(len(mean))
-        peak = self._peak(mean, covariance)
-        if (peak - mean) @ np.linalg.solve(covariance, peak - mean) > len(mean):
-            mean = peak
+        (standard, density), d = _standard_points(len(mean)), len(mean)
+        mode = self._mode(mean, covariance)
+        if np.sum(Whitening(mean, covariance)(mode[:, None]) ** 2) > d:
+            mean = mode
         for _ in range(_MOST_ROUNDS):
             proposal = Whitening(mean, covariance)
             thetas = proposal.back(standard)
-            logs = self._log_posterior(thetas) - density + np.linalg.slogdet(proposal.root)[1]
+            logs = self.log_posterior(thetas) - density + np.linalg.slogdet(proposal.root)[1]
             total = logsumexp(logs)
-            sample = WeightedThetas(thetas, np.exp(logs - total), float(total - np.log(len(logs))))
-            shift, spread = moments(standard, sample.weights)
-            if max(np.abs(shift).max(), np.abs(spread - np.eye(len(mean))).max()) < _SETTLED:
+            weights = np.exp(logs - total)
+            weights /= weights.sum()
+            shift, spread = moments(standard, weights)
+            if max(np.abs(shift).max(), np.abs(spread - np.eye(d)).max()) < _SETTLED:
                 break
             # A few heavy points say where the posterior is, but not how wide.
-            trust = 1 / (1 + 2 * len(mean) * (sample.weights @ sample.weights))
-            spread = trust * spread + (1 - trust) * np.eye(len(mean))
+            trust = 1 / (1 + 2 * d * (weights @ weights))
+            spread = trust * spread + (1 - trust) * np.eye(d)
             mean = proposal.back(shift[:, None])[:, 0]
             covariance = proposal.root @ spread @ proposal.root.T
-        return sample
+        return ThetaSample(self._model.bounded(thetas), weights, float(total - np.log(len(logs))))

@@ -17,11 +17,11 @@ from ....linalg.core import Core, GaussianPrior
 from ....linalg.factorizations import inverse_root, scaled_root
 from ....linalg.primal import CoefficientSpace
 from ....utils.types import Array
-from .remainder import Remainder, thinned
+from .remainder import Remainder, systematic_sample
 
 # Rows kept. On thousands of rows with an empty cell, bounds then stay within 0.01 sd of all rows'.
 _LEAST_ROWS, _ROWS_EACH = 600, 15
-_MERGED = 20_000  # more rows than this are thinned before they are sorted
+_MERGED = 20_000  # more rows than this are systematic_sample before they are sorted
 _RAKINGS = 8  # rounds of `_rake`, each of which may halve or double a row's weight
 _FLATTEST = 1e-4  # the least precision of the prior, in u: it keeps the prior's mean in reach
 
@@ -120,7 +120,7 @@ def _sizes(remainder: Remainder) -> Array:
 
 def _merged(design: Design, remainder: Remainder) -> tuple[Array, Remainder]:
     """One of each set of equal rows, and their remainder."""
-    rows, weights = thinned(_sizes(remainder), _MERGED)
+    rows, weights = systematic_sample(_sizes(remainder), _MERGED)
     if len(rows) < len(remainder):
         design = design.take(rows)
     codes = equal_rows(design, remainder.pull[rows], remainder.centre[rows])
@@ -130,7 +130,7 @@ def _merged(design: Design, remainder: Remainder) -> tuple[Array, Remainder]:
 
 
 def _sample(remainder: Remainder, most: int) -> tuple[Array, Array]:
-    """`thinned`, in an order that brings like rows together and ignores that of the data."""
+    """`systematic_sample`, in an order that brings like rows together and ignores that of the data."""
     order = np.argsort(remainder.variance, kind="stable")
-    rows, weights = thinned(_sizes(remainder)[order], most)
+    rows, weights = systematic_sample(_sizes(remainder)[order], most)
     return order[rows], weights

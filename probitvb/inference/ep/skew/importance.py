@@ -52,15 +52,6 @@ class Pool(NamedTuple):
         return rng.permutation(resampled(self.weights, size, rng.random(size)))
 
 
-def bent_normals(coreset: Coreset, size: int, rng: np.random.Generator) -> Array:
-    """Normal draws plus a quadratic term, which gives each functional its first-order skewness."""
-    u, terms = rng.standard_normal((len(coreset.root), size)), coreset.remainder
-    pulls = coreset.rows.T * (terms.counts * terms.skew / 6)
-    for span in spans(size, CACHED_BLOCK // len(terms)):
-        u[:, span] += pulls @ ((coreset.rows @ u[:, span]) ** 2 - terms.variance[:, None])
-    return u
-
-
 def importance_sample(coreset: Coreset, rng: np.random.Generator) -> Pool | None:
     """From a multivariate t that is refitted to pilot runs; None if the weights are too uneven."""
     p = len(coreset.root)

@@ -42,6 +42,11 @@ class Update(NamedTuple):
     vectors: Array  # (p, anchors)
     gains: Array
 
+    def plus(self, other: Update) -> Update:
+        """Both changes together."""
+        vectors, gains = np.hstack([self.vectors, other.vectors]), np.append(self.gains, other.gains)
+        return Update(self.shift + other.shift, vectors, gains)
+
     def variance(self, functionals: Design) -> Array | float:
         if not len(self.gains):
             return 0.0

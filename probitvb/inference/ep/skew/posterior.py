@@ -16,15 +16,13 @@ from ....utils.types import Array
 from ...posterior import Batches, GaussianPosterior, Posterior
 from ...problem import Problem
 from . import moments
-from .fallback import CHAIN_DRAWS, sampled, warn_if_skewed
-from .importance import Pool, bent_normals, importance_sample
+from . import draws
+from .importance import Pool, importance_sample
 from .marginals import STRONG, Skew
 
-_AS_GAUSSIAN = 0.1  # a skewness that moves a 95% bound by less than 0.05 sd
 # Sound walks agree on sds to 0.4%. For one event between two large cells without any, they missed
 # by 10%, and a bound by 0.5 sd. Draws are cheap for few coefficients, and a last resort for more.
 _CONFLICT, _FEW, _WIDE_CONFLICT = 0.005, 20, 0.05
-_MOST_SAMPLED = 1e6  # rows × min(rows, coefficients), at which the chains can take a minute
 
 
 class CorrectedPosterior(Posterior):
@@ -80,7 +78,7 @@ class CorrectedPosterior(Posterior):
 
     @property
     def is_gaussian(self) -> bool:
-        return self.skew.most_skewness < _AS_GAUSSIAN or self._skewness < _AS_GAUSSIAN
+        return self.skew.most_skewness < draws.AS_GAUSSIAN or self._skewness < draws.AS_GAUSSIAN
 
     @cached_property
     def mean(self) -> Array:
@@ -107,7 +105,9 @@ class CorrectedPosterior(Posterior):
             chosen = self._pool.choose(size, rng) if self._skewness > STRONG else None
             for span in spans(size, LARGE_BLOCK // max(self._gaussian.space.design.shape)):
                 if chosen is None:
-                    u = bent_normals(coreset, span.stop - span.start, rng)
+                    u = rng.standard_normal((len(coreset.root), span.stop - span.start))
+                    terms = coreset.remainder
+                    u = draws.add_skewness(u, coreset.rows, terms.counts * terms.skew)
                 else:
                     u = self._pool.points[:, chosen[span]]
                 yield self._gaussian.mean[:, None] + coreset.root @ u
@@ -119,8 +119,8 @@ class CorrectedPosterior(Posterior):
         assert coreset is not None
         if pool := importance_sample(coreset, rng):
             return pool
-        points = np.hstack(list(_sampled(coreset.space()).draws(CHAIN_DRAWS, rng)))
-        return Pool(points, np.full(CHAIN_DRAWS, 1 / CHAIN_DRAWS))
+        points = np.hstack(list(_sampled(coreset.space()).draws(draws.CHAIN_DRAWS, rng)))
+        return Pool(points, np.full(draws.CHAIN_DRAWS, 1 / draws.CHAIN_DRAWS))
 
     @cached_property
     def _pool(self) -> Pool:
@@ -139,11 +139,11 @@ class CorrectedPosterior(Posterior):
 
     def _without_sketch(self) -> Posterior:
         space = self._gaussian.space
-        if space.design.shape[0] * space.rank <= _MOST_SAMPLED:
+        if draws.sampling_work(*space.design.shape) <= draws.MOST_WORK:
             return self._chains
-        warn_if_skewed(self._skewness)
+        draws.warn_if_skewed(self._skewness)
         return self._gaussian
 
 
 def _sampled(space: DenseSpace) -> Posterior:
-    return sampled(lambda sampler: sampler.solve(space))
+    return draws.exact_sample(lambda sampler: sampler.solve(space))

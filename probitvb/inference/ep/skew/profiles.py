@@ -14,7 +14,7 @@ from ....design.base import Dense
 from ....utils.memory import LARGE_BLOCK
 from ....utils.types import Array
 from .coreset import Coreset
-from .remainder import FRACTION_NODES, Remainder, thinned
+from .remainder import FRACTION_NODES, Remainder, systematic_sample
 from .shapes import Profiles, of_log_density
 
 # Gives the log density, its slope and its curvature, (3, lanes), for some lanes at their points.
@@ -83,7 +83,7 @@ def with_frozen_sites(remainder: Remainder, along: Array) -> Profiles:
     rows, counts = np.zeros((k, most), dtype=np.intp), np.zeros((k, most))
     for j, sizes in enumerate(along**2 * (remainder.counts * remainder.precision)):
         order = np.argsort(sizes)
-        chosen, weights = thinned(sizes[order], most)
+        chosen, weights = systematic_sample(sizes[order], most)
         rows[j, : len(chosen)] = order[chosen]
         counts[j, : len(chosen)] = weights * remainder.counts[order[chosen]]
     along = np.take_along_axis(along, rows, axis=1)

@@ -197,7 +197,7 @@ def _of_fractions(likelihood: Likelihood, *given: Array) -> Tilt:
     return Tilt((peak[..., 0] + np.log(mass)) / share, proposed, natural, slope, curvature)
 
 
-def thinned(sizes: Array, most: int) -> tuple[Array, Array]:
+def systematic_sample(sizes: Array, most: int) -> tuple[Array, Array]:
     """At most `most` positions, taken evenly in proportion to size, and how many each stands for.
 
     Sizes too large for that are all taken, and stand for themselves alone.

@@ -1,7 +1,12 @@
-"""Interpolation between a few scattered points, by cubic radial functions and a linear trend.
+"""A smoothing spline through values at a few scattered nodes (Wahba 1990).
 
-In one dimension that is the natural cubic spline. It has no length scale to choose, and goes on
-as a straight line beyond the points. The weights are wanted, so that anything can be interpolated.
+The fit is f(x) = a + bᵀx + Σₖ cₖ |x − xₖ|³, where the cₖ are orthogonal to the linear part and
+
+    f(xₖ) + λ cₖ = yₖ.
+
+In one dimension that is the cubic smoothing spline. It has no length scale to choose, and goes on
+as a straight line beyond the nodes. The values come from runs of EP that stop at a tolerance, so
+they are noisy. With λ = 0, two close nodes would turn their noise into a steep slope.
 """
 
 import numpy as np
@@ -9,9 +14,13 @@ import numpy as np
 from ....linalg.factorizations import scaled_root
 from ....utils.types import Array
 
+# λ, in coordinates of unit sd. Nodes nearer than about √λ/2 are averaged, and a parabola through
+# nodes 1.7 apart is missed by under a hundredth of its height.
+_SMOOTHING = 0.03
+
 
 def distances(first: Array, second: Array) -> Array:
-    """Between the columns of (d, m) and (d, k), as (m, k)."""
+    """The Euclidean distances between the columns of (d, m) and (d, k), as (m, k)."""
     squares = (first**2).sum(axis=0)[:, None] + (second**2).sum(axis=0) - 2 * first.T @ second
     return np.sqrt(np.maximum(squares, 0.0))
 
@@ -20,6 +29,7 @@ class Whitening:
     """The coordinates in which a given mean and covariance are zero and the identity."""
 
     def __init__(self, mean: Array, covariance: Array) -> None:
+        covariance = covariance + np.diag(1e-24 * (1 + mean**2))  # a coordinate may be constant
         self.mean, self.root = mean[:, None], scaled_root(covariance, least=1e-10)
         self._inverse = np.linalg.inv(self.root)
 
@@ -27,16 +37,19 @@ class Whitening:
         return self._inverse @ (points - self.mean)
 
     def back(self, standard: Array) -> Array:
+        """The points that have these standard coordinates."""
         return self.mean + self.root @ standard
 
 
-class Interpolation:
+class Spline:
+    """The smoother of some nodes, (d, m), in coordinates of unit scale."""
+
     def __init__(self, nodes: Array) -> None:
-        """`nodes` is (d, m), in coordinates of unit scale."""
         self._nodes, (d, m) = nodes, nodes.shape
         system = np.zeros((m + d + 1, m + d + 1))
         system[:m] = self._basis(nodes)
         system[m:, :m] = system[:m, m:].T
+        system[:m, :m] += _SMOOTHING * np.eye(m)
         self._solver = np.linalg.pinv(system, 1e-13, hermitian=True)[:, :m]
 
     def _basis(self, points: Array) -> Array:
@@ -44,7 +57,7 @@ class Interpolation:
         return np.column_stack([apart * apart * apart, np.ones(points.shape[1]), points.T])
 
     def weights(self, points: Array) -> Array:
-        """(k, m): a function's values at the k points are these times its values at the nodes."""
+        """The (k, m) matrix that takes values at the nodes to the fit at k points."""
         return self._basis(points) @ self._solver
 
     def __call__(self, values: Array, points: Array) -> Array:

@@ -53,7 +53,7 @@ class Blend(Mixtures):
         return skewness + third * cubes.sum(axis=1), kurtosis
 
 
-def blended(
+def mixed_marginals(
     means: Array, centres: Array, variances: Array, weights: Array, inner: Distributions
 ) -> Distributions:
     """From (k, points) components about `means`, and the points' weights."""

@@ -1,0 +1,113 @@
+"""Joint draws of a mixture over θ, with the skewness that it has given θ.
+
+A draw takes one of the weighted points θ and the smoothed mean there. Its deviation from that mean
+comes from the Gaussian of the nearest node, and is then skewed in two ways:
+
+- each level's effects by their own rows (see `level_skew`);
+- the population coefficients by all the rows (see `skew.draws`). The other unknowns follow them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ....linalg.core import Core, LinearSolve
+from ....linalg.factorizations import symmetric_root
+from ....utils.memory import LARGE_BLOCK, spans
+from ....utils.progress import track
+from ....utils.types import Array
+from ...distributions import resampled
+from ..skew.draws import add_skewness
+from ..skew.moments import Update
+from ..skew.remainder import Remainder, systematic_sample
+from .components import Component, Functionals, Mixture
+from .level_skew import LevelSkew
+from .small_groups import population_axes
+
+_SKEWING_ROWS = 600  # the most that are sampled to give the coefficients their skewness
+
+
+class MixtureDraws:
+    """`core`, `solved` and `update` belong to the `central` component."""
+
+    def __init__(
+        self,
+        mixture: Mixture,
+        central: Component,
+        core: Core,
+        solved: LinearSolve,
+        update: Update,
+        skewed: bool,
+    ) -> None:
+        self._mixture, self._model, self._central = mixture, mixture.model, central
+        self._core, self._solved, self._update = core, solved, update
+        self._skewed = skewed and not core.space.wide  # there the axes would be p × p
+        self._levels = LevelSkew(self._model, core, solved)
+        self._axes: dict[Component, tuple[Array, Array]] = {}
+
+    def is_gaussian_given_theta(self, functionals: Functionals) -> bool:
+        """Whether neither kind of skewness reaches these functionals."""
+        effects = self._model.unknowns.p + functionals.effects.indices
+        return not self._skewed and not self._levels.touches(effects)
+
+    def choose(self, size: int, rng: np.random.Generator) -> Array:
+        """The positions of `size` equally weighted points, in a random order."""
+        return rng.permutation(resampled(self._mixture.points.weights, size, rng.random()))
+
+    @cached_property
+    def _skewing_rows(self) -> tuple[Array, Array]:
+        """Some rows' covariances with the standardized coefficients, and their third cumulants."""
+        terms, p = Remainder.of(self._core, self._solved), self._model.unknowns.p
+        rows = self._core.space.design.matvec(population_axes(self._core, p)[1])
+        third = terms.counts * terms.skew
+        sizes = np.abs(third) * np.linalg.norm(rows, axis=1) ** 3
+        order = np.argsort(sizes, kind="stable")
+        kept, weights = systematic_sample(sizes[order], _SKEWING_ROWS)
+        return rows[order[kept]], third[order[kept]] * weights
+
+    @cached_property
+    def _stretch(self) -> tuple[Array, Array]:
+        """A and B for which d + A B d_population has the updated covariance, if d lacks it."""
+        p, (_, vectors, gains) = self._model.unknowns.p, self._update
+        if not len(gains) or self._core.space.wide:
+            return np.empty((self._model.unknowns.gaussian, 0)), np.empty((0, p))
+        whiten, regression = population_axes(self._central.core, p)
+        along = whiten @ vectors[:p]
+        change = symmetric_root(np.eye(p) + along * gains @ along.T) - np.eye(p)
+        return self._model.scaled(self._central.theta, regression), change @ whiten
+
+    def _deviations(self, component: Component, size: int, rng: np.random.Generator) -> Array:
+        """Draws about zero with one component's covariance, as (unknowns, size)."""
+        core, p = component.core, self._model.unknowns.p
+        deviations = self._levels.deviations(core, size, rng)
+        if self._skewed:
+            if component not in self._axes:
+                self._axes[component] = population_axes(core, p)
+            whiten, regression = self._axes[component]
+            u = whiten @ deviations[:p]
+            deviations += regression @ (add_skewness(u, *self._skewing_rows) - u)
+        return self._model.scaled(component.theta, deviations)
+
+    def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Blocks of draws of all the unknowns, as `Posterior.draws` gives them."""
+        model, points, chosen = self._model, self._mixture.points, self.choose(size, rng)
+        shift = model.scaled(self._central.theta, self._update.shift)[:, None]
+        step = max(16, LARGE_BLOCK // max(model.unknowns.size, len(model.likelihood)))
+        for span in track(spans(size, step), "draws", -(-size // step)):
+            at = chosen[span]
+            block = np.empty((model.unknowns.gaussian, len(at)))
+            for nearest in np.unique(points.nearest[at]):
+                members = points.nearest[at] == nearest
+                component = self._mixture.components[nearest]
+                block[:, members] = self._deviations(component, members.sum(), rng)
+            regression, change = self._stretch
+            block += regression @ (change @ block[: model.unknowns.p])
+            block += self._mixture.means @ points.smoother[:, at] + shift
+            # A level with no data has its prior, at the draw's own θ.
+            for term, roots in enumerate(model.roots(points.thetas[:, at])):
+                fresh = rng.standard_normal(roots.shape[:2])
+                block[model.positions(term)[-1]] = np.einsum("sab,sb->as", roots, fresh)
+            yield np.vstack([block, points.tail[:, at]])
