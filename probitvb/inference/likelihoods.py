@@ -207,7 +207,7 @@ class Ordered(Likelihood):
         return edges[self.categories], edges[self.categories + 1]
 
     def _mirrored(self, mean: Array, spread: Array | float) -> tuple[Array, Array, Array]:
-        """The signs that mirror each interval, and its ends a and b, widened if they are too close."""
+        """The signs that mirror each interval, and its ends a and b, widened if too close."""
         lower, upper = ((along_rows(bound, mean) - mean) / spread for bound in self._bounds)
         b = np.minimum(upper, -lower)
         a = np.clip(np.minimum(lower, -upper), -np.abs(b) - _NO_BOUND, b - _NARROWEST)

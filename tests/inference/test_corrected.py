@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 from probitvb import ApproximationWarning, Exact, Normal, load, probit_vb
-from probitvb.inference.ep.skew import coreset, posterior
+from probitvb.inference.ep.skew import coreset, draws, posterior
 from probitvb.inference.ep.skew import marginals as skew
 
 SURVEY = reference("ordinary_exact").groupby(["dataset", "formula"], sort=False)
@@ -187,7 +187,7 @@ def tall():
 
 
 def test_a_sample_of_the_rows_serves_as_all_do(tall, monkeypatch):
-    monkeypatch.setattr(skew, "_CHEAP", 1.0)
+    monkeypatch.setattr(skew, "_MOST_RERUN_WORK", 1e10)
     monkeypatch.setattr(coreset, "_MERGED", 1500)
     sampled = probit_vb("y ~ x + g", tall, "ep").summary_frame()
     monkeypatch.setattr(coreset, "_MERGED", 3000)
@@ -201,26 +201,26 @@ def test_past_the_budget_like_rows_share_a_shape(tall, monkeypatch):
     each = probit_vb("y ~ x + g", tall, "ep").get_prediction(new, "linear").summary_frame()
     res = probit_vb("y ~ x + g", tall, "ep")
     assert res.params["g[T.c]"] < -3
-    monkeypatch.setattr(skew, "_SECONDS", 0.02)
+    monkeypatch.setattr(skew, "_MOST_RERUN_WORK", 6e6)
     shared = res.get_prediction(new, "linear").conf_int()
     assert 0 < worst(shared, each.rename(columns={"se": "sd"})) < 0.02
 
 
 def test_frozen_sites_serve_a_cell_without_events(tall, monkeypatch):
     swept = probit_vb("y ~ x + g", tall, "ep").summary_frame()
-    monkeypatch.setattr(skew, "_SKETCHED", 0)
+    monkeypatch.setattr(skew, "_CORESET_SIZE", 0)
     assert 0 < worst(probit_vb("y ~ x + g", tall, "ep").conf_int(), swept) < 0.1
 
 
 def test_what_frozen_sites_cannot_mend_is_warned_of(monkeypatch):
-    monkeypatch.setattr(skew, "_SKETCHED", 0)
+    monkeypatch.setattr(skew, "_CORESET_SIZE", 0)
     y, column, _ = two_columns("one event")
     with pytest.warns(ApproximationWarning, match='strongly skewed.*method="exact"'):
         res = probit_vb("y ~ x", {"y": y, "x": column}, "ep")
     assert not res.diagnostics["skew_corrected"]
     with pytest.warns(ApproximationWarning, match="of these quantities"):
         res.conf_int()
-    monkeypatch.setattr(posterior, "_MOST_SAMPLED", 0)
+    monkeypatch.setattr(draws, "MOST_WORK", 0)
     with pytest.warns(ApproximationWarning, match="joint draws"):
         res.sample(10)
 

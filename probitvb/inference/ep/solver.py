@@ -19,6 +19,9 @@ from .sparse.solver import solve_spike_slab
 class EP(Solver):
     """Expectation propagation: nearly exact at any n and p, with marginals corrected for skew.
 
+    It integrates over group covariances, cutpoints and learnt scales. If its audit then doubts the
+    result, as with few events in groups, it samples a small model as `Exact` does.
+
     Parameters
     ----------
     tol : float

@@ -139,7 +139,9 @@ class Accuracy(Audit):
         variances = posterior.variance(self._problem.unknowns.padded(chosen.matrix))
         changes = np.abs(chosen.matvec(update.shift)) / np.sqrt(variances)
         changes += np.abs(update.variance(chosen)) / variances
-        return Doubt(_OF_SECOND_ORDER * float(changes.max()), self._name(changes), self._small_groups)
+        return Doubt(
+            _OF_SECOND_ORDER * float(changes.max()), self._name(changes), self._small_groups
+        )
 
     def _of_displacement(self) -> Doubt:
         """The correction's slope in standardized θ is how many sds it moves θ by."""
@@ -165,7 +167,9 @@ class Accuracy(Audit):
                 f"EP's 95% intervals may be off for this model, by about {error:.2f} standard "
                 f'deviations for {term}. {cause}. Use method="exact".'
             )
-            return Findings(diagnostics, (Note("integration-error", message, ApproximationWarning),))
+            return Findings(
+                diagnostics, (Note("integration-error", message, ApproximationWarning),)
+            )
         if problem.groups and not problem.wide:  # the levels' integrals take fractions exactly
             return Findings(diagnostics)
         assert isinstance(chosen, Combinations)

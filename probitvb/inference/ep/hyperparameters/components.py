@@ -94,7 +94,9 @@ class Mixture:
     def mean(self) -> Array:
         """The mean of all the unknowns."""
         points = self.points
-        return np.append(self.means @ (points.smoother @ points.weights), points.tail @ points.weights)
+        return np.append(
+            self.means @ (points.smoother @ points.weights), points.tail @ points.weights
+        )
 
     def loadings(self, functionals: Functionals) -> Array:
         """The matrix that takes `Points.features` to the functionals' means given θ, centred."""
@@ -103,7 +105,9 @@ class Mixture:
 
     def within(self, functionals: Functionals) -> Array:
         """The variance given each component, as (k, components)."""
-        return np.transpose([part.core.variance(part.view(functionals)) for part in self.components])
+        return np.transpose(
+            [part.core.variance(part.view(functionals)) for part in self.components]
+        )
 
     def between(self, loadings: Array) -> Array:
         """The variance over θ of the mean given θ."""

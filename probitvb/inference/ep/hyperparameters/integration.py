@@ -87,7 +87,9 @@ def _median_scales(model: VarianceComponents, integration: Integration) -> Array
     medians = []
     for values in model.log_scales(thetas):
         order = np.argsort(values)
-        medians.append(np.interp(0.5, np.cumsum(weights[order]) - weights[order] / 2, values[order]))
+        medians.append(
+            np.interp(0.5, np.cumsum(weights[order]) - weights[order] / 2, values[order])
+        )
     return np.array(medians)
 
 

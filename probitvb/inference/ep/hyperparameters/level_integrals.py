@@ -60,7 +60,7 @@ class Integral(NamedTuple):
     weights: Array  # (levels, nodes): the corrected distribution of s
     covariance: Array  # (levels, q²): of s under that distribution
     slopes: Array  # (rows, nodes): of each observation's log correction
-    given: Cavity  # of each row, at each node
+    given: Cavity  # of each row, given s at each node
 
     def expected(self, values: Array) -> Array:
         """For each row, its count times the mean over the nodes of its observations' `values`."""

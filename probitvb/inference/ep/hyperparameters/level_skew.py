@@ -1,6 +1,6 @@
 """The skew of the group effects, for joint draws.
 
-A level with few rows, or whose outcomes all agree, has a wall on one side of its effects. Where
+A level with few rows, or whose outcomes all agree, bounds its effects on one side only. Where
 they are standard under EP's Gaussian, as z, its own rows give them the third cumulants
 T = Σᵢ κᵢ aᵢ ⊗ aᵢ ⊗ aᵢ, for aᵢ = cov(z, row i). Each zₐ is bent to a lognormal of skewness Tₐₐₐ, and
 gains Σ T_abc (z_b z_c − δ_bc)/6 over the other entries. To first order that gives it all of T.
@@ -26,7 +26,7 @@ _ROUNDING = 1e-12  # in the variance of an effect, which is 1 a priori
 
 
 class _SkewedLevels(NamedTuple):
-    """Of one factor."""
+    """The levels of one factor whose effects are noticeably skewed."""
 
     positions: Array  # (levels, q), among the unknowns
     third: Array  # T, (levels, q, q, q)
@@ -56,7 +56,7 @@ def _roots(core: Core, positions: Array) -> Array:
 
 
 class LevelSkew:
-    """It is found at one θ, and used for all."""
+    """The skewness of every level's effects. It is found at one θ, and used for all."""
 
     def __init__(self, structure: VarianceComponents, core: Core, reaction: LinearSolve) -> None:
         self._factors: list[_SkewedLevels] = []

@@ -1,4 +1,8 @@
-"""Mixtures over many points, merged to a few components, each of which may be skewed."""
+"""The marginal of a functional under a mixture over θ.
+
+Each of thousands of points θ gives it a mean and a variance. Points that agree in both are merged,
+which leaves a few dozen components. All of them have the shape that it has at the central node.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ def _binned(centres: Array, variances: Array, weights: Array) -> tuple[Array, Ar
     return mass[:, used], means[:, used], spreads[:, used]
 
 
-class Blend(Mixtures):
+class SkewedMixtures(Mixtures):
     """Mixtures whose components all have the shape of `inner`, with a row for each mixture."""
 
     def __init__(
@@ -56,7 +60,7 @@ class Blend(Mixtures):
 def mixed_marginals(
     means: Array, centres: Array, variances: Array, weights: Array, inner: Distributions
 ) -> Distributions:
-    """From (k, points) components about `means`, and the points' weights."""
+    """k marginals, from their (k, points) components about `means` and their `inner` shapes."""
     weights, centres, variances = _binned(centres, variances, weights)
     parts = weights, centres + means[:, None], variances
-    return Mixtures(*parts) if isinstance(inner, Normals) else Blend(*parts, inner)
+    return Mixtures(*parts) if isinstance(inner, Normals) else SkewedMixtures(*parts, inner)

@@ -27,7 +27,7 @@ class EvidenceSurface:
     """Runs EP at one θ after another, and counts the sweeps."""
 
     def __init__(self, model: VarianceComponents, settings: Settings = _DEFAULT) -> None:
-        # Unfinished sweeps err alike in every level, while θ's sd falls as the root of their number.
+        # Unfinished sweeps err alike in all levels, while θ's sd falls as the root of their number.
         levels = max([term.levels for term in model.groups], default=1)
         tol = np.clip(0.3 / np.sqrt(levels), 1e-3, 1e-2) * min(1.0, settings.tol / _DEFAULT.tol)
         self._model, self._settings = model, settings._replace(tol=float(tol))

@@ -31,7 +31,9 @@ _RADIUS = 1.7  # of the first nodes: about that of three-point Gauss–Hermite q
 _OFF_CENTRE = 1.5  # nodes that all miss the posterior by more are laid again
 _IRRELEVANT = 8.0  # a node this far beyond the typical point would only bend the surrogate
 _APART = 0.25  # a run that is nearer than this to a node does not become one
-_TIGHT = 0.06  # with an sd below this, the evidence is quadratic in a part of θ, and all else linear
+_TIGHT = (
+    0.06  # with an sd below this, the evidence is quadratic in a part of θ, and all else linear
+)
 _TAIL = 0.02  # the mass of a tail that gets a run: about that beyond a 95% bound
 _CANDIDATES = 128  # points from which the later runs are picked; they reach 2.7 sds out
 _MOST_ROUNDS = 8
@@ -243,7 +245,9 @@ class Integration:
         thetas, points = np.transpose([run.theta for run in runs]), self.mixture.points
         misses = self._surrogate.log_evidence(thetas) - [run.log_evidence for run in runs]
         # A run beyond the 95% region counts by its density, as predicted or as found.
-        edge = np.quantile(self._surrogate.log_posterior(points.fewer(_CANDIDATES).thetas), 2 * _TAIL)
+        edge = np.quantile(
+            self._surrogate.log_posterior(points.fewer(_CANDIDATES).thetas), 2 * _TAIL
+        )
         heights = self._surrogate.log_posterior(thetas) - np.minimum(misses, 0.0)
         relevance = np.exp(np.minimum(heights - edge, 0.0))
         factors = _PER_TAIL_ERROR**2 * relevance / (len(runs) * directions)

@@ -53,7 +53,9 @@ class Points:
     smoother_at: Callable[[Array], Array]  # gives `smoother` for other θs
 
     @classmethod
-    def among(cls, model: VarianceComponents, nodes: Array, thetas: Array, weights: Array) -> Points:
+    def among(
+        cls, model: VarianceComponents, nodes: Array, thetas: Array, weights: Array
+    ) -> Points:
         """From the nodes, (d, m), and a weighted sample of θ."""
         order = np.argsort(thetas[0], kind="stable")
         order = order[weights[order] > 1e-9 / len(weights)]

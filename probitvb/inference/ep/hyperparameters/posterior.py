@@ -50,6 +50,8 @@ class MixturePosterior(Posterior):
     kind = "mixture"
 
     def __init__(self, problem: Problem, mixture: Mixture, centre: CentralNode) -> None:
+        if problem.scales is not None:  # a saved fit has them at their median; the sampler must not
+            problem = problem.at_scales(np.full(len(problem.scales), np.nan))
         self._problem, self._mixture, self._centre = problem, mixture, centre
         self._model, self._points = mixture.model, mixture.points
         self._central = mixture.components[centre.position]
@@ -110,7 +112,7 @@ class MixturePosterior(Posterior):
 
     def _given_theta(self, view: Design, means: Array, variances: Array, noise: float) -> Batches:
         """Marginals with these moments, and the shape that they have at the central node."""
-        # Without a coreset, each functional's skewness costs a pass over the rows. Noise hides most.
+        # Without a coreset, each skewness costs a pass over the rows, and noise hides most of it.
         if noise and self.skew.coreset is None:
             return normal_batches(np.arange(len(means)), means, variances + noise)
         return self.skew.marginals(view, means, variances, noise)
@@ -167,7 +169,10 @@ class MixturePosterior(Posterior):
         values = self._mixture.loadings(parts) @ points.features[:, chosen]
         gained = self._centre.update.covariance(self._central.view(parts))
         for nearest in np.unique(points.nearest[chosen]):
-            component, members = self._mixture.components[nearest], points.nearest[chosen] == nearest
+            component, members = (
+                self._mixture.components[nearest],
+                points.nearest[chosen] == nearest,
+            )
             root = scaled_root(component.core.covariance(component.view(parts)) + gained)
             values[:, members] += root @ rng.standard_normal((len(root), members.sum()))
         return values + functionals.matvec(self.mean)[:, None]

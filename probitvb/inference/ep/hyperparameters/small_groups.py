@@ -112,7 +112,7 @@ def _precision_factors(sweep: Sweep, part: Partition, integral: Integral) -> Arr
 
 
 class SmallGroups:
-    """The correction of one model. Its first run of EP decides which factors to correct at all θ."""
+    """The correction of one model. One run of EP decides which factors to correct, for all θ."""
 
     def __init__(self, structure: VarianceComponents, theta: Array, sweep: Sweep) -> None:
         self._structure, self._wanted = structure, [True]
@@ -123,7 +123,7 @@ class SmallGroups:
 
     @staticmethod
     def is_steady(corrections: list[Correction | None]) -> bool:
-        """Whether the correction is so slight, at θs about the mode, that one will serve for all."""
+        """Whether these corrections, at θs about the mode, are so slight that one serves all."""
         ratios = [part.log_ratio for part in corrections if part and part.widening is None]
         return len(ratios) == len(corrections) and bool(np.ptp(ratios) < _STEADY)
 
@@ -168,7 +168,9 @@ class SmallGroups:
         along, hessian = space.design.matvec(vectors), np.zeros((p, p))
         for part, integral in self._integrals(theta, sweep):
             x, weights = along[integral.rows], integral.weights
-            scores = np.array([integral.sums @ (integral.slopes * column[:, None]) for column in x.T])
+            scores = np.array(
+                [integral.sums @ (integral.slopes * column[:, None]) for column in x.T]
+            )
             scores -= (scores * weights).sum(axis=2, keepdims=True)
             scores = (scores * np.sqrt(weights)).reshape(p, -1)
             curvatures = integral.given.curvature(integral.given.moments().shrink)

@@ -1,7 +1,9 @@
-"""A small model with the same Gaussian approximation as a fit, and nearly the same remainder.
+"""A coreset: a small weighted model that stands in for a large one in the corrections for skewness.
 
-Its unknowns u are standard normal under that Gaussian. Equal rows are merged. Of more rows than
-it can afford it keeps a weighted sample, and the others stay in the Gaussian, as their sites.
+It has the same Gaussian approximation as the fit, and nearly the same remainder. Its unknowns u are
+standard normal under that Gaussian. Equal rows are merged. Of more rows than it can afford it keeps
+a weighted sample, calibrated to the information in all of them. The others stay in the Gaussian,
+as their sites.
 """
 
 from __future__ import annotations
@@ -19,7 +21,8 @@ from ....linalg.primal import CoefficientSpace
 from ....utils.types import Array
 from .remainder import Remainder, systematic_sample
 
-# Rows kept. On thousands of rows with an empty cell, bounds then stay within 0.01 sd of all rows'.
+# The rows kept: at least the first, and the second for each coefficient. Their sampling error in a
+# skewness is then a few per cent, and moves a bound by about 0.01 sd.
 _LEAST_ROWS, _ROWS_EACH = 600, 15
 _MERGED = 20_000  # more rows than this are systematic_sample before they are sorted
 _RAKINGS = 8  # rounds of `_rake`, each of which may halve or double a row's weight
@@ -130,7 +133,7 @@ def _merged(design: Design, remainder: Remainder) -> tuple[Array, Remainder]:
 
 
 def _sample(remainder: Remainder, most: int) -> tuple[Array, Array]:
-    """`systematic_sample`, in an order that brings like rows together and ignores that of the data."""
+    """`systematic_sample`, in an order that brings like rows together."""
     order = np.argsort(remainder.variance, kind="stable")
     rows, weights = systematic_sample(_sizes(remainder)[order], most)
     return order[rows], weights

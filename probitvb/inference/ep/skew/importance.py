@@ -1,4 +1,8 @@
-"""Joint draws from a coreset, as its unknowns u."""
+"""Draws from a coreset's exact posterior, by adaptive importance sampling.
+
+The proposal is a multivariate t that is refitted to pilot samples (Oh and Berger 1992). A draw u
+has the weight p(u | y)/t(u). For a few dozen coefficients this is far quicker than a Markov chain.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +20,8 @@ _FREEDOM = 5  # of the t proposal, whose tails are then heavier than any probit 
 _SCALE = 0.85  # of the posterior's covariance; the t's own is then 1.4 times that
 _PILOTS, _PILOT_SIZE = 2, 3000
 _EFFECTIVE = 12_000  # effective draws, which put a 95% bound within 0.025 sd by Monte Carlo error
-# An effect's long tail needs more, so draws go on up to this many while they cost a tenth of a
-# second or so, which is this many evaluations of a likelihood term.
+# An effect's long tail needs more. So draws go on up to the first of these, while they take no more
+# than the second in evaluations of a likelihood term.
 _PLENTY, _CHEAP = 100_000, 6_000_000
 _LEAST_EFFICIENCY = 0.08  # below this share of effective draws, a Markov chain is the quicker
 _HEAVIEST = 0.004  # the most weight that one draw may hold: a sixth of a 95% interval's tail
@@ -34,7 +38,7 @@ class Pool(NamedTuple):
         """Reweighted to these means and variances along k unit vectors, (k, p).
 
         Nearly all the noise in a skewed sample's moments is from its long tail. Weights take it
-        out there, where moving or scaling the draws would displace the wall on the other side.
+        out there, where moving or scaling the draws would displace the sharp edge on the other side.
         The draws are put in order of the direction in which each lies furthest out, for `choose`.
         """
         scores = (directions @ self.points - means[:, None]) / np.sqrt(variances)[:, None]
@@ -53,7 +57,7 @@ class Pool(NamedTuple):
 
 
 def importance_sample(coreset: Coreset, rng: np.random.Generator) -> Pool | None:
-    """From a multivariate t that is refitted to pilot runs; None if the weights are too uneven."""
+    """Weighted draws of the coreset's unknowns; None if the weights are too uneven to serve."""
     p = len(coreset.root)
     mean, root = np.zeros(p), np.eye(p)
     for _ in range(_PILOTS):
@@ -74,6 +78,7 @@ def importance_sample(coreset: Coreset, rng: np.random.Generator) -> Pool | None
 def _weighted(
     coreset: Coreset, mean: Array, root: Array, size: int, rng: np.random.Generator
 ) -> Pool:
+    """Antithetic draws from the t of this centre and root, with their importance weights."""
     half = size // 2
     z = rng.standard_normal((len(mean), half)) / np.sqrt(rng.chisquare(_FREEDOM, half) / _FREEDOM)
     z, size = np.hstack([z, -z]), 2 * half  # so that swapping the outcomes only changes signs

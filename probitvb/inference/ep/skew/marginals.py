@@ -1,13 +1,17 @@
-"""The skew that EP's Gaussian leaves out of each marginal, found by the cheapest means that serves.
+"""Marginals with the skewness that EP's Gaussian leaves out.
 
-| the functional's skewness | its shape                                          |
-|---------------------------|----------------------------------------------------|
-| slight                    | normal                                             |
-| mild                      | from the third cumulant                            |
-| strong                    | from a walk, with frozen sites if sweeps cost much |
+To first order, a standardized functional whose covariance with row i is cᵢ has the skewness
+Σᵢ κᵢ cᵢ³, where κᵢ comes from that row's tilted distribution (see `remainder`). Its size decides
+how the marginal is result:
 
-A functional's shape does not depend on the others that are asked with it, until they are too many
-for a budget of a few seconds.
+| skewness | marginal                                                               |
+|----------|------------------------------------------------------------------------|
+| slight   | normal                                                                 |
+| mild     | lognormal, with that third cumulant                                    |
+| strong   | profiled (see `profiles`), with frozen sites where EP would cost much  |
+
+A functional's marginal does not depend on the others that are asked for with it, until they are so
+many that the work has to be shared.
 """
 
 from __future__ import annotations
@@ -26,7 +30,7 @@ from ....utils.notes import warn
 from ....utils.progress import track
 from ....utils.types import Array
 from ...posterior import Batches, normal_batches
-from . import profiles as walk
+from . import profiles
 from .coreset import Coreset
 from .remainder import Remainder, Skewness
 from .shapes import NODES, Profiles, Shaped, of_skewness
@@ -35,28 +39,32 @@ from .shapes import NODES, Profiles, Shaped, of_skewness
 SLIGHT = 0.02
 STRONG = 0.25  # up to this gross skewness, the third cumulant leaves a bound within 0.06 sd
 TOLERATED = 0.25  # in sds: an error of a bound that may exceed this is warned of
-# On separated, sparse and tiny models, the third cumulant alone left a bound off by up to this
-# share of the gross skewness. Frozen sites left about the `loose` skewness, if that was less.
+# The third cumulant alone can leave a bound off by this share of the gross skewness. Frozen sites
+# leave about the unexplained skewness, if that is less.
 _LEFT = 0.55
 
-_SKETCHED = 200  # the most coefficients for a coreset, whose cost grows as their cube
-_SECONDS = 1.5  # for the sweeps of one request
-_CHEAP = 0.015  # seconds for a functional; dearer sweeps are kept for those that frozen sites fail
-_MOST_FROZEN = 4000  # functionals in one request, at about half a millisecond each
+# Limits on the work of one request.
+_CORESET_SIZE = 200  # the most coefficients for a coreset, whose cost grows as their cube
+_MOST_RERUN_WORK = 3e8  # the sum of `rerun_work` over the functionals
+_MOST_FROZEN = 4000  # functionals that are profiled with frozen sites
 _MOST_PRODUCTS = 3e10  # multiplications in which to find one request's skewness, without a coreset
 _ALIKE = 0.98  # past the budget, functionals with this correlation share a shape
 _UNSEEN = 0.02  # where data explain less of a prior variance, the skewness is a few times 0.02^1.5
 _REMEMBERED = 20_000  # profiles
 
 
-class WalkPlan(NamedTuple):
-    swept: Array  # positions of the functionals to walk with sweeps
-    lender: Array  # for each functional, which of those gives it a shape; −1 for none
-    frozen: Array  # positions of those to walk with frozen sites
+class ProfilePlan(NamedTuple):
+    """How each of some strongly skewed functionals is to be profiled."""
+
+    swept: Array  # positions of the functionals for which EP is run again
+    source: Array  # for each functional, which of those gives it a shape; −1 for none
+    frozen: Array  # positions of those that keep the present sites
     doubt: Array  # how far a 95% bound may still be off, in sds
 
 
 class Corrected(NamedTuple):
+    """Profiled marginals, and how far a 95% bound of each may still be off, in sds."""
+
     profiles: Profiles
     doubt: Array
 
@@ -69,23 +77,24 @@ class Skew:
 
     def __init__(self, core: Core, reaction: LinearSolve, with_coreset: bool = True) -> None:
         self.core, self._reaction = core, reaction
-        self._with_coreset = with_coreset and core.space.design.shape[1] <= _SKETCHED
+        self._with_coreset = with_coreset and core.space.design.shape[1] <= _CORESET_SIZE
         self._known: dict[tuple[bool, float], tuple[Array, float, float]] = {}
 
     @cached_property
     def coreset(self) -> Coreset | None:
+        """A small stand-in for the model; None if the unknowns are too many."""
         if not self._with_coreset:
             return None
         return Coreset(self.core, Remainder.of(self.core, self._reaction))
 
     @cached_property
     def remainder(self) -> Remainder:
-        """That of the coreset, if there is one."""
+        """What EP leaves out of each row: of the coreset's rows, if there is one."""
         return self.coreset.remainder if self.coreset else Remainder.of(self.core, self._reaction)
 
     @property
     def most_skewness(self) -> float:
-        """A bound on that of any functional; a log-concave density has at most 2."""
+        """A bound on the skewness of any functional; a log-concave density has at most 2."""
         return self.coreset.most_skewness if self.coreset else 2.0
 
     def _along(self, functionals: Design) -> Iterator[Array]:
@@ -113,7 +122,7 @@ class Skew:
             abs(along @ pull) + abs(along**2 @ precision) for along in self._along(functionals)
         )
         errors = np.concatenate(list(parts))
-        if self.coreset and not self.core.space.wide:  # a walk's sweeps take the exact terms
+        if self.coreset and not self.core.space.wide:  # a profile's sweeps take the exact terms
             errors[self.skewness(functionals).gross > STRONG] = 0.0
         return errors
 
@@ -129,57 +138,58 @@ class Skew:
         keys = np.concatenate([along @ probe for along in self._along(functionals)]).round(9)
         keys, first, back = np.unique(keys, return_index=True, return_inverse=True)
         functionals, skewness = functionals.take(first), skewness.take(first)
-        net, (swept, lender, frozen, doubt) = skewness.net, self._plan(functionals, skewness)
-        found = Profiles(of_skewness(net), np.zeros(len(net)), np.ones(len(net)))
+        net, (swept, source, frozen, doubt) = skewness.net, self._plan(functionals, skewness)
+        result = Profiles(of_skewness(net), np.zeros(len(net)), np.ones(len(net)))
         for chosen, sweeps in (swept, True), (frozen, False):
             names = [(sweeps, key) for key in keys[chosen]]
-            for j, profile in zip(chosen, self._walked(functionals, chosen, names), strict=True):
-                found.shapes[j], found.mean[j], found.sd[j] = profile
-        takers = np.flatnonzero(lender >= 0)
-        for part in found:
-            part[takers] = part[lender[takers]]
-        found.shapes[takers] += of_skewness(net[takers] - net[lender[takers]])
-        return Corrected(Profiles(*(part[back] for part in found)), doubt[back])
+            for j, profile in zip(chosen, self._profiled(functionals, chosen, names), strict=True):
+                result.shapes[j], result.mean[j], result.sd[j] = profile
+        sharing = np.flatnonzero(source >= 0)
+        for part in result:
+            part[sharing] = part[source[sharing]]
+        result.shapes[sharing] += of_skewness(net[sharing] - net[source[sharing]])
+        return Corrected(Profiles(*(part[back] for part in result)), doubt[back])
 
     def doubt(self, functionals: Design, skewness: Skewness) -> Array:
-        """How far strong skew may leave each one's 95% bounds off, in sds. It walks none."""
+        """How far strong skew may leave each one's 95% bounds off, in sds. It profiles none."""
         doubt = np.zeros(functionals.shape[0])
         if len(strong := np.flatnonzero(skewness.gross > STRONG)):
             doubt[strong] = self._plan(functionals.take(strong), skewness.take(strong)).doubt
         return doubt
 
-    def _plan(self, functionals: Design, skewness: Skewness) -> WalkPlan:
-        swept, lender = self._to_sweep(functionals, skewness.loose)
-        frozen = np.flatnonzero(lender < 0)
+    def _plan(self, functionals: Design, skewness: Skewness) -> ProfilePlan:
+        swept, source = self._to_sweep(functionals, skewness.unexplained)
+        frozen = np.flatnonzero(source < 0)
         frozen = frozen[np.argsort(-skewness.gross[frozen], kind="stable")[:_MOST_FROZEN]]
-        doubt = np.where(lender < 0, _LEFT * skewness.gross, 0.0)
-        doubt[frozen] = np.minimum(doubt, skewness.loose)[frozen]
-        return WalkPlan(swept, lender, frozen, doubt)
+        doubt = np.where(source < 0, _LEFT * skewness.gross, 0.0)
+        doubt[frozen] = np.minimum(doubt, skewness.unexplained)[frozen]
+        return ProfilePlan(swept, source, frozen, doubt)
 
-    def _to_sweep(self, functionals: Design, loose: Array) -> tuple[Array, Array]:
-        """The functionals to walk with sweeps, and which of them serves each; −1 for none."""
-        lender = np.full(len(loose), -1)
+    def _to_sweep(self, functionals: Design, unexplained: Array) -> tuple[Array, Array]:
+        """The functionals for which to run EP again, and which of them serves each; −1 for none."""
+        source = np.full(len(unexplained), -1)
         if self.coreset is None:
-            return lender[:0], lender
-        seconds = walk.seconds_to_sweep(self.coreset)
-        wanted = np.flatnonzero((loose > TOLERATED / 2) | (seconds <= _CHEAP))
-        if len(wanted) * seconds <= _SECONDS:
-            lender[wanted] = wanted
-            return wanted, lender
+            return source[:0], source
+        affordable = int(_MOST_RERUN_WORK / profiles.rerun_work(self.coreset))
+        cheap = len(self.coreset.root) <= profiles.FEW_COEFFICIENTS
+        wanted = np.flatnonzero((unexplained > TOLERATED / 2) | cheap)
+        if len(wanted) <= affordable:
+            source[wanted] = wanted
+            return wanted, source
         directions = self.coreset.directions(functionals.take(wanted))
         nearest, chosen = np.full(len(wanted), -1.0), []
-        for _ in range(int(_SECONDS / seconds)):
-            # Next is the one that is served worst, by its nearest walk or by frozen sites.
-            j = int(np.argmax(np.minimum(1 - nearest, 1 - _ALIKE) * (loose[wanted] + SLIGHT)))
+        for _ in range(affordable):
+            # Next is the one that is served worst, by its nearest profile or by frozen sites.
+            j = int(np.argmax(np.minimum(1 - nearest, 1 - _ALIKE) * (unexplained[wanted] + SLIGHT)))
             correlations = directions @ directions[j]
-            lender[wanted[correlations > np.maximum(nearest, _ALIKE)]] = wanted[j]
+            source[wanted[correlations > np.maximum(nearest, _ALIKE)]] = wanted[j]
             nearest = np.maximum(nearest, correlations)
             chosen.append(wanted[j])
             if nearest.min() > 1 - (1 - _ALIKE) / 20:
                 break
-        return np.array(chosen, dtype=np.intp), lender
+        return np.array(chosen, dtype=np.intp), source
 
-    def _walked(
+    def _profiled(
         self, functionals: Design, chosen: Array, names: list[tuple[bool, float]]
     ) -> list[tuple[Array, float, float]]:
         """The shape, mean and sd of each chosen functional. A name says if it is to be swept."""
@@ -188,19 +198,21 @@ class Skew:
             known = self._known = {}
         new = [j for j, name in enumerate(names) if name not in known]
         coreset = self.coreset if names and names[0][0] else None
-        step = min(LARGE_BLOCK // len(self.remainder), CACHED_BLOCK // (8 * walk.FROZEN_ROWS))
+        step = min(LARGE_BLOCK // len(self.remainder), CACHED_BLOCK // (8 * profiles.FROZEN_ROWS))
         if coreset:
             step = CACHED_BLOCK // (8 * len(coreset.rows) + 2 * coreset.root.size)
         step = max(step, 1)
         for span in track(spans(len(new), step), "skewed marginals", -(-len(new) // step)):
             part = functionals.take(chosen[new[span]])
             if coreset:
-                found = walk.with_sweeps(coreset, coreset.directions(part))
+                result = profiles.with_sweeps(coreset, coreset.directions(part))
             else:
-                found = walk.with_frozen_sites(self.remainder, np.vstack(list(self._along(part))))
+                result = profiles.with_frozen_sites(
+                    self.remainder, np.vstack(list(self._along(part)))
+                )
             # The last digits depend on the rest of the batch, and so on what was asked before.
-            found = Profiles(*(part.round(8) for part in found))
-            known.update(zip((names[j] for j in new[span]), zip(*found, strict=True), strict=True))
+            result = Profiles(*(part.round(8) for part in result))
+            known.update(zip((names[j] for j in new[span]), zip(*result, strict=True), strict=True))
         return [known[name] for name in names]
 
     def _suspects(self, functionals: Design, variances: Array, damping: Array) -> Array:
@@ -237,7 +249,7 @@ class Skew:
         if not strong.any():
             return
         positions = suspects[strong]
-        profiles, doubt = self.corrected(
+        profiled, doubt = self.corrected(
             functionals.take(np.flatnonzero(strong)), skewness.take(strong)
         )
         if doubtful := np.count_nonzero(doubt * damping[positions] > TOLERATED):
@@ -248,11 +260,12 @@ class Skew:
             )
         for span in spans(len(positions), step):
             k = positions[span]
-            batch = Shaped(means[k], np.sqrt(variances[k]), profiles.shapes[span])
+            batch = Shaped(means[k], np.sqrt(variances[k]), profiled.shapes[span])
             yield k, batch.plus_noise(noise) if noise else batch
 
 
 def too_skewed(what: str) -> str:
+    """The warning that a bound of `what` may be off."""
     return (
         "The posterior is strongly skewed, as it is under separation or with very few events in a "
         "group, and the model is too large for EP to correct that in full. A 95% bound of "

@@ -1,11 +1,15 @@
-"""One joint mean and covariance that agree with the corrected marginals.
+"""One joint mean and covariance that agree with the skewed marginals.
 
-A few strongly skewed functionals, the *anchors*, are walked. Where EP's Gaussian is standard, let
-eⱼ be their unit vectors. The least change that gives each its own mean and variance moves the mean
-by Σ μⱼeⱼ and the covariance by Σ λⱼeⱼeⱼᵀ. What is uncorrelated with all anchors stays as it is.
+Skewness also moves a marginal's mean and variance away from EP's. A few strongly skewed
+functionals are profiled to find theirs. In coordinates where EP's Gaussian is standard, let eⱼ be
+their unit vectors. The least change that gives each of them its own mean and variance is
 
-A walk is only as good as EP is for the rows that it leaves free. Where it is off, no one
-covariance fits all the walks, and the moments are better taken from draws.
+    mean + Σ μⱼ eⱼ,    covariance + Σ λⱼ eⱼeⱼᵀ,
+
+for the μ and λ of two small ridge regressions. What is uncorrelated with all eⱼ stays as it is.
+
+A profile is only as good as EP is for the rows that it leaves free. Where that is poor, no one
+covariance fits all the profiles, and the moments are better taken from draws.
 """
 
 from __future__ import annotations
@@ -24,27 +28,29 @@ from .importance import Pool
 from .marginals import STRONG, Skew
 from .remainder import Skewness
 
-_DISTINCT = 0.97  # a functional that is more correlated than this with an anchor adds nothing
-_RIDGE = 0.003  # keeps the walks' own errors out of the difference of two like anchors
-# A walk keeps EP's error in the rows that it leaves free, so the ridge grows by these times the
-# square of its `loose` skewness: for the mean, which EP has nearly right, and for the variance.
-# Of 0 to 2, they did best over 17 separated, sparse and tiny models.
-_LOOSE = 2.0, 0.1
+_DISTINCT = 0.97  # a functional that is more correlated than this with a matched one adds nothing
+_RIDGE = 0.003  # keeps the profiles' own errors out of the difference of two like functionals
+# A profile keeps EP's error in the rows that it leaves free. So the ridge grows by these times the
+# square of its unexplained skewness: for the mean, which EP has nearly right, and for the variance.
+_RIDGE_GROWTH = 2.0, 0.1
 _LEAST_VARIANCE = 0.25  # no direction keeps less of EP's; the true change is nearly always a gain
 _CANDIDATES = 256  # rows of a model without a coreset, and columns of a very wide one
-_ROWS_EACH = 2  # rows that may be anchors, for each coefficient
+_ROWS_EACH = 2  # rows that may be matched, for each coefficient
 
 
 class Update(NamedTuple):
     """The mean gains `shift`, and the covariance `vectors` diag(`gains`) `vectors`ᵀ."""
 
     shift: Array
-    vectors: Array  # (p, anchors)
+    vectors: Array  # (p, some)
     gains: Array
 
     def plus(self, other: Update) -> Update:
         """Both changes together."""
-        vectors, gains = np.hstack([self.vectors, other.vectors]), np.append(self.gains, other.gains)
+        vectors, gains = (
+            np.hstack([self.vectors, other.vectors]),
+            np.append(self.gains, other.gains),
+        )
         return Update(self.shift + other.shift, vectors, gains)
 
     def variance(self, functionals: Design) -> Array | float:
@@ -62,6 +68,8 @@ class Update(NamedTuple):
 
 
 class Candidates(NamedTuple):
+    """Functionals among which to look for strong skewness, with the skewness of each."""
+
     functionals: Design
     skewness: Skewness
 
@@ -88,20 +96,21 @@ def candidates(skew: Skew) -> list[Candidates]:
 
 
 def no_update(p: int) -> Update:
+    """The change that leaves p unknowns as they are."""
     return Update(np.zeros(p), np.empty((p, 0)), np.empty(0))
 
 
 def update(skew: Skew, groups: list[Candidates]) -> Update:
-    """The change to EP's moments that the anchors among coefficients and rows call for."""
+    """The change to EP's moments that the skewed coefficients and rows call for."""
     return reconciled(skew, groups)[0]
 
 
 def reconciled(skew: Skew, groups: list[Candidates]) -> tuple[Update, float]:
-    """`update`, and its *conflict*: the largest share by which it misses the sd of a walk."""
+    """`update`, and its *conflict*: the largest share by which it misses the sd of a profile."""
     p = skew.core.space.design.shape[1]
     rows = [(group, _strongest(group, p)) for group in groups[1:]]
-    # A walk keeps EP's error in the rest of the model. Where rows are the anchors that mend it, the
-    # walk of a coefficient that is little skewed itself would only put that error back.
+    # A profile keeps EP's error in the rest of the model. Where skewed rows mend that error, the
+    # profile of a coefficient that is little skewed itself would only put that error back.
     least = 2 * STRONG if any(len(k) for _, k in rows) else STRONG
     pairs = [(groups[0], _strongest(groups[0], p, least)), *rows]
     if not any(len(k) for _, k in pairs):
@@ -113,14 +122,16 @@ def reconciled(skew: Skew, groups: list[Candidates]) -> tuple[Update, float]:
     vectors /= sds
     correlations = weights @ vectors / sds[:, None]
     kept = _distinct(correlations, len(pairs[0][1]), _ROWS_EACH * p)
-    found = skew.corrected(Dense(weights[kept]), skewness.take(kept)).profiles
+    profiled = skew.corrected(Dense(weights[kept]), skewness.take(kept)).profiles
     vectors, correlations = vectors.take(kept, axis=1), correlations[np.ix_(kept, kept)]
-    for_mean, for_variance = (np.diag(_RIDGE + c * skewness.loose[kept] ** 2) for c in _LOOSE)
-    shift = vectors @ np.linalg.solve(correlations + for_mean, found.mean)
-    gains = np.linalg.solve(correlations**2 + for_variance, found.sd**2 - 1)
+    for_mean, for_variance = (
+        np.diag(_RIDGE + c * skewness.unexplained[kept] ** 2) for c in _RIDGE_GROWTH
+    )
+    shift = vectors @ np.linalg.solve(correlations + for_mean, profiled.mean)
+    gains = np.linalg.solve(correlations**2 + for_variance, profiled.sd**2 - 1)
     root = symmetric_root(correlations)
     gains /= max(1.0, -np.linalg.eigvalsh(root * gains @ root)[0] / (1 - _LEAST_VARIANCE))
-    conflict = np.abs(np.sqrt(1 + correlations**2 @ gains) / found.sd - 1).max()
+    conflict = np.abs(np.sqrt(1 + correlations**2 @ gains) / profiled.sd - 1).max()
     return Update(shift, vectors, gains), float(conflict)
 
 
@@ -132,6 +143,7 @@ def update_from_draws(coreset: Coreset, pool: Pool) -> Update:
 
 
 def _strongest(group: Candidates, p: int, least: float = STRONG) -> Array:
+    """The positions of the candidates whose skewness exceeds `least`, the greatest first."""
     gross = group.skewness.gross
     return np.argsort(-gross, kind="stable")[: min(np.sum(gross > least), LARGE_BLOCK // p)]
 
@@ -140,7 +152,7 @@ def _distinct(correlations: Array, coefficients: int, most: int) -> Array:
     """In turn, up to `most` rows and then the coefficients, each unlike all that were taken.
 
     Rows come first since the remainder is a function of them. A level's coefficient is nearly its
-    rows less the intercept, and a hundred such anchors would put their error on the intercept.
+    rows less the intercept, and matching a hundred such would put their error on the intercept.
     """
     kept: list[int] = []
     free = np.ones(len(correlations), dtype=bool)

@@ -1,4 +1,8 @@
-"""EP's posterior, with the skew that its Gaussian leaves out."""
+"""EP's posterior for a model without hyperparameters, corrected for skewness.
+
+Its mean and covariance are EP's plus the change that `moments` finds. Each marginal takes its own
+shape about them (see `marginals`), and joint draws follow the policy of `draws`.
+"""
 
 from __future__ import annotations
 
@@ -15,21 +19,19 @@ from ....utils.memory import LARGE_BLOCK, spans
 from ....utils.types import Array
 from ...posterior import Batches, GaussianPosterior, Posterior
 from ...problem import Problem
-from . import moments
-from . import draws
+from . import draws, moments
 from .importance import Pool, importance_sample
 from .marginals import STRONG, Skew
 
-# Sound walks agree on sds to 0.4%. For one event between two large cells without any, they missed
-# by 10%, and a bound by 0.5 sd. Draws are cheap for few coefficients, and a last resort for more.
+# Sound profiles agree with one covariance to about this share of an sd. Where they miss it by more,
+# the moments come from draws: readily for up to `_FEW` coefficients, and as a last resort for more.
 _CONFLICT, _FEW, _WIDE_CONFLICT = 0.005, 20, 0.05
 
 
 class CorrectedPosterior(Posterior):
-    """It has one mean and one covariance, and each marginal takes its own shape about them.
+    """EP's Gaussian with its corrections, each of which is made on first use.
 
-    Every correction is made on first use. Joint draws come from the posterior itself, and are
-    weighted to agree with the moments.
+    A sample of the exact posterior is reweighted to the corrected moments, so that all agree.
     """
 
     kind = "corrected"
@@ -67,7 +69,7 @@ class CorrectedPosterior(Posterior):
 
     @cached_property
     def _skewness(self) -> float:
-        """The most that a coefficient or a row has, counting walls on both sides if strong."""
+        """The largest skewness of a coefficient or a row: the gross one, if that is strong."""
         net, gross, _ = np.hstack([group.skewness for group in self._candidates])
         own = self.skew.remainder.own_skewness
         return float(max(np.abs(net).max(), gross.max() * (gross.max() > STRONG), own.max()))
@@ -100,7 +102,7 @@ class CorrectedPosterior(Posterior):
         if self.is_gaussian or (coreset is None and self._skewness <= STRONG):
             yield from self._gaussian.draws(size, rng)
         elif coreset is None:
-            yield from self._without_sketch().draws(size, rng)
+            yield from self._without_coreset().draws(size, rng)
         else:
             chosen = self._pool.choose(size, rng) if self._skewness > STRONG else None
             for span in spans(size, LARGE_BLOCK // max(self._gaussian.space.design.shape)):
@@ -137,7 +139,8 @@ class CorrectedPosterior(Posterior):
         assert isinstance(self._gaussian.space, DenseSpace)
         return _sampled(self._gaussian.space)
 
-    def _without_sketch(self) -> Posterior:
+    def _without_coreset(self) -> Posterior:
+        """The source of strongly skewed draws for many coefficients."""
         space = self._gaussian.space
         if draws.sampling_work(*space.design.shape) <= draws.MOST_WORK:
             return self._chains

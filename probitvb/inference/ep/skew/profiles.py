@@ -1,7 +1,11 @@
-"""The marginal density of a functional t: its prior times the evidence with t held fixed.
+"""Profiled marginals: the density of a functional t, as its prior times the evidence given t.
 
-t is standard normal under EP's Gaussian. It is walked from zero in both directions, until its log
-density has fallen far enough. All walks advance together, each in a *lane* of the same arrays.
+    p(t | y) ∝ p(t) p(y | t)
+
+The evidence given t comes from EP: either run again at each t, or with its sites left as they are
+(Cseke and Heskes 2011). t is scaled to be standard normal under EP's Gaussian. Its log density is
+traced from zero in both directions, until it has fallen far enough. Each half of each profile is a
+*lane* of the same arrays, so that all advance together.
 """
 
 from __future__ import annotations
@@ -20,7 +24,7 @@ from .shapes import Profiles, of_log_density
 # Gives the log density, its slope and its curvature, (3, lanes), for some lanes at their points.
 Density = Callable[[Array, Array], Array]
 
-_DEPTH = 9.0  # the fall of the log density at which a walk ends, 4.2 sds out for a normal
+_DEPTH = 9.0  # the fall of the log density at which a profile ends, 4.2 sds out for a normal
 _BEYOND = 16.0  # the further fall that is extrapolated, to pass the last node of a shape
 _STRIDE, _LONGEST, _SHORTEST = 1.0, 2.0, 1e-4  # a step in local sds, and its limits in EP's sds
 # A step is taken again, shorter, if the slope turns by more than _TURN over it, or if the log
@@ -30,10 +34,11 @@ _MOST_STEPS = 60
 _LEAST_CURVATURE = 0.02  # the true density is log-concave; an approximation is held to that
 _SETTLED, _MOST_SWEEPS = 0.05, 12  # in sds; the error of the evidence is of the order of its square
 FROZEN_ROWS = 128  # sampled for each functional; the error of freezing outweighs that of so few
+FEW_COEFFICIENTS = 45  # up to which running EP again is cheap enough for every skewed functional
 
 
-def _walk(density: Density, count: int) -> Profiles:
-    """Lane j walks functional j downward, and lane count + j upward."""
+def _trace(density: Density, count: int) -> Profiles:
+    """Trace `count` log densities. Lane j follows functional j down, and lane count + j up."""
     sides, lanes = np.repeat([-1.0, 1.0], count), np.arange(2 * count)
     at = np.zeros(2 * count)
     value, slope, curvature = density(lanes, at)
@@ -74,7 +79,7 @@ def _walk(density: Density, count: int) -> Profiles:
 
 
 def with_frozen_sites(remainder: Remainder, along: Array) -> Profiles:
-    """The Gaussian times each row's E[ε | t] (Cseke and Heskes 2011). It needs no factorization.
+    """The profiles as the Gaussian times each row's E[ε | t]. They need no factorization.
 
     `along` is the covariance of each t with each row, (k, rows). This is exact where t fixes the
     rows that skew it, as the coefficient of a cell without events does.
@@ -96,26 +101,29 @@ def with_frozen_sites(remainder: Remainder, along: Array) -> Profiles:
         sums = np.einsum("akm,km->ak", np.reshape(parts, (3, *c.shape)), weights)
         return sums + np.array([-(t**2) / 2, -t, np.ones(len(t))])
 
-    return _walk(density, k)
+    return _trace(density, k)
 
 
-def seconds_to_sweep(coreset: Coreset) -> float:
-    """Roughly what `with_sweeps` takes for each functional, as measured on one core."""
-    m, p = coreset.rows.shape
-    terms = m + FRACTION_NODES * np.count_nonzero(coreset.remainder.share < 1)
-    return 3e-4 + 6e-6 * terms + 4e-9 * (m + 8 * p) * p * p
+def rerun_work(coreset: Coreset) -> float:
+    """The multiplications in one sweep of `with_sweeps`, for one functional.
+
+    With few coefficients the likelihood terms cost more than the algebra, and so set the size.
+    """
+    rows, p = coreset.rows.shape
+    terms = rows + FRACTION_NODES * np.count_nonzero(coreset.remainder.share < 1)
+    return rows * p * p if p > FEW_COEFFICIENTS else terms * FEW_COEFFICIENTS**2
 
 
 def with_sweeps(coreset: Coreset, directions: Array) -> Profiles:
-    """EP is run again at each step, for t = eᵀu and each unit vector e. O(rows · p²) a sweep."""
-    return _walk(_Conditional(coreset, np.vstack([directions, directions])), len(directions))
+    """The profiles of t = eᵀu for each unit vector e, with EP run again at each value of t."""
+    return _trace(_Conditional(coreset, np.vstack([directions, directions])), len(directions))
 
 
 class _Conditional:
-    """EP given t. Each lane starts from the sites with which it last ended."""
+    """EP with t held fixed. Each lane starts from the sites with which it last ended."""
 
     def __init__(self, coreset: Coreset, directions: Array) -> None:
-        self._sketch, self._directions = coreset, directions
+        self._coreset, self._directions = coreset, directions
         rows, terms = coreset.rows, coreset.remainder
         self._outer = None  # each row times itself, with which one product serves all lanes
         if rows.size * rows.shape[1] <= LARGE_BLOCK:
@@ -123,33 +131,37 @@ class _Conditional:
         self._sites = np.repeat([[terms.precision], [terms.pull]], len(directions), axis=1)
 
     def __call__(self, lanes: Array, t: Array) -> Array:
-        found, going = np.empty((3, len(lanes))), np.arange(len(lanes))
+        densities, unsettled = np.empty((3, len(lanes))), np.arange(len(lanes))
         share, last = np.ones(len(lanes)), np.zeros((len(lanes), self._directions.shape[1]))
         for _ in range(_MOST_SWEEPS):
-            found[:, going], update, movement, change = self._sweep(lanes[going], t[going])
+            densities[:, unsettled], update, movement, change = self._sweep(
+                lanes[unsettled], t[unsettled]
+            )
             # If movements have the ratio λ, the share s/(1 − λ) would have ended them.
-            ratio = (movement * last[going]).sum(axis=1) / ((last[going] ** 2).sum(axis=1) + 1e-9)
-            share[going] = np.clip(share[going] / np.maximum(1 - ratio, 0.7), 0.1, 1.0)
-            self._sites[:, lanes[going]] += share[going, None] * update
-            last[going] = movement
-            going = going[change > _SETTLED]
-            if not len(going):
+            ratio = (movement * last[unsettled]).sum(axis=1) / (
+                (last[unsettled] ** 2).sum(axis=1) + 1e-9
+            )
+            share[unsettled] = np.clip(share[unsettled] / np.maximum(1 - ratio, 0.7), 0.1, 1.0)
+            self._sites[:, lanes[unsettled]] += share[unsettled, None] * update
+            last[unsettled] = movement
+            unsettled = unsettled[change > _SETTLED]
+            if not len(unsettled):
                 break
-        return found
+        return densities
 
     def _information(self, weights: Array) -> Array:
         if self._outer is None:
-            return np.array([Dense(self._sketch.rows).weighted_gram(w) for w in weights])
+            return np.array([Dense(self._coreset.rows).weighted_gram(w) for w in weights])
         return weights @ self._outer
 
     def _leverage(self, covariance: Array) -> Array:
         if self._outer is None:
-            return np.array([Dense(self._sketch.rows).row_forms(form) for form in covariance])
+            return np.array([Dense(self._coreset.rows).row_forms(form) for form in covariance])
         return covariance.reshape(len(covariance), -1) @ self._outer.T
 
     def _sweep(self, lanes: Array, t: Array) -> tuple[Array, Array, Array, Array]:
         """The density, the sites' update, how that would move u, and its size in sds."""
-        coreset, e, sites = self._sketch, self._directions[lanes], self._sites[:, lanes]
+        coreset, e, sites = self._coreset, self._directions[lanes], self._sites[:, lanes]
         rows, counts, (k, p) = coreset.rows, coreset.remainder.counts, e.shape
         precision = self._information(sites[0] * counts).reshape(k, p, p) + coreset.precision
         natural = (sites[1] * counts) @ rows + coreset.natural

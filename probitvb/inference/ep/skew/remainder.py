@@ -28,9 +28,9 @@ _LEAST_KEPT = 0.1  # of g's variance under a tilt; a rough quadrature could leav
 class Skewness(NamedTuple):
     """To first order a functional's skewness is a sum, with a term for each row."""
 
-    net: Array
-    gross: Array  # the sum of their sizes, in which walls on both sides do not cancel
-    loose: Array  # that sum, each term times the share of g's variance that the functional leaves
+    net: Array  # that sum
+    gross: Array  # the sum of their sizes, in which skewness to opposite sides does not cancel
+    unexplained: Array  # the same, each term times the share of g's variance that is left given it
 
     def take(self, chosen: Array) -> Skewness:
         return Skewness(*(part[chosen] for part in self))
@@ -80,7 +80,7 @@ class Cavity(NamedTuple):
         return self.likelihood.moments(self.at, self.spread)
 
     def slope(self, ratio: Array) -> Array:
-        """Of log E ε, from the `moments`' ratio."""
+        """The slope of log E ε, from the `moments`' ratio."""
         return ratio * (self.stretch / self.spread) + self.lean
 
     def curvature(self, shrink: Array) -> Array:
@@ -90,7 +90,7 @@ class Cavity(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Remainder:
-    """One entry for each row, which stands for `counts` observations."""
+    """The ratio ε of each row's likelihood term to its site. A row has `counts` observations."""
 
     likelihood: Likelihood  # its own counts are not used
     counts: Array
@@ -132,7 +132,7 @@ class Remainder:
         return replace(self, likelihood=self.likelihood.take(rows), counts=counts, **taken)
 
     def skewness(self, along: Array) -> Skewness:
-        """Of k standardized functionals, whose covariances with each g are `along`, (k, rows)."""
+        """The skewness of k standardized functionals, whose covariances with the g are `along`."""
         weights, squares = self.counts * self.skew, along * along
         cubes = squares * along
         net, sizes = cubes @ weights, np.abs(weights)
@@ -148,21 +148,21 @@ class Remainder:
         """
         precision, pull = np.zeros((2, len(self)))
         rows = np.flatnonzero((self.share < 1) & (self.variance > _TIGHT))
-        own = self.take(rows, self.counts[rows])
-        exact = own.tilt(np.zeros(len(rows)), own.variance)
-        precision[rows] = own.counts * (exact.precision - own.precision)
-        pull[rows] = own.counts * (exact.pull - own.pull)
+        fractions = self.take(rows, self.counts[rows])
+        exact = fractions.tilt(np.zeros(len(rows)), fractions.variance)
+        precision[rows] = fractions.counts * (exact.precision - fractions.precision)
+        pull[rows] = fractions.counts * (exact.pull - fractions.pull)
         return precision, pull
 
     def tilt(self, mean: Array, variance: Array, sites: tuple[Array, Array] | None = None) -> Tilt:
-        """For g ~ N(mean, variance), with the rows first. `sites` replace τ and α."""
+        """What ε makes of g ~ N(mean, variance), with the rows first. `sites` replace τ and α."""
         share, centre = along_rows(self.share, mean), along_rows(self.centre, mean)
         terms = share, centre, *(sites or (self.precision, self.pull))
         cavity = Cavity.of(self.likelihood, terms, mean, variance)
         tilted = cavity.moments()
         force = tilted.ratio / cavity.spread
         proposed = tilted.shrink / (1 + cavity.variance * tilted.variance)
-        found = Tilt(
+        result = Tilt(
             self.likelihood.log_mass(cavity.at, cavity.spread) + cavity.log_scale,
             proposed,
             force + proposed * (cavity.at - centre + cavity.variance * force),
@@ -170,16 +170,16 @@ class Remainder:
             cavity.curvature(tilted.shrink),
         )
         if len(rows := np.flatnonzero(self.share < 1)):
-            given = (values[rows] for values in (*terms, mean, variance))
-            exact = _of_fractions(self.likelihood.take(rows), *given)
-            for part, values in zip(found, exact, strict=True):
+            arrays = (values[rows] for values in (*terms, mean, variance))
+            exact = _of_fractions(self.likelihood.take(rows), *arrays)
+            for part, values in zip(result, exact, strict=True):
                 part[rows] = values
-        return found
+        return result
 
 
-def _of_fractions(likelihood: Likelihood, *given: Array) -> Tilt:
+def _of_fractions(likelihood: Likelihood, *arrays: Array) -> Tilt:
     """`Remainder.tilt` for shares w below 1, by quadrature: E εʷ has no closed form."""
-    share, centre, precision, pull, mean, variance = given
+    share, centre, precision, pull, mean, variance = arrays
     g = mean[..., None] + np.sqrt(variance)[..., None] * _NODES
     tau, alpha, at = precision[..., None], pull[..., None], centre[..., None] + g
     logs = share[..., None] * (likelihood.log_mass(at) + g * (tau * g / 2 - alpha))
@@ -198,9 +198,9 @@ def _of_fractions(likelihood: Likelihood, *given: Array) -> Tilt:
 
 
 def systematic_sample(sizes: Array, most: int) -> tuple[Array, Array]:
-    """At most `most` positions, taken evenly in proportion to size, and how many each stands for.
+    """A systematic sample of `most`, with probability proportional to size; and its weights.
 
-    Sizes too large for that are all taken, and stand for themselves alone.
+    Units that are too large for that are all taken, with a weight of 1.
     """
     if len(sizes) <= most:
         return np.arange(len(sizes)), np.ones(len(sizes))
