@@ -22,7 +22,8 @@ from probitvb import (
     SpikeSlab,
     probit_vb,
 )
-from probitvb.inference.ep.hyperparameters import checked_mixture, placement
+from probitvb.inference.ep.hyperparameters import integration, nodes
+from probitvb.inference.ep.skew import draws as policy
 
 GROUPED = "y ~ x + t + (1 | g)"
 LONG_CHAINS = {
@@ -145,7 +146,8 @@ def test_a_group_term_hardly_moves_a_wide_model():
 
 
 def test_the_audit_warns_of_many_cutpoints_on_few_rows(monkeypatch):
-    monkeypatch.setattr(placement, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(nodes, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(integration, "_MOST_WORK", 0)
     data = simulate(30, 1, 0).assign(y=lambda d: d.index % 20 + 10 * d.t)
     with pytest.warns(ApproximationWarning, match='the cutpoints.*method="exact"'):
         res = probit_vb("y ~ x + t", data, ordered=True)
@@ -183,7 +185,7 @@ def test_a_wide_models_skewed_rows_call_for_the_sampler(formula, ordered, monkey
     """No coefficient is skewed, yet Gaussian draws ignore the wall that each row has."""
     res = fit(formula, wide().assign(g=lambda d: d.g % 3), ordered=ordered)
     assert res.diagnostics["skewness"] < 0.2
-    monkeypatch.setattr(checked_mixture, "_MOST_WORK", 0)
+    monkeypatch.setattr(policy, "MOST_WORK", 0)
     with pytest.warns(ApproximationWarning, match="joint draws"):
         res.posterior_epred(size=10)
 

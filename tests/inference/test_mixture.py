@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import ndtr, softmax
 
 from probitvb.design.base import Combinations
+from probitvb.inference.ep.hyperparameters import integration
 
 GROUPED = "y ~ x + t + (1 | g)"
 
@@ -26,7 +27,8 @@ def test_variances_covariances_and_draws_tell_one_story():
     assert np.abs((np.cov(draws) - covariance) / np.outer(sd, sd)).max() < 0.05
 
 
-def test_the_audit_measures_the_error_that_separation_leaves():
+def test_the_audit_measures_the_error_that_separation_leaves(monkeypatch):
+    monkeypatch.setattr(integration, "_MOST_WORK", 0)
     data = simulate(30, 4, 0.7, slopes=(0.5, 5))
     res = fit(GROUPED, data, standardize=False)
     found = exact_levels.table(res)

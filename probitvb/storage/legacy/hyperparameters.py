@@ -39,6 +39,20 @@ def with_central_weights(saved: dict[str, Any]) -> dict[str, Any]:
     return {**saved, "posterior": {**posterior, "arrays": {**arrays, "central_weights": weights}}}
 
 
+def fingerprinted_mean(posterior: Posterior, problem: Problem, linear: Array) -> Array:
+    """Return the mean of which the file's fingerprint, with these `linear` predictors, was taken.
+
+    A mixture's was another weighted average of the same components. Its weights are found by least
+    squares, so the fingerprint still fails if the design has changed.
+    """
+    if not isinstance(posterior, MixturePosterior):
+        return posterior.mean
+    p = problem.unknowns.p
+    mean, spans = posterior.mean[:p], (posterior.mixture.means - posterior.mixture.means[:, :1])[:p]
+    change = linear - problem.offset - problem.design.matvec(mean)
+    return mean + spans @ np.linalg.lstsq(problem.design.matvec(spans), change, rcond=None)[0]
+
+
 def _bounds(posterior: Posterior, functionals: Combinations) -> Array:
     """Return the sd and the 95% bounds of each functional, and then of each hyperparameter."""
     table = posterior.evaluate(functionals, lambda m: np.hstack([m.sd, m.ppf(_TAILS)]))

@@ -31,11 +31,9 @@ from .smoothing import Whitening
 
 _AUDITED_ROWS = 24  # whose linear predictors and group effects are audited, beside the coefficients
 
-_DOUBTFUL = TOLERATED / 2  # in sds: a bound that may be this far off is worth a run of the sampler
-
 # The share of each leading term that is taken to be left as an error.
-_OF_SKEWNESS = 0.11  # of a coefficient's gross skewness
-_OF_SECOND_ORDER = 0.3  # of what the second order of the small-group correction does to a bound
+_OF_SKEWNESS = {False: 0.06, True: 0.11}  # of a coefficient's: without group terms, and with them
+_OF_SECOND_ORDER = 0.5  # of what the second order of the small-group correction does to a bound
 # Of how far that correction moves θ: where it is made for one factor, and for several.
 _OF_DISPLACEMENT = {False: 0.005, True: 0.05}
 
@@ -72,7 +70,7 @@ class Doubt(NamedTuple):
 
 
 class Accuracy(Audit):
-    """The estimates of the error. `skew` and `second_order` are those of the most probable node."""
+    """The estimates of the error. `skew` and `second_order` are those of the central node."""
 
     def __init__(
         self,
@@ -93,8 +91,8 @@ class Accuracy(Audit):
         self.worst = max(self.doubts)
 
     @property
-    def calls_for_chains(self) -> bool:
-        """Whether the sampler would be worth its time.
+    def risk(self) -> float:
+        """The error against which to weigh the sampler's time. It is more cautious than `worst`.
 
         The skewness of few events or of separation grows with the group sds, so no one node has it
         right. That matters by the groups' share of the latent's variance.
@@ -102,7 +100,7 @@ class Accuracy(Audit):
         points, skewness = self._integration.mixture.points, self._coefficients.skewness.gross.max()
         variance = (points.tail[self._problem.unknowns.cutpoints - 1 :] ** 2).sum(axis=0)
         share = (variance / (1 + variance)) @ points.weights
-        return bool(max(self.worst.error, share * skewness * (skewness > STRONG)) > _DOUBTFUL)
+        return float(max(self.worst.error, share * skewness * (skewness > STRONG)))
 
     def _name(self, errors: Array) -> str:
         """The audited coefficient whose error is the largest."""
@@ -117,7 +115,8 @@ class Accuracy(Audit):
 
     def _of_skewness(self) -> Doubt:
         chosen, skewness = self._coefficients
-        errors = np.maximum(_OF_SKEWNESS * skewness.gross, self._skew.doubt(chosen, skewness))
+        share = _OF_SKEWNESS[bool(self._problem.groups)]
+        errors = np.maximum(share * skewness.gross, self._skew.doubt(chosen, skewness))
         cause = "The data are nearly separated, or a level has few events"
         return Doubt(float(errors.max()), self._name(errors), cause)
 
@@ -160,6 +159,7 @@ class Accuracy(Audit):
             "bound_error_term": term,
             "skewness": float(np.abs(skewness.net).max()),
             "skewness_term": self._name(np.abs(skewness.net)),
+            "skew_corrected": error <= TOLERATED,
             "nodes": len(self._integration.nodes),
         }
         if error > TOLERATED:

@@ -25,17 +25,19 @@ from ...solver import Evidence, Solution
 from ...variance_components import VarianceComponents
 from ..sites import Settings, Sweep
 from ..skew import moments
-from ..skew.draws import CHAIN_DRAWS
-from ..skew.marginals import STRONG, Skew
+from ..skew.marginals import STRONG, TOLERATED, Skew
 from ..skew.remainder import Remainder
 from . import leave_out
 from .accuracy import Accuracy, audited_functionals
 from .mode import EvidenceSurface, find_peak
-from .nodes import Integration
+from .nodes import QUANTILE_NOISE, Integration
 from .posterior import CentralNode, MixturePosterior, chain_work
 
 _ROWS = 256  # of those whose population part is least certain, searched for skewness
-_MOST_WORK = 2e5  # `sampling_work` that a fit may spend unasked: some tens of seconds
+# The `sampling_work` that a fit may spend unasked where a bound may be off by `TOLERATED`: some tens
+# of seconds. Where it may be off by half of that, a tenth as much.
+_MOST_WORK = 2e5
+_DRAWS, _LEAST_ESS = 8000, 1000  # chains that give fewer effective draws are run four times as long
 
 
 def integrate(problem: Problem, settings: Settings) -> Solution:
@@ -64,8 +66,9 @@ def integrate(problem: Problem, settings: Settings) -> Solution:
             "Allow more with method=EP(max_iter=...), or use a narrower prior."
         ),
     )
-    affordable = problem.clusters is None and chain_work(problem, peak.sweep.core) <= _MOST_WORK
-    if surface.converged and affordable and accuracy.calls_for_chains:
+    budget = _MOST_WORK * (1 if accuracy.risk > TOLERATED else 0.1)
+    affordable = problem.clusters is None and chain_work(problem, peak.sweep.core) <= budget
+    if surface.converged and affordable and accuracy.risk > TOLERATED / 2:
         return _by_chains(problem, solution, accuracy)
     return solution
 
@@ -95,9 +98,11 @@ def _median_scales(model: VarianceComponents, integration: Integration) -> Array
 
 def _by_chains(problem: Problem, by_ep: Solution, accuracy: Accuracy) -> Solution:
     """The exact posterior in place of EP's. The evidence and the cavities are still EP's."""
-    sampled = Exact(draws=CHAIN_DRAWS).run(problem)
+    sampled = Exact(_DRAWS).run(problem)
+    if sampled.converged and sampled.diagnostics["ess"] < _LEAST_ESS:
+        sampled = Exact(4 * _DRAWS).run(problem)
     diagnostics = accuracy(problem).diagnostics | sampled.diagnostics
-    diagnostics["bound_error"] = 2.7 / float(np.sqrt(sampled.diagnostics["ess"]))
+    diagnostics["bound_error"] = QUANTILE_NOISE / float(np.sqrt(sampled.diagnostics["ess"]))
     return replace(
         sampled,
         n_iter=by_ep.n_iter,
@@ -108,9 +113,9 @@ def _by_chains(problem: Problem, by_ep: Solution, accuracy: Accuracy) -> Solutio
 
 
 def _corrected(problem: Problem, integration: Integration) -> tuple[MixturePosterior, Accuracy]:
-    """The mixture with the corrections that are made at its most probable node."""
+    """The mixture with the corrections that are made at its central node."""
     mixture, model = integration.mixture, integration.mixture.model
-    position = int(mixture.points.shares.argmax())
+    position = mixture.points.central
     node, size = integration.nodes[position], model.unknowns.gaussian
     sweep = node.sweep
     skew = Skew(sweep.core, sweep.reaction)

@@ -39,11 +39,13 @@ _CANDIDATES = 128  # points from which the later runs are picked; they reach 2.7
 _MOST_ROUNDS = 8
 
 # The audit. Errors are those of a 95% bound, in posterior sds.
+# Among several hyperparameters, errors in different directions partly cancel in any one marginal,
+# and up to twice this is accepted.
 _ACCURATE = 0.05
 # If the log density of a normal's tail is wrong by δ, its 2.5% quantile moves by δ/2.3 sds. The
 # same is taken for a component that is wrong by δ of its sds, since others share the tail with it.
 _PER_TAIL_ERROR = 0.4
-_QUANTILE_NOISE = 2.7  # the sd of a 2.5% quantile of one random draw; quasi-random points halve it
+QUANTILE_NOISE = 2.7  # the sd of a 2.5% quantile of one random draw; quasi-random points halve it
 
 
 class Node:
@@ -162,7 +164,7 @@ class Integration:
         self.mixture = Mixture(model, [node.component for node in self.nodes], *self.sample[:2])
 
     def _refine(self) -> None:
-        has_tails = False
+        has_tails, wanted = False, min(_ACCURATE * np.sqrt(len(self.thetas)), 2 * _ACCURATE)
         for rounds_left in track(range(_MOST_ROUNDS)[::-1], "hyperparameters"):
             (thetas, weights, _), d = self.sample, len(self.sample.thetas)
             mean, covariance = moments(thetas, weights)
@@ -178,17 +180,17 @@ class Integration:
                 runs, has_tails = self._run(_tail_means(thetas, weights, loose)), True
             else:
                 runs = self._run(self._farthest(scale, 2 + min(int(loose.sum()), d - 1)))
-            self.error = self._audit(runs, 1 if in_tails else d)
+            self.error = self._audit(runs)
             # In several dimensions, the points off the axes must be audited too.
             complete = not in_tails or loose.sum() <= 2
-            if complete and self.error.largest < _ACCURATE or not rounds_left:
+            if complete and self.error.largest < wanted or not rounds_left:
                 break
             new = self._kept_apart(runs, scale)
             if not new and not in_tails:
                 break
             self.nodes += new
             self._fit(mean, covariance, scale)
-        noise = _QUANTILE_NOISE / 2 * np.sqrt(weights @ weights)
+        noise = QUANTILE_NOISE / 2 * np.sqrt(weights @ weights)
         self.error = self.error._replace(of_theta=float(np.hypot(self.error.of_theta, noise)))
 
     def _places(self, thetas: Array, scale: Whitening) -> Array:
@@ -237,11 +239,8 @@ class Integration:
                 self._moments[node] = node.component.moments(self._audited)
         return np.stack([self._moments[node] for node in nodes], axis=2)
 
-    def _audit(self, runs: list[Node], directions: int) -> IntegrationError:
-        """Compare the mixture with runs of EP that had no part in making it.
-
-        Errors at points that lie in many `directions` average out in any one marginal.
-        """
+    def _audit(self, runs: list[Node]) -> IntegrationError:
+        """Compare the mixture with runs of EP that had no part in making it."""
         thetas, points = np.transpose([run.theta for run in runs]), self.mixture.points
         misses = self._surrogate.log_evidence(thetas) - [run.log_evidence for run in runs]
         # A run beyond the 95% region counts by its density, as predicted or as found.
@@ -250,7 +249,7 @@ class Integration:
         )
         heights = self._surrogate.log_posterior(thetas) - np.minimum(misses, 0.0)
         relevance = np.exp(np.minimum(heights - edge, 0.0))
-        factors = _PER_TAIL_ERROR**2 * relevance / (len(runs) * directions)
+        factors = _PER_TAIL_ERROR**2 * relevance / len(runs)
         of_theta = float(np.sqrt(misses**2 @ factors))
         if self._audited is None:
             return IntegrationError(of_theta, np.empty(0))

@@ -50,6 +50,7 @@ class Points:
     nearest: Array  # (points,): the node that is nearest to each
     shares: Array  # (nodes,): the probability of the θ that are nearest to each node
     node_weights: Array  # (nodes,): a quadrature rule, with weights that are never negative
+    central: int  # the node that is nearest to the posterior mean
     smoother_at: Callable[[Array], Array]  # gives `smoother` for other θs
 
     @classmethod
@@ -76,6 +77,7 @@ class Points:
             nearest,
             shares,
             _node_weights(at_nodes, at_points, weights, shares),
+            int((places**2).sum(axis=0).argmin()),
             _Smoother(model, scale, spline),
         )
 

@@ -1,7 +1,7 @@
 """EP's posterior with the hyperparameters θ integrated out.
 
 It is the mixture of `components`, corrected for skewness. The skewness given θ, and what it does to
-the mean and the covariance, are found at the most probable node alone, and used for all θ.
+the mean and the covariance, are found at the central node alone, and used for all θ.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ _FEWER_POINTS = 256
 
 
 class CentralNode(NamedTuple):
-    """What is known at the most probable node alone, in the terms of its space."""
+    """What is known at the central node alone, in the terms of its space."""
 
     position: int  # among the components
     core: Core  # EP's own, before any correction for small groups
@@ -52,7 +52,7 @@ class MixturePosterior(Posterior):
     def __init__(self, problem: Problem, mixture: Mixture, centre: CentralNode) -> None:
         if problem.scales is not None:  # a saved fit has them at their median; the sampler must not
             problem = problem.at_scales(np.full(len(problem.scales), np.nan))
-        self._problem, self._mixture, self._centre = problem, mixture, centre
+        self._problem, self.mixture, self._centre = problem, mixture, centre
         self._model, self._points = mixture.model, mixture.points
         self._central = mixture.components[centre.position]
         self.skew = Skew(centre.core, centre.solved)
@@ -60,7 +60,7 @@ class MixturePosterior(Posterior):
     def arrays(self) -> dict[str, Any]:
         position, core, solved, update, skewness = self._centre
         return {
-            "components": [[c.theta, c.weights, c.state] for c in self._mixture.components],
+            "components": [[c.theta, c.weights, c.state] for c in self.mixture.components],
             "points": [self._points.thetas, self._points.weights],
             "centre": [position, list(solved), list(update), skewness],
             "central_weights": core.weights,
@@ -81,7 +81,7 @@ class MixturePosterior(Posterior):
     @cached_property
     def mean(self) -> Array:
         shift = self._model.scaled(self._central.theta, self._centre.update.shift)
-        return self._mixture.mean + np.pad(shift, (0, len(self._points.tail)))
+        return self.mixture.mean + np.pad(shift, (0, len(self._points.tail)))
 
     @cached_property
     def hyper_draws(self) -> Array:
@@ -92,12 +92,12 @@ class MixturePosterior(Posterior):
     def variance(self, functionals: Design) -> Array:
         parts = Functionals.of(self._model, functionals)
         gained = self._centre.update.variance(self._central.view(parts))
-        return np.maximum(self._mixture.variance(parts) + gained, 0.0)
+        return np.maximum(self.mixture.variance(parts) + gained, 0.0)
 
     def covariance(self, functionals: Design) -> Array:
         parts = Functionals.of(self._model, functionals)
         gained = self._centre.update.covariance(self._central.view(parts))
-        return self._mixture.covariance(parts) + gained
+        return self.mixture.covariance(parts) + gained
 
     def _is_unmixed(self, loadings: Array, within: Array, total: Array) -> Array:
         """Whether mixing leaves each marginal's shape alone, judged generously on a few points."""
@@ -118,7 +118,7 @@ class MixturePosterior(Posterior):
         return self.skew.marginals(view, means, variances, noise)
 
     def marginals(self, functionals: Design, means: Array, noise: float) -> Batches:
-        parts, mixture = Functionals.of(self._model, functionals), self._mixture
+        parts, mixture = Functionals.of(self._model, functionals), self.mixture
         view, loadings = self._central.view(parts), mixture.loadings(parts)
         at_nodes = mixture.within(parts) + np.reshape(self._centre.update.variance(view), (-1, 1))
         within = np.maximum(at_nodes @ self._points.node_weights, 1e-300)
@@ -151,7 +151,7 @@ class MixturePosterior(Posterior):
                 return draws.exact_sample(lambda sampler: sampler.run(self._problem))
             draws.warn_if_skewed(skewness)
         skewed = skewness > draws.AS_GAUSSIAN
-        return MixtureDraws(self._mixture, self._central, core, solved, update, skewed)
+        return MixtureDraws(self.mixture, self._central, core, solved, update, skewed)
 
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         return self._draws.draws(size, rng)
@@ -166,11 +166,11 @@ class MixturePosterior(Posterior):
         if not source.is_gaussian_given_theta(parts):
             return super().draws_of(functionals, size, rng)
         points, chosen = self._points, source.choose(size, rng)
-        values = self._mixture.loadings(parts) @ points.features[:, chosen]
+        values = self.mixture.loadings(parts) @ points.features[:, chosen]
         gained = self._centre.update.covariance(self._central.view(parts))
         for nearest in np.unique(points.nearest[chosen]):
             component, members = (
-                self._mixture.components[nearest],
+                self.mixture.components[nearest],
                 points.nearest[chosen] == nearest,
             )
             root = scaled_root(component.core.covariance(component.view(parts)) + gained)
