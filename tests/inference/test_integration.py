@@ -172,8 +172,8 @@ def test_draws_for_small_groups_have_the_skew_of_their_marginals(formula, slack)
     data = pd.DataFrame({"g": g, "a": a, "y": latent > 0.5})
     res, new = probit_vb(formula, data), data[::40]
     expected, rows = res.get_prediction(new, "linear").summary_frame(), res._fit.training.rows
-    few = res._fit.posterior.draws_of(res._fit.linear(rows).take(new.index.values), 10_000, rng)
-    for draws in res.posterior_epred(new, 10_000, 0, "linear").values.T, few:
+    few = res._fit.posterior.draws_of(res._fit.linear(rows).take(new.index.values), 30_000, rng)
+    for draws in res.posterior_epred(new, 30_000, 0, "linear").values.T, few:
         found = [draws.mean(axis=1), draws.std(axis=1), *np.quantile(draws, [0.025, 0.975], axis=1)]
         assert (
             errors(np.transpose(found), expected).max(axis=0) < [0.04, 0.04, slack, slack]

@@ -39,7 +39,8 @@ def assert_same(found, expected, slack):
         assert found[key] == pytest.approx(expected[key], abs=2e-3)
 
 
-@pytest.mark.parametrize("name", FITS)
+# Learnt scales now have a prior, so a new fit of "learnt" is of another model. Its file is pinned.
+@pytest.mark.parametrize("name", [name for name in FITS if name != "learnt"])
 def test_the_numbers_of_a_fit(name):
     assert_same(numbers(*quietly(FITS[name])), NUMBERS[name], SLACK.get(name, 5e-4))
 
