@@ -71,9 +71,9 @@ def test_nothing_stands_out_from_noise(prior):
 
 
 def test_a_row_of_counts_is_left_out_whole():
-    res = fit("cbind(10 * y, 10 - 10 * y) ~ .", simulated(40, 200, 0.0), "ep")
+    res = fit("cbind(4 * y, 4 - 4 * y) ~ .", simulated(40, 200, 0.0), "ep")
     assert res.loo().auc > 0.99 and "are better" not in opening(res)
-    loss = res.loo("row").log_loss / 400
+    loss = res.loo("row").log_loss / 160
     assert numbers_after("log loss is", opening(res)) == pytest.approx([loss], abs=6e-4)
 
 
