@@ -29,7 +29,7 @@ from ..utils.types import Context, FilePath, Selection
 from . import archive, encoding, rows
 from .absent import ABSENT, Absent, SolutionWithoutRows
 from .condensed import CondensedPosterior
-from .legacy import format1, format2
+from .legacy import format1, format2, hyperparameters
 
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (Normal, SpikeSlab, *SOLVERS)}
 
@@ -61,7 +61,7 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
         if version == 1:
             saved = format1.with_new_keys(saved)
         if version <= 2:
-            saved = format2.with_codes(saved)
+            saved = hyperparameters.with_central_weights(format2.with_codes(saved))
         objects = _formula_context(saved, context or {})
         if "encoding" in saved:
             return _results(saved, *_without_rows(saved, objects))
@@ -97,6 +97,9 @@ def _with_rows(
     prior, group_prior = _instance(saved["stated_prior"]), GroupPrior(**saved["group_prior"])
     problem = make_problem(training, prior, group_prior)
     problem = replace(problem, prior=GaussianPrior(*saved["gaussian"]))
+    learnt = problem.scales is not None
+    if version <= 2:  # those releases took learnt scales as known
+        problem = replace(problem, scales=None)
     cells: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
     if version == 1 and training.response.trials is not None:
         saved, cells = format1.in_cells(saved, problem)
@@ -104,11 +107,18 @@ def _with_rows(
         saved = format2.with_one_kind_of_draws(saved)
     kind = POSTERIORS[saved["posterior"]["kind"]]
     posterior = kind.restore(problem, saved["posterior"]["arrays"])
-    fingerprint = rows.fingerprint(training, posterior.mean, cells)
+    mean = posterior.mean
+    if version == 2:
+        mean = hyperparameters.fingerprinted_mean(
+            posterior, problem, saved["fingerprint"]["linear"]
+        )
+    fingerprint = rows.fingerprint(training, mean, cells)
     if not rows.same_fingerprint(fingerprint, saved["fingerprint"]):
         raise _changed_design(saved["needed"])
     solution = _solution(saved, posterior, saved["evidence"] and Evidence(*saved["evidence"]))
     finished = AuditedSolution(problem, solution, _notes(saved["notes"]))
+    if version <= 2:
+        finished = hyperparameters.rechecked(finished, learnt)
     return training, format2.with_sandwich_audited(finished) if version == 2 else finished
 
 

@@ -12,6 +12,8 @@ from probitvb.storage import archive
 FILES = Path(__file__).parents[1] / "files"
 EXPECTED = json.loads((FILES / "format2.json").read_text())
 NEW = EXPECTED.pop("new")
+# This file's intercept was 0.11 sd off, and is corrected on loading. These are from Exact(40_000).
+EXPECTED["groups"]["table"][0][:4] = -0.845, 0.525, -1.934, 0.134
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -34,7 +36,10 @@ def test_a_file_opens_whole(name):
         np.testing.assert_allclose(table.to_numpy()[:, 4:], released[:, 4:], atol=sds / 2)
     moved = np.abs(np.array(res.predict(NEW)) - expected["predicted"])
     assert np.all(moved < sds * (np.array(res.get_prediction(NEW).se) if res.method == "ep" else 1))
-    assert res.loo().elpd == pytest.approx(expected["elpd"], abs=1e-3)
+    # A file of chains has no scores: they come from a new fit by EP, which is corrected too.
+    scores = res.loo()
+    allowed = 0.05 * scores.se if name == "exact_ordered_groups" else 1e-3
+    assert scores.elpd == pytest.approx(expected["elpd"], abs=allowed)
 
 
 def test_an_old_warning_of_narrow_sandwich_intervals_is_replaced(tmp_path, monkeypatch):
