@@ -61,7 +61,7 @@ def load(path: FilePath, context: Context | None = None) -> ProbitVBResults:
         if version == 1:
             saved = format1.with_new_keys(saved)
         if version <= 2:
-            saved = hyperparameters.with_central_weights(format2.with_codes(saved))
+            saved = hyperparameters.with_central_weights(format2.with_new_keys(saved))
         objects = _formula_context(saved, context or {})
         if "encoding" in saved:
             return _results(saved, *_without_rows(saved, objects))
@@ -98,7 +98,7 @@ def _with_rows(
     problem = make_problem(training, prior, group_prior)
     problem = replace(problem, prior=GaussianPrior(*saved["gaussian"]))
     learnt = problem.scales is not None
-    if version <= 2:  # those releases took learnt scales as known
+    if not saved["integrated_scales"]:
         problem = replace(problem, scales=None)
     cells: Selection = format1.sampled_rows(len(training.response.y)) if version == 1 else ALL
     if version == 1 and training.response.trials is not None:
@@ -109,9 +109,8 @@ def _with_rows(
     posterior = kind.restore(problem, saved["posterior"]["arrays"])
     mean = posterior.mean
     if version == 2:
-        mean = hyperparameters.fingerprinted_mean(
-            posterior, problem, saved["fingerprint"]["linear"]
-        )
+        linear = saved["fingerprint"]["linear"]
+        mean = hyperparameters.fingerprinted_mean(posterior, problem, linear)
     fingerprint = rows.fingerprint(training, mean, cells)
     if not rows.same_fingerprint(fingerprint, saved["fingerprint"]):
         raise _changed_design(saved["needed"])

@@ -87,6 +87,7 @@ def _with_rows(fit: Fit) -> dict[str, Any]:
         **rows.rows_content(fit.training),
         "fingerprint": rows.fingerprint(fit.training, posterior.mean),
         "posterior": {"kind": posterior.kind, "arrays": posterior.arrays()},
+        "integrated_scales": fit.finished.problem.scales is not None,
         "evidence": evidence and list(evidence),
         "data_notes": _notes_content(fit.training.notes),
     }

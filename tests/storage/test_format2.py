@@ -58,3 +58,12 @@ def test_an_old_file_can_shed_its_rows(path, tmp_path):
     res = load(FILES / path)
     res.save(tmp_path / "fit.pvb", data=False)
     np.testing.assert_allclose(load(tmp_path / "fit.pvb").summary_frame(), res.summary_frame())
+
+
+@pytest.mark.parametrize("name", ["learnt", "groups"])
+def test_an_old_file_keeps_its_numbers_when_saved_again(name, tmp_path):
+    res = load(FILES / f"format2_{name}.pvb")
+    res.save(tmp_path / "fit.pvb")
+    again = load(tmp_path / "fit.pvb")
+    assert str(again.summary()) == str(res.summary()) and again.log_evidence == res.log_evidence
+    assert again._fit.finished.problem.scales is None

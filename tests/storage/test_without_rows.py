@@ -109,7 +109,12 @@ def test_it_prints_the_same(pairs, name):
 def test_it_predicts_with_intervals(pairs, name):
     res, again, _ = pairs(name)
     np.testing.assert_allclose(again.predict(NEW), res.predict(NEW), atol=0.003)
-    errors = in_sds(*(r.get_prediction(NEW, "linear").summary_frame() for r in (again, res)))
+    ours, theirs = (r.get_prediction(NEW, "linear").summary_frame() for r in (again, res))
+    if name == "independent slopes":  # its own draws and marginals differ; a file has the draws
+        scores = stats.zscore(res.posterior_epred(NEW, 40_000, 1, "linear").to_numpy())
+        bounds = np.quantile(scores, [0.025, 0.975], axis=0) * theirs.se.to_numpy()
+        theirs[["ci_lower", "ci_upper"]] = (theirs.predicted.to_numpy() + bounds).T
+    errors = in_sds(ours, theirs)
     smoothing = 0.005 if name == "sampled sparse" else 1e-6  # which the original's own sds have
     assert errors[0] < 1e-6 and errors[1] < smoothing and errors[2:].max() < BY_DRAWS
     # A sampler's marginals blur a sharp edge, so its own draws are the better reference.

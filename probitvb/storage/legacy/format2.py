@@ -10,13 +10,17 @@ from ...diagnostics.survey import audit_sandwich
 from ...inference.sandwich import NormalPosterior
 
 
-def with_codes(saved: dict[str, Any]) -> dict[str, Any]:
-    """Return the content with each note under the code "saved-note": its kind was not recorded."""
+def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the content with the keys that format 3 added.
+
+    Each note gets the code "saved-note", since its kind was not recorded. Learnt scales were taken
+    as known.
+    """
     coded = {
         key: [["saved-note", message, category, ""] for message, category in saved[key]]
         for key in ("notes", "data_notes")
     }
-    return {**saved, **coded}
+    return {**saved, **coded, "integrated_scales": False}
 
 
 def with_one_kind_of_draws(saved: dict[str, Any]) -> dict[str, Any]:
