@@ -220,8 +220,14 @@ class DrawnPosterior(Posterior):
             shifts = values.mean(axis=1)
             values -= shifts[:, None]
             total = np.maximum(np.einsum("kd,kd->k", values, values) / count + noise, 1e-300)
-            for batch, laws in smoothed_mixtures(values, means[rows] + shifts, total, noise, count):
-                yield rows.start + batch, laws
+            centres = means[rows] + shifts
+            # A training row has no remainder, and its outcome is a wall that a kernel would blur.
+            walled = remainders.mean(axis=1) <= _NO_REMAINDER * total
+            if len(k := np.flatnonzero(walled)):
+                yield rows.start + k, binned_mixtures(values[k], centres[k], np.full(len(k), noise))
+            if len(k := np.flatnonzero(~walled)):
+                for batch, laws in smoothed_mixtures(values[k], centres[k], total[k], noise, count):
+                    yield rows.start + k[batch], laws
 
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         record, order = self._record, _shuffled(len(self._complete), size, rng)
