@@ -101,9 +101,11 @@ def test_the_target_is_the_model_times_the_jacobian_and_the_force_its_gradient(f
     problem = make_problem(model._training, model.prior)
     structure, layout, rng = problem.hyperparameters, problem.unknowns, np.random.default_rng(0)
     target = Joint(structure, choose_coordinates(problem), find_peak(structure), rng)
-    z = 0.3 + 2 * rng.standard_normal((target.map.size, 30))
-    before = target.map(z).theta
-    np.testing.assert_allclose(target.map(target.map.learn(z, z)).theta, before)
+    u = 0.3 + 2 * rng.standard_normal((target.size, 30))
+    z, before = u[: target.map.size], target.draw(u)
+    after = target.draw(target.map.learn(z, np.exp(z[0] / 4), u))  # the same points, mapped anew
+    np.testing.assert_allclose(after.coordinates, before.coordinates)
+    np.testing.assert_allclose(after.hyper, before.hyper)
     spare = [i for k in range(len(layout.groups)) for i in structure.positions(k)[-1]]
     free = np.setdiff1d(np.arange(layout.gaussian), spare)
     steps, gaps = 1e-5 * np.eye(target.size), []
@@ -177,6 +179,12 @@ def test_one_event_mixes_though_the_intercept_follows_the_group_sd():
     data = pd.DataFrame({"g": np.arange(200) // 10, "x": x, "y": np.arange(200) == 17})
     res = fit("y ~ x + (1 + x | g)", data, Exact(3200, chains=32))
     assert res.converged and res.diagnostics["ess"] > 800
+
+
+def test_unanimous_groups_mix_though_their_spread_grows_with_the_sd():
+    data = pd.DataFrame({"k": [13, 20, 21, 22, 5, 23, 25, 25, 1, 0], "t": [0, 1] * 5})
+    res = fit("cbind(k, 25 - k) ~ t + (1 | g)", data.assign(g=range(10)), Exact(6000, chains=40))
+    assert res.diagnostics["ess"] > 1100
 
 
 def test_studies_of_millions_of_trials_pin_their_own_arms():

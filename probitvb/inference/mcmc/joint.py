@@ -162,14 +162,16 @@ class Joint:
     def _functions_of_theta(self, mapped: Mapped) -> Array:
         """All that the density needs of θ, stacked.
 
-        The rows are θ's log prior with the log Jacobians that depend on θ alone, log s, the log
-        widths, and the deflated `VarianceComponents.natural`.
+        The rows are θ's log prior with the log Jacobians that depend on θ alone, log s, c, the
+        log widths, and the deflated `VarianceComponents.natural`.
         """
         natural = self._family.natural(mapped.deflated)
         log_widths = self._log_widths(natural)
         log_density = self._family.log_prior(mapped.theta) + mapped.log_jacobian
         log_density += log_widths.sum(axis=0) + self._p * mapped.log_inflation
-        return np.concatenate([[log_density, mapped.log_inflation], log_widths, natural])
+        log_density += (self.size - self._d) * mapped.log_radius
+        scalars = [log_density, mapped.log_inflation, mapped.log_radius]
+        return np.concatenate([scalars, log_widths, natural])
 
     def evaluate(self, u: Array, with_energy: bool) -> tuple[Array, Array]:
         """The force and the energy, as `WhitenedTarget` defines them.
@@ -179,8 +181,8 @@ class Joint:
         d, p, chains, span = self._d, self._p, u.shape[1], self._layers[0].span
         nearby = (u[:d, None] + _STEP * np.eye(d, d + 1, 1)[:, :, None]).reshape(d, -1)
         functions = self._functions_of_theta(self.map(nearby)).reshape(-1, d + 1, chains)
-        inflation, widths = np.exp(functions[1, 0]), np.exp(functions[2 : 2 + p, 0])
-        natural, white = functions[2 + p :, 0], u[d:].copy()
+        (inflation, radius), widths = np.exp(functions[1:3, 0]), np.exp(functions[3 : 3 + p, 0])
+        natural, white = functions[3 + p :, 0], u[d:] * radius
         white[:p] *= widths
         point = self._place(natural, white)
         y = point.y * inflation
@@ -197,9 +199,11 @@ class Joint:
         by_functions = np.zeros((len(functions), chains))
         by_functions[0], by_functions[1] = 1.0, np.einsum("ic,ic->c", by_y[1:], y[1:])
         by_y *= inflation
-        by_white = self._pull_back(point, by_y, by_functions[2 + p :])
-        by_functions[2 : 2 + p] = by_white[:p] * white[:p]
+        by_white = self._pull_back(point, by_y, by_functions[3 + p :])
+        by_functions[2] = np.einsum("ic,ic->c", by_white, white)
+        by_functions[3 : 3 + p] = by_white[:p] * white[:p]
         by_white[:p] *= widths
+        by_white *= radius
         by_z = np.einsum("fdc,fc->dc", functions[:, 1:] - functions[:, :1], by_functions) / _STEP
         return np.concatenate([by_z, by_white]) + u, -value
 
@@ -207,7 +211,7 @@ class Joint:
         """What u stands for. A level without data gets effects from their prior."""
         mapped, unknowns = self.map(u[: self._d]), self._family.unknowns
         natural, inflation = self._family.natural(mapped.deflated), np.exp(mapped.log_inflation)
-        white = u[self._d :].copy()
+        white = u[self._d :] * np.exp(mapped.log_radius)
         white[: self._p] *= np.exp(self._log_widths(natural))
         point, natural = self._place(natural, white), natural * inflation
         effects = np.empty((unknowns.gaussian - unknowns.p, u.shape[1]))
@@ -235,13 +239,13 @@ class AdaptiveHamiltonian(Hamiltonian):
     def __init__(self, target: Joint) -> None:
         super().__init__(target)
         self._steps, self._window_end = 0, _FIRST_WINDOW
-        self._window: list[Array] = []
+        self._window: list[Array] = []  # z, and the mean square of w, at each step
 
     def warm(self) -> None:
         super().warm()
         self._steps, d = self._steps + 1, self.target.map.size
         if self._steps > _SETTLING:
-            self._window.append(self.u[:d].copy())
+            self._window.append(np.vstack([self.u[:d], (self.u[d:] ** 2).mean(axis=0)]))
         if self._steps == self._window_end:
             draws = np.stack(self._window, axis=1)
             self._window, self._window_end = [], 2 * self._window_end
@@ -249,6 +253,5 @@ class AdaptiveHamiltonian(Hamiltonian):
             if len(moving := np.flatnonzero(draws[0, 0] != draws[0, -1])):
                 sources = np.resize(moving, self.u.shape[1])
                 sources[moving] = moving
-                u = self.u[:, sources]
-                u[:d] = self.target.map.learn(draws[..., moving].reshape(d, -1), u[:d])
-                self.move_to(u)
+                draws = draws[..., moving].reshape(d + 1, -1)
+                self.move_to(self.target.map.learn(draws[:d], draws[d], self.u[:, sources]))

@@ -1,7 +1,7 @@
 """The map from a Hamiltonian chain's coordinates z to the hyperparameters θ, and what follows θ.
 
 A chain moves quickly if z is nearly standard normal and the other coordinates hardly depend on it.
-Three smooth changes of variable bring that about. Their Jacobians are in the target, so they bear
+Four smooth changes of variable bring that about. Their Jacobians are in the target, so they bear
 on speed alone.
 
 1. x = a + A z, where the warm-up learns the mean a and the covariance AAᵀ.
@@ -15,6 +15,9 @@ on speed alone.
 
    where κⱼ is the share of a latent's predictive variance that is due to σⱼ. It is near zero for
    large groups, and σ̂²/(1 + σ̂²) for groups of one row or for wide data.
+4. The other m coordinates w are multiplied by exp c(θ), where the warm-up learns c so that the mean
+   of |w|²/m is one at every θ. EP's sites at the mode misjudge a unanimous group's spread by more,
+   the larger its sd is.
 
 A learnt prior scale counts as an sd throughout.
 """
@@ -38,6 +41,7 @@ _MOST_SHARE = 0.999  # of Σ κⱼ, so that s stays positive as the sds vanish
 _EP_TOLERANCE, _EP_SWEEPS = 1e-2, 30  # κ needs only a digit or two
 _CORRELATION_TIME = 2.0  # steps for one independent draw, in weighing what the warm-up has seen
 _PRIOR_DRAWS = 5  # the present covariance of d parameters counts as this many draws, and d more
+_RADIUS_PRIOR_SQUARES = 20  # the present c counts as this many squared coordinates
 
 
 class Mapped(NamedTuple):
@@ -46,11 +50,12 @@ class Mapped(NamedTuple):
     theta: Array
     deflated: Array  # θ of the same model with every unknown divided by s
     log_inflation: Array  # log s
+    log_radius: Array  # c
     log_jacobian: Array  # log |∂θ/∂z|, up to a constant
 
 
 class Reparameterization:
-    """The three changes of variable, set up from θ's mode and covariance under EP."""
+    """The four changes of variable, set up from θ's mode and covariance under EP."""
 
     def __init__(
         self, family: VarianceComponents, mode: Array, covariance: Array, sweep: Sweep
@@ -65,7 +70,7 @@ class Reparameterization:
         self._mode = self._centre = mode[:, None]
         self._root = scaled_root(covariance)
         self._shortening = self._is_sd * (np.clip(1 / sds, 1, _STEEPEST) - 1)[:, None]
-        self._shares = np.zeros(d)
+        self._shares, self._radius_slopes = np.zeros(d), np.zeros(d + 1)
         for j in np.flatnonzero(self._is_sd):
             self._shares[j] = _share_of_variance(family, mode, sweep, j, min(sds[j], 1.0))
         self._shares /= max(1.0, self._shares.sum() / _MOST_SHARE)
@@ -80,15 +85,30 @@ class Reparameterization:
         log_inflation = np.log1p(self._shares @ growth) / 2
         deflated = theta - self._is_sd * log_inflation
         theta[self._gaps] += log_inflation
-        return Mapped(theta, deflated, log_inflation, log_jacobian)
+        log_radius = self._radius_slopes @ self._features(theta)
+        return Mapped(theta, deflated, log_inflation, log_radius, log_jacobian)
 
-    def learn(self, draws: Array, z: Array) -> Array:
-        """Fit a and A to some draws of z. Returns the points `z` in the new coordinates."""
+    def _features(self, theta: Array) -> Array:
+        """The functions of θ in which c is linear. They are bounded, so c extrapolates safely."""
+        return np.concatenate([np.ones_like(theta[:1]), np.tanh(theta - self._mode)])
+
+    def learn(self, draws: Array, radii: Array, u: Array) -> Array:
+        """Fit a, A and c to some draws of z and their |w|²/m.
+
+        Returns the points u = (z, w) in the new coordinates.
+        """
+        d, (z, w) = self.size, np.split(u, [self.size])
+        features, before = self._features(self(draws).theta), self(z).log_radius
+        ridge = _RADIUS_PRIOR_SQUARES / len(w) * np.eye(d + 1)
+        excess = radii / radii.mean() - 1 + np.log(radii.mean())  # log radii, to first order
+        self._radius_slopes += np.linalg.solve(features @ features.T + ridge, features @ excess) / 2
+        w = w * np.exp(before - self(z).log_radius)
+
         effective, mean = draws.shape[1] / _CORRELATION_TIME, draws.mean(axis=1, keepdims=True)
-        trust = effective / (effective + _PRIOR_DRAWS + self.size)
-        change = symmetric_root(trust * np.cov(draws, bias=True) + (1 - trust) * np.eye(self.size))
+        trust = effective / (effective + _PRIOR_DRAWS + d)
+        change = symmetric_root(trust * np.cov(draws, bias=True) + (1 - trust) * np.eye(d))
         self._centre, self._root = self._centre + self._root @ mean, self._root @ change
-        return np.linalg.solve(change, z - mean)
+        return np.concatenate([np.linalg.solve(change, z - mean), w])
 
 
 def _share_of_variance(
