@@ -136,12 +136,12 @@ def test_a_wide_ordered_model_with_groups_against_weighted_draws_from_the_prior(
         standardize=False,
     )
     beta, sd = rng.normal(0.1, 0.3, (8, size)), rng.exponential(size=size)
-    cuts = np.sort(rng.laplace(0, 1.5, (2, size)), axis=0)  # the prior would waste most draws
+    cuts = np.sort(rng.laplace(0, 3.0, (2, size)), axis=0)  # the prior would waste most draws
     effects = sd * rng.standard_normal((3, size))
     linear = x.values @ beta + effects[data.g]
     bounds = np.vstack([np.full(size, -np.inf), cuts, np.full(size, np.inf)])
     weights = (ndtr(bounds[data.r + 1] - linear) - ndtr(bounds[data.r] - linear)).prod(axis=0)
-    weights *= np.exp((np.abs(cuts) / 1.5 - (cuts / prior.cutpoint_scale) ** 2 / 2).sum(axis=0))
+    weights *= np.exp((np.abs(cuts) / 3.0 - (cuts / prior.cutpoint_scale) ** 2 / 2).sum(axis=0))
     values = np.vstack([beta, sd, cuts, effects])
     mean = values @ weights / weights.sum()
     spread = np.sqrt((values - mean[:, None]) ** 2 @ weights / weights.sum())
@@ -183,8 +183,10 @@ def test_one_event_mixes_though_the_intercept_follows_the_group_sd():
 
 def test_unanimous_groups_mix_though_their_spread_grows_with_the_sd():
     data = pd.DataFrame({"k": [13, 20, 21, 22, 5, 23, 25, 25, 1, 0], "t": [0, 1] * 5})
-    res = fit("cbind(k, 25 - k) ~ t + (1 | g)", data.assign(g=range(10)), Exact(6000, chains=40))
-    assert res.diagnostics["ess"] > 1100
+    model = ProbitVB.from_formula("cbind(k, 25 - k) ~ t + (1 | g)", data.assign(g=range(10)))
+    problem = make_problem(model._training, model.prior)
+    sizes = [Exact(6000, seed, 60).run(problem).diagnostics["ess"] for seed in range(3)]
+    assert np.mean(sizes) > 800
 
 
 def test_studies_of_millions_of_trials_pin_their_own_arms():

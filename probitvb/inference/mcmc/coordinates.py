@@ -183,7 +183,7 @@ class RowCoordinates(_StateCoordinates):
         if basis is None:
             values, vectors = np.linalg.eigh(space.gram)
             rank = np.count_nonzero(values > _NULL * values[-1])
-            kept = slice(-max(min(rank, np.count_nonzero(space.prior.variance)), 1), None)
+            kept = slice(-int(np.clip(rank, 1, np.count_nonzero(space.prior.variance))), None)
             basis = vectors[:, kept] / np.sqrt(np.maximum(values[kept], 1e-300))
         self._space, self._basis, size = space, basis, basis.shape[1]
         standard = GaussianPrior(np.zeros(size), np.ones(size))

@@ -71,7 +71,7 @@ class Reparameterization:
         self._root = scaled_root(covariance)
         self._shortening = self._is_sd * (np.clip(1 / sds, 1, _STEEPEST) - 1)[:, None]
         self._shares, self._radius_slopes = np.zeros(d), np.zeros(d + 1)
-        for j in np.flatnonzero(self._is_sd):
+        for j in np.flatnonzero(self._is_sd).tolist():
             self._shares[j] = _share_of_variance(family, mode, sweep, j, min(sds[j], 1.0))
         self._shares /= max(1.0, self._shares.sum() / _MOST_SHARE)
 
