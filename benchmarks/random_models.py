@@ -23,7 +23,6 @@ TERMS = {
     "": 0.10,  # an ordered outcome alone
 }
 MOST_ROWS = 1800
-COLUMNS = ["mean", "sd", "lower", "upper"]
 
 
 class RandomModel(NamedTuple):
@@ -103,17 +102,18 @@ def random_model(seed):
     return RandomModel(f"{left} ~ {right}", str(terms), data, options)
 
 
-def tables(model, res, averages=True):
-    """Each printed table, as the estimates, sds and 95% bounds of its rows."""
+def tables(model, res, everything=True):
+    """The estimates, sds and 95% bounds of the summary's tables, or of `everything` printed."""
     parts = {"coefficients": res.summary_frame()}
     if model.options.get("ordered"):
         parts["cutpoints"] = res.cutpoints
     if model.terms:
         parts["group sds and correlations"] = res.group_params
+    if model.terms and everything:
         parts["group effects"] = pd.concat(res.random_effects.values())
         rows = model.data.drop_duplicates("g")[:40]
         parts["linear predictors"] = res.get_prediction(rows, which="linear").summary_frame()
-    if averages:
+    if everything:
         both = res.avg_predictions(), res.avg_comparisons("t")
         parts["averages"] = pd.concat([part.summary_frame() for part in both])
     return {name: table.to_numpy()[:, :4] for name, table in parts.items()}
