@@ -205,6 +205,18 @@ class Averages:
             return averaged.recipe.fitted_group_estimates(averaged.table(np.empty(0))[:, 0])
 
     @property
+    def _subject(self) -> list[Fact]:
+        """What the table is of, with the labels that all its rows share."""
+        index = self._averaged.index
+        varying = [k for k in range(index.nlevels) if index.get_level_values(k).nunique() > 1]
+        if not 0 < len(varying) < index.nlevels:
+            return list(self._wording.lines)
+        return [
+            *self._wording.lines,
+            ("For", _row_names(self._fit, index[:1].droplevel(varying))[0]),
+        ]
+
+    @property
     def draws(self) -> pd.DataFrame:
         """The joint posterior draws: a row for each draw, and a column for each row of the table.
 
@@ -262,16 +274,10 @@ class Averages:
         """
         with showing(self._fit.progress):
             averaged = contrast(self._averaged, hypothesis, comparison)
-        wording, index, name = self._wording, self._averaged.index, _COMPARISONS[comparison]
-        constant = [k for k in range(index.nlevels) if index.get_level_values(k).nunique() == 1]
-        if 0 < len(constant) < index.nlevels:
-            shared = index[:1].droplevel([k for k in range(index.nlevels) if k not in constant])
-            wording = wording._replace(
-                lines=[*wording.lines, ("For", *_row_names(self._fit, shared))]
-            )
+        wording, name = self._wording, _COMPARISONS[comparison]
         notes = [f"{name}s between the rows of this table: {wording.notes[0]}", *wording.notes[1:]]
         label = _compared_label(comparison, wording.label)
-        wording = _Wording("Contrasts", label, notes, wording.lines, comparison)
+        wording = _Wording("Contrasts", label, notes, self._subject, comparison)
         return Averages(self._fit, averaged, wording)
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
@@ -294,7 +300,10 @@ class Averages:
         """
         comparison = self._wording.comparison
         null = None if comparison is None else float(comparison != "difference")
-        return plot_averages(self._fit, self._averaged, self._wording.label, null, alpha, ax)
+        subject = ": ".join(text for _, text in self._subject)
+        return plot_averages(
+            self._fit, self._averaged, self._wording.label, subject, null, alpha, ax
+        )
 
 
 def _compared_label(comparison: str, label: str) -> str:

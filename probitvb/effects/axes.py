@@ -14,7 +14,7 @@ from pandas.api.types import is_list_like
 from ..data.columns import Column, row_label
 from ..data.containers import Frame
 from ..data.labels import combined, occurring, read_labels
-from ..data.table import Header
+from ..data.table import read_argument
 from ..design.outcomes import shown
 from ..errors import DataError, OptionError
 from ..results.targets import Groups, given_subgroups
@@ -61,10 +61,15 @@ def require_few(count: int) -> None:
         )
 
 
+def _is_series(item: Any) -> bool:
+    """Whether an item of `by=` is a series of pandas, polars or Dask, and not a name."""
+    return hasattr(item, "name") and hasattr(item, "dtype")
+
+
 def _training_labels(scenarios: Scenarios, item: Any) -> Column:
     """Read one item of `by=` for the cells of the fit."""
     training, schema = scenarios.training, scenarios.spec.schema
-    if isinstance(item, pd.Series):
+    if _is_series(item):
         return given_subgroups(training, item)
     if isinstance(item, Hashable) and str(item) in schema:
         return scenarios.variable(item).column
@@ -78,17 +83,9 @@ def _training_labels(scenarios: Scenarios, item: Any) -> Column:
 
 def _new_labels(frame: Frame, used: Array, name: str, item: Any) -> Column:
     """Read one item of `by=` for the `used` rows of new data."""
-    if not isinstance(item, Hashable | pd.Series):
+    if not (_is_series(item) or isinstance(item, Hashable)):
         raise OptionError(f"by= takes columns of newdata, or a Series; not {item!r:.60}.")
-    if not isinstance(item, pd.Series):
-        item = frame.series(Header(frame).position(name))
-    elif frame.indexed and not item.index.equals(frame.index):
-        if not (item.index.is_unique and frame.index.isin(item.index).all()):
-            raise DataError("by= must have the index of newdata, or be the name of its column.")
-        item = item.loc[frame.index]
-    elif len(item) != len(frame):
-        raise DataError(f"by= must have a value for each of the {len(frame):,} rows of newdata.")
-    column = read_labels(name, item).take(used)
+    column = read_argument("by", item if _is_series(item) else name, frame, read_labels).take(used)
     if (missing := column.gaps()).any():
         raise DataError(
             f"by= has no value of {name!r} for row "
@@ -102,8 +99,8 @@ def read_subgroups(population: Population, by: Subgroups, newdata: Frame | None)
     """Read `by=`. The items are the positions in the population of each subgroup that occurs."""
     columns, used = {}, population.source.used
     for item in by if isinstance(by, list | tuple) else [] if by is None else [by]:
-        name = item.name if isinstance(item, pd.Series) else item
-        name = "subgroup" if name is None else str(name)
+        name = getattr(item, "name", item)
+        name = "subgroup" if name in (None, "") else str(name)
         if newdata is None or used is None:
             column = _training_labels(population.scenarios, item).take(population.cells)
         else:

@@ -128,7 +128,7 @@ def _solve(curve: _Curve, span: Array) -> _Solution:
     met = np.isfinite(places[chosen])
     t = np.where(met, places[chosen], np.where((curve.z[first] < 0) == rising, beyond, -beyond))
     opposed = np.mean(np.where(met, rises[chosen] != rising, trends == 0))
-    return _Solution(t, float(opposed), np.count_nonzero(outside == 0) > 1)
+    return _Solution(t, float(opposed), bool(np.sum(outside == 0) > 1))
 
 
 def _is_settled(t: Array, before: Array) -> bool:

@@ -9,19 +9,22 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..data.columns import Column, row_label
 from ..data.containers import Frame, as_frame
 from ..data.labels import combined
 from ..data.table import Header, Table, read_argument
 from ..design.equal_rows import merge_rows
+from ..design.matrix import MatrixSpec
 from ..design.spec import read_variables
 from ..design.training import Training, Variables, map_rows
 from ..errors import DataError, OptionError
+from ..formula.checks import check_numeric_predictors
 from ..results.fit import Fit
 from ..results.targets import Groups, given_subgroups, kept_terms
 from ..results.units import FrameRows, cell_counts
-from ..utils.memory import LARGE_BLOCK, spans
+from ..utils.memory import LARGE_BLOCK, require_memory, spans
 from ..utils.types import Array, ColumnOrValues, Data, Selection
 from .counterfactuals import repeated
 from .groups import GroupChoice
@@ -183,10 +186,19 @@ def open_newdata(fit: Fit, newdata: Data) -> Frame | None:
     """Open the user's `newdata=`, which must have a row."""
     if newdata is None:
         return None
+    spec = fit.training.spec
+    is_array = sparse.issparse(newdata) or (
+        isinstance(newdata, np.ndarray) and not newdata.dtype.names
+    )
+    if isinstance(spec, MatrixSpec) and is_array:
+        shape = spec.rows(newdata).index.size, len(spec.encoder.names)  # which checks its columns
+        require_memory(float(np.prod(shape)), "newdata", "Average predict() over it instead.")
+        values = newdata.toarray() if sparse.issparse(newdata) else newdata
+        newdata = pd.DataFrame(np.reshape(values, shape), columns=spec.encoder.names)
     frame = as_frame(newdata, one_row=True)
     if not len(frame):
         raise DataError("newdata has no rows, so there is nothing to average over.")
-    return replace(frame, verbatim=True) if fit.training.spec.edition == 1 else frame
+    return replace(frame, verbatim=True) if spec.edition == 1 else frame
 
 
 def _checked_weights(column: Column, index: pd.Index) -> Array:
@@ -238,6 +250,7 @@ def _read_rows(
         )
     table = spec.conformed(table.only(name for name in names if name not in missing))
     table = table.replace({name: repeated(v, 0, len(table)) for name, v in absent.items()})
+    check_numeric_predictors([*spec.factors, *spec.encoder.offsets], table)
     codes = {
         k: term.membership(table).codes
         for k, term in enumerate(spec.groups)

@@ -127,7 +127,7 @@ def test_a_few_rows_stand_for_all(formula, unusual, monkeypatch):
 
     def counted(*arguments):
         found = subsampling.stages(*arguments)
-        taken.extend(len(stage.rows) for stage in found)
+        taken.extend(len(stage.rows) for stage in found for _ in stage.estimands)
         return found
 
     def tables():

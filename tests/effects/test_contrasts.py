@@ -86,6 +86,16 @@ def test_a_small_contrast_takes_the_rows_that_it_needs(monkeypatch):
     assert (subsampled - contrasts()).abs().div(subsampled.se, axis=0).max(axis=None) < 0.04
 
 
+def test_a_sandwich_widens_a_contrast_as_it_does_the_coefficient():
+    res = fit("y ~ x + h", frame(240).assign(id=np.arange(240) % 8), "ep", cluster="id")
+    table = res.avg_predictions(at={"h": ["u", "v"]}).contrast("reference").summary_frame()
+    expected = np.ptp(res.conf_int().loc["h[T.v]"]) / res.bse["h[T.v]"]
+    assert expected > 4.5
+    assert ((table.ci_upper - table.ci_lower) / table.se).item() == pytest.approx(
+        expected, rel=0.03
+    )
+
+
 def test_ordered_measures_against_emmeans(housing):
     # emmeans(polr(Sat ~ Infl + Type + Cont, housing, Freq, method = "probit"), ~Infl | cut,
     #         at = list(Type = "Tower", Cont = "Low"), mode = "exc.prob"), and "mean.class"
@@ -154,4 +164,5 @@ def test_plots_show_the_table(res, cells):
     assert ax.lines[1].get_xdata().tolist() == [30, 40, 50] and ax.get_yscale() == "log"
     expected = ratios.summary_frame().estimate["yes"].sort_index()
     np.testing.assert_allclose(ax.lines[1].get_ydata(), expected)
+    assert ax.get_title().startswith("wc: yes / no")
     plt.close("all")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import dataset, fit, frame
+from helpers import dataset, fit, fit_matrix, frame, problem
 
 import probitvb
 from probitvb import DataWarning, ProbitVBError
@@ -91,9 +91,9 @@ def test_a_typical_row_is_averaged_over_the_fitted_groups(survey):
     low, high = (epred(res, rows.assign(h=level)).mean(axis=1) for level in "uv")
     effect = res.get_margeff("median", groups="known", size=SIZE).summary_frame().loc["h[T.v]"]
     assert effect["dy/dx"] == pytest.approx(np.mean(high - low), abs=0.08 * effect.se)
-    line = res.plot_effect("x", by="race", groups="known", observed=False).lines[0]
-    expected = res.predict(data.assign(x=line.get_xdata()[30], race=0)).mean()
-    assert line.get_ydata()[30] == pytest.approx(expected, abs=0.015)
+    points = res.plot_effect("h", by="race", groups="known", observed=False).lines[0]
+    expected = res.predict(data.assign(x=data.x.mean(), h="u", race=0)).mean()
+    assert points.get_ydata()[0] == pytest.approx(expected, abs=0.002)
 
 
 def test_the_default_says_when_the_fitted_groups_differ(survey):
@@ -129,6 +129,14 @@ def test_new_rows_of_a_wide_model(monkeypatch):
     low, high = (epred(res, rows.assign(z=z)).mean(axis=1) for z in (2, 6))
     np.testing.assert_allclose(table.draws.mean(), [low.mean(), high.mean()], atol=0.08 * low.std())
     assert table.contrast([-1, 1]).draws.std().item() == pytest.approx(np.std(high - low), rel=0.05)
+
+
+def test_new_rows_of_a_ready_matrix():
+    y, x = problem(80, 3)
+    res, weights = fit_matrix(y, x, "ep"), np.arange(5)
+    table = res.avg_predictions(newdata=x[:5], weights=weights).summary_frame()
+    expected = np.average(res.predict(x[:5]), weights=weights)
+    assert table.estimate.item() == pytest.approx(expected, abs=0.02 * table.se.item())
 
 
 def test_new_rows_need_no_training_row(survey, census, tmp_path):

@@ -60,7 +60,7 @@ def _draw_lines(ax: Axes, index: pd.Index, level: int, table: Array) -> None:
         rows = np.flatnonzero(np.array(labels) == label)
         rows = rows[np.argsort(x[rows])]
         style = {"color": f"C{k % _MOST_LINES}", "linestyle": _DASHES[k // _MOST_LINES]}
-        ax.plot(x[rows], table[rows, 0], **style)  # type: ignore[arg-type]
+        ax.plot(x[rows], table[rows, 0], **style)
         ax.fill_between(x[rows], *table[rows, 2:].T, color=style["color"], alpha=0.16, linewidth=0)
         keys.append(canvas.key(canvas.level_text(label), **style))
     if len(keys) > 1:
@@ -84,11 +84,18 @@ def _draw_points(ax: Axes, labels: list[str], table: Array) -> None:
 
 
 def plot_averages(
-    fit: Fit, averaged: Averaged, label: str, null: float | None, alpha: float, ax: Axes | None
+    fit: Fit,
+    averaged: Averaged,
+    label: str,
+    subject: str,
+    null: float | None,
+    alpha: float,
+    ax: Axes | None,
 ) -> Axes:
-    """Draw a table whose numbers are called `label`, with a line of reference at `null`."""
+    """Draw a table of `subject`, whose numbers are called `label`, with a line at `null`."""
     index, table = averaged.index, averaged.table(tail_points(alpha)[0])
     scenarios, title = Scenarios(fit.training), f"{percent(alpha)} credible intervals"
+    title = f"{subject}\n{title}" if subject else title
     level = _numeric_level(scenarios, averaged)
     if level is not None:
         ax = canvas.axes(ax)
@@ -113,6 +120,10 @@ def plot_averages(
         )
         low, high = axis.get_view_interval()
         steps = (1, 2, 5) if high / low < 1000 else (1,)
-        locator = ticker.LogLocator(subs=steps) if high / low > 6 else ticker.MaxNLocator(6)
+        locator = (
+            ticker.LogLocator(subs=steps)
+            if high / low > 6
+            else ticker.MaxNLocator(6, steps=[1, 2, 5])
+        )
         axis.set(major_locator=locator, major_formatter="{x:g}", minor_locator=ticker.NullLocator())
     return ax
