@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from ...design.base import HELD_WHOLE
+from ...design.base import COLUMNS, HELD_WHOLE
 from ...utils.memory import require_memory
 from ...utils.types import Array
 from ..ep.sites import Sites, iterate
@@ -100,7 +100,7 @@ class SparseChains:
 
     def _linear_predictors(self, coefficients: Array) -> Array:
         """X β, (n, chains)."""
-        if self._design.wide:
+        if self._design.long_axis == COLUMNS:
             return (compressed(coefficients) @ self._columns).T
         return self._design.matvec(coefficients.T)
 

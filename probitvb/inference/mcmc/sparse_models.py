@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...design.base import Design
+from ...design.base import COLUMNS, Design
 from ...utils.types import Array
 from ..problem import Slab
 
@@ -116,7 +116,7 @@ class Regression:
     def __init__(self, design: Design, weights: Array, slab: Slab) -> None:
         self._design, self._root_weights = design, np.sqrt(weights)
         self._to_response: Array | None = None
-        if design.wide:
+        if design.long_axis == COLUMNS:
             columns = design.dense().T * self._root_weights
         else:
             gram = design.weighted_gram(weights)
