@@ -4,7 +4,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MROZ, Quadrature, fit, fit_matrix, frame, problem, same_fit
+from helpers import MROZ, Quadrature, dataset, fit, fit_matrix, frame, problem, reference, same_fit
 from scipy.special import logsumexp
 
 from probitvb import (
@@ -17,6 +17,7 @@ from probitvb import (
     ProbitVB,
     ProbitVBError,
     SpikeSlab,
+    load,
     probit_vb,
 )
 
@@ -233,6 +234,45 @@ def test_a_slab_that_is_always_in_is_the_normal_prior():
 def test_spike_and_slab_reports_no_convergence():
     with pytest.warns(ConvergenceWarning, match="spike-and-slab"):
         assert not fit("y ~ .", DATA, EP(max_iter=2), prior=SpikeSlab()).converged
+
+
+def test_rivals_are_weighed_together(tmp_path):
+    data = dataset("dslabs/brca").rename(columns=lambda name: name.removeprefix("x."))
+    res, expected = fit("y ~ .", data, prior=SpikeSlab(), event="M"), reference("brca_gibbs")
+    np.testing.assert_allclose(res.inclusion_probs, expected.inclusion, atol=0.05)
+    bounds = res.standardized.conf_int().loc["texture_worst"]
+    assert bounds[0] == 0 and bounds[1] == pytest.approx(2.35, abs=0.1)
+    draws = res.sample(2000, 0, "texture_worst")
+    assert (draws == 0).mean().item() == pytest.approx(0.06, abs=0.02)
+    res.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(load(tmp_path / "fit").conf_int(), res.conf_int())
+
+
+def test_a_bound_that_barely_excludes_zero_is_doubted():
+    # By MCMC the inclusion probability of medv is 0.97, and its interval holds zero.
+    res = fit("chas ~ .", dataset("MASS/Boston"), prior=SpikeSlab())
+    assert res.conf_int().loc["medv", 0] > 0
+    text = " ".join(str(res.summary()).split())
+    assert """excludes zero for 'medv'. method="exact" can""" in text
+
+
+def test_ep_ends_on_words_that_rest_on_single_rows():
+    rng = np.random.default_rng(24)
+    x = rng.negative_binomial(0.02, 1 / (1 + 400 / np.arange(3, 303)), (60, 300))
+    x = np.column_stack([np.ones(60), x[:, x.std(axis=0) > 0]])
+    y = x[:, 1:31] @ rng.standard_normal(30) + rng.standard_normal(60) > 0
+    with pytest.warns(ApproximationWarning, match="means but not its variances"):
+        res = ProbitVB(y, x, prior=SpikeSlab(), standardize=False).fit()
+    assert res.converged and res.n_iter < 200
+
+
+def test_leave_one_out_forgets_the_row_in_each_inclusion_too():
+    rng = np.random.default_rng(0)
+    x, y = np.column_stack([np.ones(30), rng.standard_normal((30, 20))]), rng.random(30) < 0.5
+    prior, rest = SpikeSlab(inclusion=0.1), ~np.eye(30, dtype=bool)
+    refits = np.array([fit_matrix(y[k], x[k], prior=prior).predict(x[~k]).item() for k in rest])
+    elpd = np.log(np.where(y, refits, 1 - refits)).sum()
+    assert fit_matrix(y, x, prior=prior).loo().elpd == pytest.approx(elpd, abs=1)
 
 
 def test_the_default_falls_to_ep_where_pfm_does_not_cover_the_model():
