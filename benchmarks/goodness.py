@@ -52,6 +52,6 @@ def row(case, replicates, rng):
     return [*cells, f"{warned / replicates:.1%}" * case[0].endswith("trials")]
 
 
-def run(replicates=600, seed=1):
+def run(replicates=400, seed=1):
     rng = np.random.default_rng(seed)
     return table(HEADER, [row(case, replicates, rng) for case in CASES])

@@ -19,9 +19,9 @@ from ..utils.notes import Note
 from ..utils.types import Array
 from .remedies import Finding
 
-# Small counts inflate the deviance, and a rare outcome inflates Pearson's statistic. So both must
-# have a p-value below this.
-_UNLIKELY = 0.005
+# The p-values of the deviance and of Pearson's statistic must be below these. Both are asked, since
+# small counts inflate the first and a rare outcome the second.
+_UNLIKELY = (0.05, 0.01)
 _DISPERSED = 1.25  # a smaller dispersion leaves intervals too short by about a tenth at most
 _TINY = 1e-300  # stands for an expected count that has underflowed
 
@@ -42,7 +42,7 @@ def trial_information(linear: Array) -> Array:
 def overdispersion(totals: Array, df: int) -> Finding | None:
     """A warning, if the deviance and Pearson's statistic are both too large for their df."""
     pearson = totals[1]
-    if df < 1 or pearson <= _DISPERSED * df or chdtrc(df, totals).max() >= _UNLIKELY:
+    if df < 1 or pearson <= _DISPERSED * df or np.any(chdtrc(df, totals) >= _UNLIKELY):
         return None
     message = (
         f"The counts are overdispersed: they vary {pearson / df:,.1f} times as much as independent "

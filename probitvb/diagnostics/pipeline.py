@@ -145,6 +145,7 @@ def _check_prior(
 
 
 def _require_size(problem: Problem) -> None:
+    """Refuse a model whose matrices would not fit in memory."""
     n, p = problem.design.shape
     if problem.structure is not None:
         problem.structure.require_size()

@@ -35,7 +35,7 @@ def ranking(fits: Mapping[str, Fit], unit: str) -> pd.DataFrame:
                 ConvergenceWarning,
             )
     held = {name: held_out(fit, unit) for name, fit in fits.items()}
-    scores = {name: held[name].own[orders[name]] for name in fits}
+    scores = {name: held[name].scores[orders[name]] for name in fits}
     by_row = any(part.by_row for part in held.values())
     # Clusters belong to the data, so those that any fit was told of hold for every score.
     for name, fit in reversed(list(fits.items())):

@@ -22,7 +22,7 @@ from ...results.categories import scores_at_mean
 from ...results.fit import Fit
 from ...results.units import FrameRows, cell_counts, design_arguments, sums_by, uses_sandwich
 from ...utils.arguments import require_count
-from ...utils.memory import CACHED_BLOCK, spans
+from ...utils.memory import CACHED_BLOCK, LARGE_BLOCK, spans
 from ...utils.notes import give
 from ...utils.types import Array
 from ..dispersion import overdispersion, squared_residuals, trial_information
@@ -214,11 +214,13 @@ def _bin_leverage(fit: Fit, bins: Array, expected: Array) -> float:
     """
     densities = np.exp(-(scores_at_mean(fit) ** 2) / 2 - LOG_ROOT_2PI)
     members = sparse.csr_matrix((cell_counts(fit.training), bins, np.arange(len(bins) + 1)))
-    above = [  # the gradient of each bin's expected count above each cutpoint
-        fit.linear(fit.training.rows, cut).rmatvec(members.multiply(density[:, None]).toarray()).T
-        for cut, density in enumerate(densities.T)
-    ]
-    gradients = np.diff(np.stack(above, axis=1), axis=1, prepend=0.0, append=0.0)
+    # The gradient of each bin's expected count above each cutpoint.
+    above = np.empty((len(expected), densities.shape[1], fit.unknowns.size))
+    for cut, density in enumerate(densities.T):
+        for span in spans(len(expected), LARGE_BLOCK // len(bins)):
+            weights = members[:, span].toarray() * density[:, None]
+            above[span, cut] = fit.linear(fit.training.rows, cut).rmatvec(weights).T
+    gradients = np.diff(above, axis=1, prepend=0.0, append=0.0)
     posterior = fit.finished.by_ep.posterior.uncorrected
     variances = posterior.variance(Dense(gradients.reshape(expected.size, -1)))
     return float(np.sum(variances / np.maximum(expected.ravel(), 1e-300)))

@@ -97,10 +97,11 @@ def _allow_for_own_levels(fit: Fit, rows: FrameRows, gone: Array, score: Array) 
 def loo(fit: Fit, unit: str = "trial") -> Scores:
     """Leave-one-out predictions and scores, from EP's cavities whatever the method of this fit.
 
-    The spreads of the predictors and any learnt prior stay as all rows made them; in a wide model
-    the centre follows the remaining rows. The other rows of a group or a cluster stay in the fit:
-    to judge predictions for new ones, use `cross_validate(cluster=...)`. Under sampling weights
-    the distances between cutpoints stay too, which flatters an ordered fit by about a point each.
+    The spreads of the predictors stay as all rows made them; in a wide model the centre follows the
+    remaining rows. A fit by EP averages over any learnt scales, and weighs them again for each row
+    that is left out. The other rows of a group or a cluster stay in the fit: to judge predictions
+    for new ones, use `cross_validate(cluster=...)`. Under sampling weights the distances between
+    cutpoints stay too, which flatters an ordered fit by about a point each.
 
     Parameters
     ----------

@@ -24,17 +24,28 @@ class HeldOut:
 
     training: Training
     logs: Array  # (cells, categories): the log probability of each outcome
-    own: Array  # the log score of each trial; with `by_row`, an equal share of its row's
+    scores: Array  # the log score of each trial; with `by_row`, an equal share of its row's
     by_row: bool = False  # whether each row of `cbind` counts was scored as a whole
     fit: Fit | None = None  # the one fit from which each was left out, if there is one
 
     @property
+    def own(self) -> Array:
+        return self.scores
+
+    @property
     def elpd(self) -> float:
-        return self.training.total(self.own)
+        return self.training.total(self.scores)
 
     @property
     def se(self) -> float:
-        return total_se(self.training, self.own, self.by_row)
+        return total_se(self.training, self.scores, self.by_row)
+
+
+def _ranks(values: Array) -> Array:
+    """Number the distinct values from 0 in ascending order, in less memory than `np.unique`."""
+    order, ranks = np.argsort(values), np.zeros(len(values), dtype=np.intp)
+    ranks[order[1:]] = np.cumsum(values[order[1:]] != values[order[:-1]])
+    return ranks
 
 
 class Scores:
@@ -63,7 +74,7 @@ class Scores:
     @cached_property
     def pointwise(self) -> pd.Series:
         """The log probability given to each unit's own outcome."""
-        training, scores = self._training, self._held.own.copy()
+        training, scores = self._training, self._held.scores.copy()
         if self._held.by_row:
             rows = FrameRows(training)
             return pd.Series(rows.sums(scores), rows.index)
@@ -108,12 +119,13 @@ class Scores:
             return float(events @ (np.cumsum(others) - others / 2))
 
         if held.fit is None:
-            wins = won(pd.factorize(np.diff(held.logs)[:, 0], sort=True)[0])
+            wins = won(_ranks(np.diff(held.logs)[:, 0]))
         else:
             odds, patterns = tied_log_odds(held.fit, held.logs)
-            ranks = pd.factorize(odds, sort=True)[0]
-            # The last two differ only in the pairs within a pattern, which the last one ties.
-            wins = won(ranks) - won(combined([patterns, ranks], sort=True)) + won(patterns)
+            wins = won(ranks := _ranks(odds))
+            if patterns.max() + 1 < len(patterns):
+                # These two differ only in the pairs within a pattern, which the first one ties.
+                wins += won(patterns) - won(combined([patterns, ranks], sort=True))
         return float(wins / ((y @ counts) * ((1 - y) @ counts)))
 
     def __repr__(self) -> str:
