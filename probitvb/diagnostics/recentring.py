@@ -106,26 +106,23 @@ def recentred(problem: Problem, posterior: Posterior, evidence: Evidence) -> Evi
         rest = total - removed
         return joint.left_out(kept, pull, removed / np.where(rest > _ZERO * total, rest, np.inf))
 
-    def matters(moments: Array, scores: Array) -> bool:
-        """Whether these means and variances change the elpd of these scores noticeably."""
-        log_mass = problem.likelihood.log_mass
-        gains = log_mass(moments[0], np.sqrt(1 + moments[1])) - log_mass(scores)
-        return bool(abs(problem.likelihood.total(gains)) > _NOTICEABLE)
+    def recentre(kept: Array, pull: Array, removed: Array) -> Array | None:
+        """`left_out`, unless moving the centre changes the elpd too little to notice."""
+        moved, unmoved = left_out(kept, pull, removed), left_out(kept, pull, 0 * removed)
+        new, old = (problem.likelihood.log_mass(m, np.sqrt(1 + v)) for m, v in (moved, unmoved))
+        return moved if abs(problem.likelihood.total(new - old)) > _NOTICEABLE else None
 
     copies = np.maximum(counts, 1.0)
-    mean, variance = left_out(core.retained_by_one, alpha / copies, counts / copies)
-    if matters(np.array([mean, variance]), evidence.loo_scores):
-        evidence = evidence._replace(loo_scores=mean / np.sqrt(1 + variance))
+    if (moved := recentre(core.retained_by_one, alpha / copies, counts / copies)) is not None:
+        evidence = evidence._replace(loo_scores=moved[0] / np.sqrt(1 + moved[1]))
     if evidence.without_rows is None:
         return evidence
     owners = np.arange(len(alpha)) if problem.owners is None else problem.owners
     taken, pull, removed = (
         np.bincount(owners, x)[owners] for x in (1 - core.retained, alpha, counts)
     )
-    rows = left_out(np.maximum(1 - taken, 1e-15), pull, removed)
-    mean, variance = evidence.without_rows
-    if matters(rows, mean / np.sqrt(1 + variance)):
-        evidence = evidence._replace(without_rows=rows)
+    if (moved := recentre(np.maximum(1 - taken, 1e-15), pull, removed)) is not None:
+        evidence = evidence._replace(without_rows=moved)
     return evidence
 
 

@@ -251,7 +251,7 @@ def test_collinear_columns_under_a_spike_and_slab():
     assert note.category and "Store7[T.Yes] is nearly collinear with 'StoreID'" in note.message
     problem, column = res._fit.finished.problem, res.params.index.get_loc("Store7[T.Yes]")
     exact = gibbs_inclusion(problem.design.dense(), res.model.endog, *problem.slab, column, 3000)
-    assert exact - res.inclusion_probs.iloc[column] > 0.15
+    assert res.inclusion_probs.iloc[column] == pytest.approx(exact, abs=0.1)
     assert numbers(note)[0] == pytest.approx(exact, abs=0.1)
     fewer = "Purchase ~ LoyalCH + PriceCH + PriceMM + DiscCH + DiscMM + Store7"
     assert not checked(fewer, data, prior=SpikeSlab())[1]
