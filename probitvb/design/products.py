@@ -10,11 +10,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from ..utils.memory import CACHED_BLOCK, spans
 from ..utils.types import Array, Selection
 from .base import ALL, HELD_WHOLE, Dense, Design
 
 _WORTH_IT = 12  # inputs in an all-pairs block, below which multiplying them out is as quick
+_FEW_VECTORS = 8  # up to which the all-pairs product is taken for each vector in turn
 _CANCELLATION = 1e5  # how far the all-pairs identity may cancel before it is given up
 
 
@@ -97,8 +100,10 @@ class Products(Design):
 
     def matvec(self, b: Array) -> Array:
         pairs = self.layout.pairs
-        if pairs is None or b.ndim > 1:
+        if pairs is None or (b.ndim > 1 and not 0 < b.shape[1] <= _FEW_VECTORS):
             return super().matvec(b)
+        if b.ndim > 1:
+            return np.column_stack([self.matvec(column) for column in b.T])
         z = self.inputs[pairs.inputs]
         square = np.zeros((len(z), len(z)))
         square[pairs.first, pairs.second] = b[pairs.columns]
@@ -113,6 +118,52 @@ class Products(Design):
         result = np.empty(self.shape[1])
         result[pairs.columns] = ((z * a) @ z.T)[pairs.first, pairs.second]
         result[pairs.others] = Design.rmatvec(self._part(self.layout.index[pairs.others]), a)
+        return result
+
+    def combine(self, weights: sparse.csr_matrix) -> Array:
+        """Return L Xᵀ, taking a shared input out of each row's pairs: Σ w zₐz_b = zₐ Σ w z_b.
+
+        A main effect in data units is such a sum, over all the pairs that its input is in.
+        """
+        index, (d, n), k = self.layout.index, self.inputs.shape, weights.shape[0]
+        if self.layout.pairs is None or index.shape[1] != 2 or weights.nnz < _WORTH_IT * k:
+            return super().combine(weights)
+        rows = np.repeat(np.arange(k), np.diff(weights.indptr))
+        keys = rows * d + index[weights.indices].T  # for each entry, its row with either input
+        uses = np.bincount(keys.ravel(), minlength=k * d)
+        shared, other = np.where(uses[keys[0]] >= uses[keys[1]], keys, keys[::-1])
+        groups = np.flatnonzero(np.bincount(shared))
+        entries = weights.data, (np.searchsorted(groups, shared), other % d)
+        inner, result = sparse.csr_matrix(entries, (len(groups), d)), np.zeros((k, n))
+        for span in spans(len(groups), CACHED_BLOCK // n):
+            sums = (inner[span] @ self.inputs) * self.inputs[groups[span] % d]
+            owners, starts = np.unique(groups[span] // d, return_index=True)
+            result[owners] += np.add.reduceat(sums, starts)
+        return result
+
+    def column_forms(self, form: Array) -> Array:
+        """Return the diagonal of Xᵀ M X. That of all pairs is one symmetric product.
+
+        For the pair (a, b) it is Σᵢⱼ Mᵢⱼ uᵢⱼₐ uᵢⱼ_b, with uᵢⱼ the product of rows i and j of the
+        inputs. Taken over i ≥ j, it costs what the Gram matrix of the multiplied-out pairs would.
+        """
+        pairs = self.layout.pairs
+        if pairs is None:
+            return super().column_forms(form)
+        z, triangle = self.inputs[pairs.inputs].T.copy(), np.tril(form) + np.tril(form, -1)
+        square = np.zeros((z.shape[1], z.shape[1]))
+        for sign in 1, -1:  # BLAS's symmetric product needs the roots of positive weights
+            i, j = np.nonzero(sign * triangle > 0)
+            roots = np.sqrt(sign * triangle[i, j])[:, None]
+            for span in spans(len(i), max(CACHED_BLOCK // (4 * z.shape[1]), 2 * z.shape[1])):
+                u = z[i[span]]
+                u *= z[j[span]]
+                u *= roots[span]
+                square += sign * (u.T @ u)
+        result = np.empty(self.shape[1])
+        result[pairs.columns] = square[pairs.first, pairs.second]
+        others = self._part(self.layout.index[pairs.others])
+        result[pairs.others] = Design.column_forms(others, form)
         return result
 
     def _split(self, s: Array) -> tuple[Array, float, Array, Array] | None:

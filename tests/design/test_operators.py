@@ -49,6 +49,18 @@ def test_all_pairs_without_the_matrix(right, options, monkeypatch):
     np.testing.assert_allclose(quick.new, plain.new, atol=1e-6)
 
 
+def test_the_all_pairs_products_are_those_of_the_matrix():
+    design = ProbitVB.from_formula("y ~ .^2 - v1:v2", wide_frame())._training.rows.design
+    assert isinstance(design, Products) and design.layout.pairs is not None
+    x, rng = design.dense(), np.random.default_rng(0)
+    form, b = rng.standard_normal((30, 30)), rng.standard_normal((x.shape[1], 3))
+    form += form.T
+    weights = sparse.random(5, x.shape[1], 0.3, "csr", random_state=0)
+    np.testing.assert_allclose(design.column_forms(form), np.diag(x.T @ form @ x), atol=1e-10)
+    np.testing.assert_allclose(design.combine(weights), weights @ x.T, atol=1e-10)
+    np.testing.assert_allclose(design.matvec(b), x @ b, atol=1e-10)
+
+
 def test_an_input_that_dwarfs_the_rest_keeps_its_digits():
     data = wide_frame().assign(v0=lambda d: 1e7 * d.v0)
     model = ProbitVB.from_formula("y ~ .^2 - v0", data, standardize=False)
