@@ -39,9 +39,10 @@ def make_report():
 def alzheimer_pairs():
     data, rng = alzheimer(), np.random.default_rng(0)
     x, square = rng.standard_normal((300, 9036)), rng.standard_normal((300, 300))
-    job, floor, summarized, ep = seconds(
+    # The products have runs of their own, since a job between two of them would empty the cache.
+    (floor,) = seconds(lambda: (x @ x.T, square @ x), repeats=21)
+    job, summarized, ep = seconds(
         lambda: pairs_job(data),
-        lambda: (x @ x.T, square @ x),
         lambda: str(pairs_job(data)[0].summary()),
         lambda: pairs_job(data, method="ep"),
         repeats=21,

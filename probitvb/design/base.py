@@ -49,10 +49,6 @@ class Design(ABC):
         """The axis along which products cut X into blocks: `ROWS` or `COLUMNS`."""
         return COLUMNS if self.shape[1] >= self.shape[0] else ROWS
 
-    @property
-    def wide(self) -> bool:
-        return self.long_axis == COLUMNS
-
     def dense(self) -> Array:
         """Return all of X as one array."""
         return self.block(ALL, ALL)

@@ -78,18 +78,6 @@ def newton(
     return Ascent(point, np.array(trace), converged)
 
 
-def secant_update(curvature: Array, moved: Array, turned: Array, least: float) -> None:
-    """Make the BFGS update in place, after a step `moved` that `turned` the gradient.
-
-    Where the objective was flat or bent the wrong way, the `least` share of the curvature is kept.
-    """
-    pushed = curvature @ moved
-    if turned @ moved < least * pushed @ moved:
-        turned = least * pushed
-    curvature += np.outer(turned, turned) / (turned @ moved)
-    curvature -= np.outer(pushed, pushed) / (pushed @ moved)
-
-
 def coordinate(sweeps: Iterator[Point], tol: float, max_iter: int) -> Ascent[Point]:
     """Take sweeps until one changes the ELBO by less than `tol`."""
     trace = [-np.inf]

@@ -14,6 +14,7 @@ from probitvb import NotAvailableError, ProbitVB
 from probitvb.inference.tall import coreset
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+LOCAL["protocol"] = "tcp"
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +31,7 @@ def cluster():
 def test_a_closed_cluster_is_named(persisted):
     data = frame()
     with (
-        LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOCAL) as workers,
+        LocalCluster(n_workers=1, processes=False, **LOCAL) as workers,
         Client(workers),
     ):
         lazy = dd.from_pandas(data, npartitions=2)
