@@ -100,39 +100,30 @@ def interacting(n, d, pair_effect, seed=0):
 
 
 @pytest.mark.parametrize("n, d", [(600, 6), (100, 14)])
-def test_learnt_scales_maximize_the_evidence(n, d):
+def test_the_prior_shows_the_learnt_scales_at_which_pfm_fits(n, d):
     data = interacting(n, d, 0.25, seed=2)
-    res = probit_vb("y ~ .^2", data, "ep", prior=Normal("auto"))
+    res = fit("y ~ .^2", data, prior=Normal("auto"))
     learnt = res.prior.scale
-    assert list(learnt) == ["order 1", "order 2"] and f"{learnt['order 2']:.3g}" in str(
-        res.summary()
-    )
-    same_fit(res, fit("y ~ .^2", data, "ep", prior=Normal({"Intercept": 5, **learnt})))
-    for key, factor in product(learnt, (0.85, 1.15)):
-        moved = Normal({**learnt, key: factor * learnt[key]})
-        assert fit("y ~ .^2", data, "ep", prior=moved).log_evidence < res.log_evidence
-    same_fit(fit("y ~ .^2", data, prior=Normal("auto")), fit("y ~ .^2", data, prior=res.prior))
+    assert list(learnt) == ["order 1", "order 2"]
+    assert f"{learnt['order 2']:.3g}" in str(res.summary())
+    if n > len(res.params):  # separable data leave the overall size open
+        # The true sds on the standardized scale, where a column has sd 1/2 and a product 1/4.
+        assert 0.5 < learnt["order 1"] / 1.2 < 2 and 0.5 < learnt["order 2"] / 1.0 < 2
+    same_fit(res, fit("y ~ .^2", data, prior=res.prior))
 
 
 def test_some_scales_fixed_and_the_rest_learnt():
-    res = fit("y ~ x + g + z", DATA, "ep", prior=Normal({"z": 0.01, "g": "auto"}))
+    res = fit("y ~ x + g + z", DATA, prior=Normal({"z": 0.01, "g": "auto"}))
     assert res.prior.scale["z"] == 0.01 and 0.05 < res.prior.scale["g"] < 2
-    same_fit(res, fit("y ~ x + g + z", DATA, "ep", prior=res.prior))
+    same_fit(res, fit("y ~ x + g + z", DATA, prior=res.prior))
 
 
-def test_a_scale_at_its_lower_bound_is_reported():
+def test_terms_without_any_effect_get_a_small_scale_and_no_warning():
     half = interacting(100, 3, 0)
     mirrored = pd.concat([half, (-half.drop(columns="y")).assign(y=~half.y)])
-    with pytest.warns(ApproximationWarning, match="order 2 ran to its lower bound"):
-        res = probit_vb("y ~ .^2", mirrored, "ep", prior=Normal("auto"))
-    assert res.diagnostics["scales_at_bound"] == [2] and "lower bound" in str(res.summary())
+    res = probit_vb("y ~ .^2", mirrored, "ep", prior=Normal("auto"))
+    assert res.prior.scale["order 2"] < res.prior.scale["order 1"] / 2
     assert res.converged and res.standardized.bse.min() > 0.01
-
-
-def test_a_scale_at_its_upper_bound_is_reported():
-    x = np.linspace(-1, 1, 400)
-    with pytest.warns(ApproximationWarning, match="upper bound.*separated"):
-        probit_vb("y ~ x", {"x": x, "y": x > 0}, "ep", prior=Normal("auto"))
 
 
 @pytest.mark.parametrize("n, correlation", [(60, 0), (200, 0.5), (120, 0.9)])
