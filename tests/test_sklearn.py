@@ -89,11 +89,17 @@ def test_sparse_columns_and_the_response_keep_their_names(mroz, interactions):
     assert (res.model.endog_names, res.model.event) == ("in work", "yes")
 
 
-@pytest.mark.parametrize("labels", [("NA", "no"), ("a", "A "), (-99, 1), (1.0, 2.0), ("1", "2")])
+@pytest.mark.parametrize("labels", [("a", "A "), (-99, 1), (1.0, 2.0), ("1", "2")])
 def test_any_two_labels_are_taken_as_they_are(mroz, labels):
     y = np.array(sorted(labels))[1 * (mroz.lfp == "yes")]
     model = ProbitVBClassifier(5).fit(mroz[COLUMNS], y)
     assert model.results_.nobs == 753 and model.coef_[0, 0] == pytest.approx(-0.79, abs=0.03)
+
+
+def test_a_class_that_looks_like_a_missing_value_is_kept_with_a_warning(mroz):
+    with pytest.warns(DataWarning, match="'lfp' is 'NA'"):
+        model = ProbitVBClassifier(5).fit(mroz[COLUMNS], mroz.lfp.replace("no", "NA"))
+    assert model.results_.nobs == 753
 
 
 def test_a_text_column_is_named(mroz):
