@@ -58,7 +58,7 @@ def against_base_rate(fit: Fit, unit: str = "trial") -> Performance:
         Scores(held, "Leave-one-out"),
         np.exp(held.logs),
         training.total(base),
-        total_se(training, held.own - base, held.by_row),
+        total_se(training, held.scores - base, held.by_row),
         cell_counts(training) @ (held.logs.argmax(axis=1) == y) / n,
         totals.max() / n,
     )
