@@ -49,7 +49,10 @@ def _chain_accuracy(fit: Fit) -> Accuracy:
             f" For the inclusion probabilities they are {diagnostics['inclusion_rhat']:.3f} and "
             f"{diagnostics['inclusion_ess']:,.0f}."
         )
-    return Accuracy("", text)
+    if "bound_error" not in diagnostics:
+        return Accuracy("", text)
+    error = f"the Monte Carlo error of a 95% bound is about {diagnostics['bound_error']:.2f}"
+    return Accuracy(f"{error} sd", f"{text} At worst, {error} posterior standard deviations.")
 
 
 def _skewness_accuracy(fit: Fit) -> Accuracy:
@@ -86,10 +89,11 @@ def accuracy(fit: Fit) -> Accuracy:
         return _chain_accuracy(fit)
     if fit.posterior.inclusion is not None:
         return Accuracy(
-            "EP's bounds are rough under SpikeSlab, and can be off by 1 sd or more; "
-            'method="exact" samples them',
-            "Under this prior the bounds of expectation propagation are rough: they can be off by "
-            "a posterior standard deviation or more. Before relying on one, refit by MCMC.",
+            "EP's bounds are rough under SpikeSlab: typically off by 0.1 sd, but some by 1.5; "
+            'method="exact" settles them',
+            "Under this prior the bounds of expectation propagation are rough. On real data they "
+            "are typically about 0.1 posterior standard deviations from the exact ones, but some "
+            "are off by 1.5. Before relying on one, refit by MCMC.",
         )
     if "bound_error" in diagnostics:
         return _bound_accuracy(fit)

@@ -8,6 +8,7 @@ of such a fit open with these two paragraphs. What needs the training rows goes 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,8 @@ def against_base_rate(fit: Fit, unit: str = "trial") -> Performance:
     """Score the fit's leave-one-out predictions, and the shares of the outcomes in their place."""
     training, held = fit.training, held_out(fit, unit)
     y, n = training.response.y.astype(np.intp), training.observations
+    # Scored together, a row's trials would earn credit for being alike, which predicts nothing.
+    held = replace(held, scores=held.logs[np.arange(len(y)), y])
     totals = training.tally.weighted_outcomes
     # The base rate leaves the observation out too, and adds half a count to each outcome.
     left_out = training.weights if training.sampled and training.weights is not None else 1.0

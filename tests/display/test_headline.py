@@ -71,9 +71,10 @@ def test_nothing_stands_out_from_noise(prior):
 
 
 def test_a_row_of_counts_is_left_out_whole():
-    res = fit("cbind(4 * y, 4 - 4 * y) ~ .", simulated(40, 200, 0.0), "ep")
+    data = simulated(40, 200, 0.0)
+    res = fit("cbind(4 * y, 4 - 4 * y) ~ .", data, "ep")
     assert res.loo().auc > 0.99 and "are better" not in opening(res)
-    loss = res.loo("row").log_loss / 160
+    loss = -stats.bernoulli.logpmf(data.y, res.loo("row").probabilities).mean()
     assert numbers_after("log loss is", opening(res)) == pytest.approx([loss], abs=6e-4)
 
 
