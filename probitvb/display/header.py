@@ -83,7 +83,7 @@ def short_facts(fit: Fit) -> list[Fact]:
     if training.options.weightless:
         facts.append(("Rows of weight 0", f"{training.options.weightless:,}"))
     facts.append(("No. Coefficients", f"{len(training.coefficients):,}"))
-    if "dispersion" in diagnostics:
+    if "dispersion" in diagnostics and not training.spec.groups:  # group effects absorb it
         facts.append(("Dispersion", f"{diagnostics['dispersion']:,.2f}"))
     if "draws" in diagnostics:
         facts.append(("Draws", f"{diagnostics['draws']:,}"))

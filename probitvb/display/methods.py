@@ -121,13 +121,14 @@ def _posterior(fit: Fit) -> list[str]:
         shape = f", a unified skew-normal ({_SUN})," * conjugate
         text = [f"The exact posterior{shape} was sampled by Markov chain Monte Carlo."]
         if handed_over(fit):
-            text.insert(0, f"Expectation propagation (see {_EP}) failed its own check of accuracy.")
+            text.insert(0, f"By its own check, expectation propagation (see {_EP}) was too rough.")
     else:
         how = _APPROXIMATIONS.get(fit.solver.name, fit.solver.title)
         over = f", with numerical integration over {joined(further)}" * bool(further)
         text = [f"The posterior was approximated by {how}{over}."]
     if training.sampled:
         text.append("Sampling weights were scaled to a mean of 1, and multiply the log likelihood.")
+    corrected = diagnostics.get("skew_corrected", {"nodes", "skewness"} <= diagnostics.keys())
     if uses_sandwich(training):
         text.append(
             "Standard deviations come from a sandwich covariance estimated from "
@@ -135,7 +136,7 @@ def _posterior(fit: Fit) -> list[str]:
             "jackknife standard deviation, with a t distribution on effective degrees of freedom "
             f"(see {_DF})."
         )
-    elif diagnostics.get("skew_corrected", "nodes" in diagnostics and "skewness" in diagnostics):
+    elif corrected and "sampler" not in diagnostics:
         text.append("Intervals are equal-tailed, and corrected for the posterior's skewness.")
     else:
         text.append("Intervals are equal-tailed.")

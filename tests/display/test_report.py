@@ -1,6 +1,7 @@
 """The report of each kind of model: its main result, its methods, and what it keeps back."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from helpers import dataset, fit
 from scipy.special import ndtr
 from shown import DOSES, NUMBER, PEOPLE, model, numbers_after, undrawn_report, words, written_report
 
-from probitvb import DataWarning, Exact, Normal, OptionError, load
+from probitvb import DataWarning, Exact, Normal, OptionError, ProbitVBResults, load
 from probitvb.effects.curves import side_by_side
 from probitvb.effects.variables import Scenarios
 from probitvb.utils.notes import collecting
@@ -214,6 +215,17 @@ def test_learnt_scales_are_described_as_the_method_treats_them(method, tmp_path)
     assert page.count("integrated over") == 2 * (method != "pfm") and "half-Cauchy" in page
     assert ("taken as known" in page) == (method == "pfm")
     assert "sampled by" not in page or "skew-normal" not in page.split("References")[0]
+
+
+def test_a_fit_that_ep_handed_to_the_sampler_is_described_as_sampled(tmp_path):
+    res = model("groups")
+    chains = {"sampler": "HMC", "chains": 8, "draws": 800, "rhat": 1.002, "ess": 700.0}
+    solution = replace(res._fit.solution, diagnostics={**res._fit.diagnostics, **chains})
+    handed = replace(res._fit, finished=replace(res._fit.finished, solution=solution))
+    text = words(written_report(ProbitVBResults(res.model, handed), tmp_path))
+    assert "handed the fit to the sampler" in text and "800 draws from 8 chains" in text
+    assert "Monte Carlo error of a 95% bound" in text and "was too rough" in text
+    assert "approximated by" not in text and "corrected for" not in text
 
 
 def test_a_fit_without_rows_reports_what_it_can(tmp_path):
