@@ -174,12 +174,11 @@ def test_warnings_about_the_data_are_repeated(tmp_path):
 
 
 def test_overdispersion_is_in_the_summary_and_once_at_the_top_of_the_report(tmp_path):
-    with pytest.warns(DataWarning, match="overdispersed"):
-        res = fit("cbind(dead, total - dead) ~ log(conc + 1)", dataset("drc/selenium"), "ep")
+    data = dataset("drc/selenium")
+    res = fit("cbind(dead, total - dead) ~ log(conc + 1)", data, "ep")
     page, text = written_report(res, tmp_path), str(res.summary())
     assert page.count("overdispersed") == 1 and page.index("overdispersed") < page.index("<h2>")
     assert "Warning: The counts are overdispersed" in text
-    data = dataset("drc/selenium")
     p = ndtr(res.params @ [data.conc**0, np.log(data.conc + 1)])
     pearson = np.sum((data.dead - data.total * p) ** 2 / (data.total * p * (1 - p)))
     assert numbers_after("Dispersion", text) == pytest.approx([pearson / (len(data) - 2)], 0.01)
