@@ -1,8 +1,10 @@
 """The CPU time of effects and averages, on hard cases and on a sweep of real models."""
 
 import contextlib
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from probitvb import Normal, ProbitVBError, SpikeSlab, probit_vb
 from .data import dataset
 from .harness import duration, table
 
-MODELS, SLOW = 240, 2.0  # in the sweep; and the seconds at which a user is kept waiting
+MODELS, SLOW = 200, 2.0  # in the sweep; and the seconds at which a user is kept waiting
 
 
 def timed(job):
@@ -41,6 +43,11 @@ def separated_groups(n):
     return data.assign(y=(latent > 0) | (data.t == 1))
 
 
+def written_report(res):
+    with tempfile.TemporaryDirectory() as folder:
+        res.report(Path(folder) / "report.html")
+
+
 def hard_cases():
     """Each case's name, how to fit it, and what to ask of the fit."""
     mdvis, words = dataset("COUNT/mdvis"), tweets()
@@ -50,10 +57,16 @@ def hard_cases():
         lambda: probit_vb("educ ~ .", mdvis, ordered=True),
         lambda res: res.get_margeff().summary_frame(),
     )
+    for method in "pfm", "ep":
+        yield (
+            f'`avg_comparisons` on 400 tweets × 1,970 words, `Normal("auto")`, {method.upper()}',
+            lambda method=method: probit_vb("y ~ .", words, method, prior=Normal("auto")),
+            lambda res: res.avg_comparisons(word).summary_frame(),
+        )
     yield (
-        '`avg_comparisons` on 400 tweets × 1,970 words, `Normal("auto")`',
-        lambda: probit_vb("y ~ .", words, prior=Normal("auto")),
-        lambda res: res.avg_comparisons(word).summary_frame(),
+        "`report()` on those, `SpikeSlab`",
+        lambda: probit_vb("y ~ .", words, prior=SpikeSlab()),
+        written_report,
     )
     yield (
         "`get_margeff()` on those, `SpikeSlab`",
@@ -113,7 +126,7 @@ def sweep(count=MODELS, seed=0):
 
 def run():
     warnings.simplefilter("ignore")
-    probit_vb("y ~ x", separated_groups(40), "ep").get_margeff()  # loads the modules
+    written_report(probit_vb("y ~ x", separated_groups(40), "ep"))  # loads the modules
     rows = []
     for name, make, ask in hard_cases():
         res, fitting = timed(make)

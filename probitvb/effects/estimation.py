@@ -32,11 +32,12 @@ from .wide import Conditioned
 
 _MOST_DRAWS = 10_000  # they leave a bound that has no guide within 0.03 sd
 _FEWEST_TALL, _FEWEST_WIDE = 2000, 1000
-# Between those, the default is what these budgets allow. Each is a few tenths of a second.
+# Between those, the default is what these budgets allow. Each is under a second.
 _PRODUCTS = 2 * 10**10  # draws × rows × coefficients × counterfactuals, up to _SHARING of them
 _SHARING = 10  # more counterfactuals than this divide the columns among them
+_DRAWING = 7  # the products that it takes to draw all of a wide model's coefficients and use them
 _AVERAGES = 300_000  # draws × counterfactuals × cutpoints
-_PROBITS = 5 * 10**7  # the same × the rows that each needs
+_PROBITS = 4 * 10**7  # the same × the rows that each needs
 _VALUES = 4 * LARGE_BLOCK  # draws × reported numbers, which are all held at once
 _MOST_MATCHED = 300  # kept group effects; matching their moments costs the square of their number
 _MOST_CONDITIONED = 2000  # new rows of a wide model; conditioning on them costs their cube
@@ -69,11 +70,19 @@ class Estimates(NamedTuple):
     subsampled: bool  # whether any of them rests on a subsample of the rows
 
 
+def _integrates_scales(fit: Fit) -> bool:
+    """Whether learnt scales are integrated over, so that β given η is a mixture of Gaussians."""
+    return fit.finished.problem.scales is not None and fit.solver.integrates_scales
+
+
 def _default_size(fit: Fit, planned: Sequence[Stage], population: Population, numbers: int) -> int:
     """Return as many draws as the budgets allow, within the fewest and the most."""
     unknowns, groups = fit.unknowns, population.groups
     averages = sum(len(counterfactual_positions(stage.estimands)) for stage in planned)
-    products = population.source.size * unknowns.p * min(averages * unknowns.cutpoints, _SHARING)
+    passes = min(averages * unknowns.cutpoints, _SHARING)
+    if population.wide and _integrates_scales(fit):
+        passes = max(passes, _DRAWING)
+    products = population.source.size * unknowns.p * passes
     probits = sum(stage.cost for stage in planned) * unknowns.cutpoints + groups.size
     allowed = min(
         _PRODUCTS // products,
@@ -91,8 +100,7 @@ def _conditioning_rows(fit: Fit, jobs: Sequence[Job]) -> Design | None:
     """Return the training rows and any others of the jobs, if `Conditioned` draws suit this fit."""
     training, problem, spec = fit.training, fit.finished.problem, fit.training.spec
     plain = fit.unknowns.size == fit.unknowns.p and fit.posterior.inclusion is None
-    # Where learnt scales are integrated over, β given η is a mixture and no longer one Gaussian.
-    plain &= problem.scales is None or not fit.solver.integrates_scales
+    plain &= not _integrates_scales(fit)
     if not (problem.wide and plain and training.has_rows) or training.remote:
         return None
     design = training.rows.design

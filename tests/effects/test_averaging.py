@@ -198,6 +198,17 @@ def test_pfm_draws_a_few_functionals_by_a_shorter_way(rows, formula):
     )
 
 
+def test_a_wide_model_keeps_the_spread_of_its_learnt_scale():
+    """Given the linear predictors, a fixed scale would leave the slope's tails too light."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(12, 250))).add_prefix("x").assign(y=np.arange(12) % 2)
+    res = fit("y ~ .", data, "ep", prior=Normal("auto"))
+    linear = (res.posterior_epred(data.assign(x0=data.x0 + k), 2000, 1) for k in (0, 5))
+    before, after = (draws.mean(axis=1) for draws in linear)
+    table = res.avg_comparisons("x0", 5, size=2000).summary_frame()
+    assert table.se.item() == pytest.approx(np.std(after - before), rel=0.07)
+
+
 def test_two_seeds_agree_on_the_clearest_of_thousands():
     data = dataset("ISLR/NCI60").iloc[:, -1501:]
     res = fit("y ~ .", data.assign(y=data.labs.isin(["RENAL", "NSCLC"])).drop(columns="labs"))
