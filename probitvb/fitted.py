@@ -12,7 +12,7 @@ from functools import wraps
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar
 
 from .diagnostics.predictive import goodness, leave_out
-from .display import effects, plots, summaries
+from .display import averages, effects, plots, summaries
 from .display.report import report
 from .errors import OptionError
 from .results import attributes, coefficients, draws, exports, groups, hypotheses, predictions
@@ -171,9 +171,9 @@ class ProbitVBResults:
     resid_dev = _attribute(predictions.resid_dev)
 
     get_margeff = _method(effects.get_margeff)
-    avg_predictions = _method(effects.avg_predictions)
-    avg_comparisons = _method(effects.avg_comparisons)
-    effective_dose = _method(effects.effective_dose)
+    avg_predictions = _method(averages.avg_predictions)
+    avg_comparisons = _method(averages.avg_comparisons)
+    effective_dose = _method(averages.effective_dose)
 
     summary = _method(summaries.summary)
     plot_coefs = _method(plots.plot_coefs)

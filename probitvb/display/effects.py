@@ -1,4 +1,4 @@
-"""Marginal effects, average predictions and their comparisons, as users receive them."""
+"""The tables of marginal effects and of averages, as users receive, print and plot them."""
 
 from __future__ import annotations
 
@@ -12,24 +12,19 @@ import numpy as np
 import pandas as pd
 
 from ..design.outcomes import shown
-from ..effects.averages import average_comparisons
-from ..effects.axes import Grid, Subgroups, Values
-from ..effects.contrasts import COMPARISONS, Hypothesis, contrast
-from ..effects.doses import effective_doses
+from ..effects.contrasts import Hypothesis, contrast
 from ..effects.marginal_effects import marginal_effects
 from ..effects.tables import Averaged, Recipe
 from ..errors import OptionError
 from ..results.coefficients import tail_points
 from ..results.fit import Fit
 from ..results.targets import Groups
-from ..utils.arguments import require_choice
 from ..utils.progress import showing
-from ..utils.types import Array, ColumnOrValues, Data, Level, Numbers, Seed, Top
+from ..utils.types import Array, Level, Seed, Top
 from .content import Content, Fact, number
 from .formats import Summary
 from .header import model_lines
 from .plots.averages import plot_averages
-from .plots.canvas import probability_label
 from .shortlist import clearest_effects
 from .summaries import bounds_header, left_out, shown_count, warning_lines
 from .wording import joined
@@ -39,8 +34,9 @@ if TYPE_CHECKING:
 
 _COLUMNS = ["se", "ci_lower", "ci_upper"]
 _FITTED = "fitted groups"  # the heading of the estimates that groups="known" would give
+SAMPLING_WEIGHTS = "Rows are weighted by their sampling weights."
 _MOST_PRINTED = 60  # rows, as pandas prints
-_COMPARISONS = {"difference": "Difference", "ratio": "Ratio", "odds_ratio": "Odds ratio"}
+COMPARISON_NAMES = {"difference": "Difference", "ratio": "Ratio", "odds_ratio": "Odds ratio"}
 # What statsmodels' get_margeff also takes, with what to do instead.
 _OTHER_PLACES = {
     "zero": "Give the zeros in atexog, as in atexog={'age': 0}.",
@@ -92,9 +88,6 @@ def _beside(frame: pd.DataFrame, fitted: Array | None) -> pd.DataFrame:
     return frame if fitted is None else frame.assign(**{_FITTED: fitted})
 
 
-_SAMPLING_WEIGHTS = "Rows are weighted by their sampling weights."
-
-
 class MarginalEffects:
     """Effects on the probability of the event, or of each ordered category, from `get_margeff`.
 
@@ -107,11 +100,8 @@ class MarginalEffects:
     def __init__(self, fit: Fit, effects: Averaged, where: str = "overall") -> None:
         # The draws are not kept: a wide model has a thousand for each of its variables.
         self._fit, self._where, self._recipe = fit, where, effects.recipe
-        self._index, self._quantities, self._notes = (
-            effects.index,
-            effects.quantities,
-            effects.notes,
-        )
+        self._index, self._notes = effects.index, effects.notes
+        self._quantities = effects.quantities
         self.margeff, self.margeff_se = effects.quantities.mean, effects.quantities.sd
 
     def __repr__(self) -> str:
@@ -156,7 +146,7 @@ class MarginalEffects:
             f"From {self._quantities.size:,} seeded posterior draws.",
             *(note.message for note in self._notes),
             *_group_note(self._recipe, self._fitted is not None),
-            *[_SAMPLING_WEIGHTS] * self._fit.training.sampled,
+            *[SAMPLING_WEIGHTS] * self._fit.training.sampled,
         ]
         title, lines = "Bayesian Probit Marginal Effects", [("At", self._where)]
         return _content(self._fit, title, lines, frame, notes, alpha)
@@ -174,7 +164,7 @@ def effects_content(effects: MarginalEffects, alpha: float, count: int) -> Conte
     return effects._content(alpha, count)  # noqa: SLF001
 
 
-class _Wording(NamedTuple):
+class Wording(NamedTuple):
     """How a table of averages describes itself."""
 
     title: str
@@ -187,7 +177,7 @@ class _Wording(NamedTuple):
 class Averages:
     """Average predictions, comparisons, contrasts or effective doses, with their joint draws."""
 
-    def __init__(self, fit: Fit, averaged: Averaged, wording: _Wording) -> None:
+    def __init__(self, fit: Fit, averaged: Averaged, wording: Wording) -> None:
         self._fit, self._averaged, self._wording = fit, averaged, wording
 
     def __repr__(self) -> str:
@@ -220,8 +210,8 @@ class Averages:
     def draws(self) -> pd.DataFrame:
         """The joint posterior draws: a row for each draw, and a column for each row of the table.
 
-        Each is within about 0.02 of its own sd of the average over every row. For a small
-        difference between two of them use `contrast`, which takes more rows if it needs them.
+        Over many rows they rest on a subsample, whose error is small beside each column's own sd.
+        For a small difference between two columns use `contrast`, which takes the rows it needs.
         """
         return pd.DataFrame(self._averaged.draws.T, columns=self._averaged.index.copy(), copy=True)
 
@@ -274,10 +264,10 @@ class Averages:
         """
         with showing(self._fit.progress):
             averaged = contrast(self._averaged, hypothesis, comparison)
-        wording, name = self._wording, _COMPARISONS[comparison]
+        wording, name = self._wording, COMPARISON_NAMES[comparison]
         notes = [f"{name}s between the rows of this table: {wording.notes[0]}", *wording.notes[1:]]
-        label = _compared_label(comparison, wording.label)
-        wording = _Wording("Contrasts", label, notes, self._subject, comparison)
+        label = compared_label(comparison, wording.label)
+        wording = Wording("Contrasts", label, notes, self._subject, comparison)
         return Averages(self._fit, averaged, wording)
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
@@ -306,33 +296,10 @@ class Averages:
         )
 
 
-def _compared_label(comparison: str, label: str) -> str:
+def compared_label(comparison: str, label: str) -> str:
     """Name a comparison of numbers on a plot's axis, as in "Ratio of P(y = 1)"."""
     label = label if label.startswith("P(") else label[0].lower() + label[1:]
-    return f"{_COMPARISONS[comparison]} of {label}"
-
-
-def _measure_words(fit: Fit, outcome: str) -> tuple[str, str]:
-    """Return what is averaged: in a sentence, and on the axis of a plot."""
-    name = fit.outcome.name
-    if outcome == "score":
-        return f"expected scores of {name}", f"Expected {name}"
-    if outcome == "cumulative":
-        return "probabilities of each category or a higher one", f"P({name} ≥ k)"
-    return "probabilities", probability_label(fit.training)
-
-
-def _row_words(fit: Fit, newdata: Data, weights: ColumnOrValues) -> tuple[str, list[str]]:
-    """Return which rows are averaged over, and any note on their weights."""
-    rows = "the rows used" if newdata is None else "the rows of newdata"
-    if weights is not None:
-        return rows, [
-            f"Rows are weighted by {weights if isinstance(weights, str) else 'weights='}."
-        ]
-    if newdata is not None:
-        note = "Each row counts once: the fit's own counts and weights do not apply."
-        return rows, [note] * (fit.training.counts is not None)
-    return rows, [_SAMPLING_WEIGHTS] * fit.training.sampled
+    return f"{COMPARISON_NAMES[comparison]} of {label}"
 
 
 def get_margeff(
@@ -404,155 +371,3 @@ def _refuse_habits(at: object, atexog: object, method: object, count: object) ->
             "For the change that one more of a count makes, use avg_comparisons(variable). "
             "get_margeff() gives its slope."
         )
-
-
-def avg_predictions(
-    fit: Fit,
-    by: Subgroups = None,
-    at: Grid = None,
-    *,
-    newdata: Data = None,
-    weights: ColumnOrValues = None,
-    groups: Groups = "new",
-    outcome: str = "category",
-    size: int | None = None,
-    seed: Seed = 0,
-) -> Averages:
-    """The probability of the event, or of each ordered category, averaged over some rows.
-
-    Parameters
-    ----------
-    by : str, Series, or a list of them, optional
-        Average within each subgroup of rows that these make: variables of the model, or any
-        columns of `newdata`. Give any other column as a Series with the data's index.
-    at : mapping or DataFrame, optional
-        Give all rows these values first, as in `{"age": [30, 50], "wc": "yes"}`. There is one
-        average for each combination, or for each row of a frame.
-    newdata : frame or dict, optional
-        Average over these rows, such as the cells of a census, and not over the rows used.
-    weights : str or values, optional
-        A weight for each row, or the name of their column. By default each row of `newdata` counts
-        once, and the rows used count by their trials and weights.
-    groups : {"new", "known", "zero"} or list of str
-        For group terms. "new" averages over the whole population of groups. "known" gives each row
-        its own fitted effects, and "zero" sets them to 0. A list names the factors that are known;
-        the others are new. A known factor can be set in `at`.
-    outcome : {"category", "cumulative", "score"}
-        For an ordered outcome: each category's probability, P(y ≥ k) from the second category on,
-        or the mean of the levels. Levels that are not numbers score 1, 2, and so on.
-    size, seed : int
-        The number of posterior draws and their seed, as in `get_margeff`.
-
-    Returns
-    -------
-    Averages
-
-    Examples
-    --------
-    >>> observed = res.avg_predictions(by="wc").summary_frame()
-    >>> adjusted = res.avg_predictions(at={"wc": ["no", "yes"], "age": [30, 50]}).summary()
-    >>> elsewhere = res.avg_predictions(by="hc", newdata=mroz[:100], weights="age")
-    """
-    options = {"newdata": newdata, "weights": weights, "groups": groups, "outcome": outcome}
-    averaged = average_comparisons(fit, None, None, None, by, at, size, seed, **options)
-    (what, label), (rows, notes) = _measure_words(fit, outcome), _row_words(fit, newdata, weights)
-    notes = [f"{what[0].upper()}{what[1:]}, averaged over {rows}.", *notes]
-    return Averages(fit, averaged, _Wording("Average Predictions", label, notes))
-
-
-def avg_comparisons(
-    fit: Fit,
-    variable: str,
-    values: Values = None,
-    *,
-    comparison: str = "difference",
-    by: Subgroups = None,
-    at: Grid = None,
-    newdata: Data = None,
-    weights: ColumnOrValues = None,
-    groups: Groups = "new",
-    outcome: str = "category",
-    size: int | None = None,
-    seed: Seed = 0,
-) -> Averages:
-    """The average probability with a variable set to one value in every row, against another.
-
-    Parameters
-    ----------
-    variable : str
-        A variable of the model. It changes in all the terms that it is in.
-    values : list or one value, optional
-        The reference and then the values to compare with it, as in `(30, 50)`. By default each
-        level is compared with the model's reference level, and a number is given one unit more
-        than each row has. One value alone is a level to compare, or the amount to add.
-    comparison : {"difference", "ratio", "odds_ratio"}
-        Of the two averages: a risk difference, a risk ratio, or a marginal odds ratio.
-    by, at, newdata, weights, groups, outcome, size, seed
-        As in `avg_predictions`.
-
-    Returns
-    -------
-    Averages
-
-    Examples
-    --------
-    >>> ratio = res.avg_comparisons("wc", comparison="ratio").summary()
-    >>> ageing = res.avg_comparisons("age", (30, 50), by="wc").summary_frame()
-    """
-    require_choice("comparison", comparison, COMPARISONS)
-    options = {"newdata": newdata, "weights": weights, "groups": groups, "outcome": outcome}
-    averaged = average_comparisons(fit, variable, values, comparison, by, at, size, seed, **options)
-    (what, label), (rows, notes) = _measure_words(fit, outcome), _row_words(fit, newdata, weights)
-    name, lines = _COMPARISONS[comparison], [("Compared", str(variable))]
-    notes = [f"{name}s of average {what}, with {variable} changed in all {rows}.", *notes]
-    label = _compared_label(comparison, label)
-    wording = _Wording("Average Comparisons", label, notes, lines, comparison)
-    return Averages(fit, averaged, wording)
-
-
-def effective_dose(
-    fit: Fit,
-    variable: str,
-    p: Numbers = 0.5,
-    *,
-    at: Grid = None,
-    groups: Groups = "new",
-    size: int | None = None,
-    seed: Seed = 0,
-) -> Averages:
-    """The value of a variable at which the probability is `p`, such as an ED50 or an LD90.
-
-    It is in the variable's own units, through any transform such as `log(conc)`. Variables that
-    `at` does not set are averaged over the rows used, so that `avg_predictions` gives `p` at this
-    dose. An ordered outcome has a dose for each P(y ≥ k).
-
-    Parameters
-    ----------
-    variable : str
-        A number in the model.
-    p : float or list of float
-        The probability, or several.
-    at : mapping or DataFrame, optional
-        A dose for each of these values of other variables. The ratio of two, by `contrast`, is
-        their relative potency.
-    groups, size, seed
-        As in `avg_predictions`.
-
-    Returns
-    -------
-    Averages
-        The estimate is the posterior median. A warning says if the slope's sign is in doubt, or if
-        the curve does not reach `p` exactly once.
-
-    Examples
-    --------
-    >>> doses = res.effective_dose("age", at={"wc": ["no", "yes"]}, p=0.6)
-    >>> potency = doses.contrast("reference", comparison="ratio").summary_frame()
-    """
-    averaged = effective_doses(fit, variable, p, at, groups, size, seed)
-    subject = "each category or a higher one" if fit.outcome.axis else fit.outcome.subject
-    note = f"Values of {variable} at which the average probability of {subject} is p."
-    notes, lines = [note, *_row_words(fit, None, None)[1]], [("Dose", str(variable))]
-    return Averages(
-        fit, averaged, _Wording("Effective Doses", f"Effective {variable}", notes, lines)
-    )
