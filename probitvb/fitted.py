@@ -156,7 +156,7 @@ class ProbitVBResults:
     bic = _attribute(attributes.bic)
     deviance = _attribute(attributes.deviance)
     llr_pvalue = _attribute(attributes.llr_pvalue)
-    summary2 = _method(attributes.summary2)
+    summary2 = _attribute(attributes.summary2)
 
     predict = _method(predictions.predict)
     get_prediction = _method(predictions.get_prediction)

@@ -173,7 +173,7 @@ def llr_pvalue(fit: Fit) -> NoReturn:
     )
 
 
-def summary2(fit: Fit, alpha: float = 0.05) -> NoReturn:
+def summary2(fit: Fit) -> NoReturn:
     """Not offered: `summary_frame()` is the table as a frame, and `summary()` prints it."""
     raise NotAvailableError(
         "In place of summary2().tables[1], use summary_frame(), the coefficients as a DataFrame; "
