@@ -71,7 +71,7 @@ def measure(name, formula, data, options, expected):
     return [name, f"{len(data):,}", duration(ours), f"{ours / peer:.3g}×", size, error]
 
 
-def problem_of(formula, data, **options):
+def build_problem(formula, data, **options):
     model = ProbitVB.from_formula(formula, data, **options)
     return make_problem(model._training, model.prior)  # noqa: SLF001
 
@@ -141,10 +141,10 @@ def learnt_scale_rows():
     rng, prior = np.random.default_rng(0), Normal("auto")
     x = rng.standard_normal((100, 500))
     y = x @ rng.normal(0, 0.15, 500) + rng.standard_normal(100) > 0
-    problem = problem_of("y ~ .", pd.DataFrame(x).add_prefix("x").assign(y=y), prior=prior)
+    problem = build_problem("y ~ .", pd.DataFrame(x).add_prefix("x").assign(y=y), prior=prior)
     solution, cells = timed(problem, DRAWS)
     yield ["100 × 500, one scale", *cells, f"{error_against_fixed_scales(problem, solution):.2f}"]
-    problem = problem_of("Class ~ .^2", dataset("modeldata/ad_data"), prior=prior)
+    problem = build_problem("Class ~ .^2", dataset("modeldata/ad_data"), prior=prior)
     yield ["Alzheimer's pairs, two scales", *timed(problem, DRAWS)[1], ""]
 
 
@@ -155,7 +155,7 @@ def run():
     ordinary = table(["model", "rows", *cost, *accuracy], [measure(*case) for case in cases()])
     columns = [*cost, "least ESS", "worst R-hat"]
     hard = [
-        [name, *timed(problem_of(formula, data, **options), SMALL_DRAWS)[1]]
+        [name, *timed(build_problem(formula, data, **options), SMALL_DRAWS)[1]]
         for name, formula, data, options in hard_cases()
     ]
     hard = table([f"small model, {SMALL_DRAWS:,} draws", *columns], hard)

@@ -40,8 +40,8 @@ def test_equal_rows_are_merged_and_no_others():
     rng = np.random.default_rng(0)
     x, offset = rng.integers(2, size=(900, 3)) * [1, 1e-20, 1], rng.integers(2, size=900) / 2
     likelihood = Binary(rng.choice([-1.0, 1.0], 900), rng.uniform(0.5, 2, 900))
-    given = Coordinates(Dense(x), offset, GaussianPrior(np.zeros(3), np.array([1, 1e40, 1])))
-    rows, counts = quick.distinct_rows(given, likelihood)
+    coordinates = Coordinates(Dense(x), offset, GaussianPrior(np.zeros(3), np.array([1, 1e40, 1])))
+    rows, counts = quick.distinct_rows(coordinates, likelihood)
     merged = Binary(likelihood.signs[rows], counts)
     assert len(merged) == 32
     beta = np.array([0.3, 1e20, -0.7])
@@ -64,10 +64,10 @@ def test_rows_of_a_hundred_million_trials(p):
         log = s * log_ndtr(grid) + (1e8 - s) * log_ndtr(-grid)
         mass = np.exp(log - log.max()) / np.exp(log - log.max()).sum()
         sd = np.sqrt(mass @ (grid - mass @ grid) ** 2)
-        found = res.marginal(row)
-        assert (found.mean(), found.std()) == pytest.approx((mass @ grid, sd), abs=0.05 * sd)
+        actual = res.marginal(row)
+        assert (actual.mean(), actual.std()) == pytest.approx((mass @ grid, sd), abs=0.05 * sd)
         bounds = np.interp([0.025, 0.975], np.cumsum(mass) - mass / 2, grid)
-        np.testing.assert_allclose(found.interval(0.95), bounds, atol=0.15 * sd)
+        np.testing.assert_allclose(actual.interval(0.95), bounds, atol=0.15 * sd)
 
 
 def test_frequency_weights_against_quadrature():
@@ -118,22 +118,24 @@ def test_chains_that_have_not_mixed_show_it():
 
 def test_a_released_file_has_its_chains():
     res = load(Path(__file__).parents[1] / "releases" / "first" / "counts_exact.pvb")
-    chains, found = chains_of(res), res.diagnostics
-    assert chains.shape == (3, found["chains"], found["draws"] // found["chains"])
+    chains, actual = chains_of(res), res.diagnostics
+    assert chains.shape == (3, actual["chains"], actual["draws"] // actual["chains"])
     np.testing.assert_allclose((chains.mean(axis=(1, 2)) - res.params) / res.bse, 0, atol=0.1)
 
 
 def posterior_of(draws):
-    given = Coordinates(Dense(draws[:, :1].T), np.zeros(1), None)
-    return DrawnPosterior(given, Unknowns(1), given, Record(1, draws, draws[:0], draws[:0], []))
+    coordinates = Coordinates(Dense(draws[:, :1].T), np.zeros(1), None)
+    return DrawnPosterior(
+        coordinates, Unknowns(1), coordinates, Record(1, draws, draws[:0], draws[:0], [])
+    )
 
 
 @pytest.mark.parametrize("law", [stats.norm(), stats.gamma(4), stats.halfnorm(), stats.t(6)])
 def test_smoothing_keeps_the_shape(law):
     draws = np.random.default_rng(0).permutation(law.ppf((np.arange(20_000) + 0.5) / 20_000))
     posterior, q = posterior_of(draws[None]), np.array([[0.025, 0.5, 0.975]])
-    found = posterior.evaluate(Combinations.selecting(np.arange(1), 1), lambda m: m.ppf(q))
-    np.testing.assert_allclose(found, law.ppf(q), atol=0.025 * law.std())
+    actual = posterior.evaluate(Combinations.selecting(np.arange(1), 1), lambda m: m.ppf(q))
+    np.testing.assert_allclose(actual, law.ppf(q), atol=0.025 * law.std())
     # A prediction takes its shape from fewer draws, the more of its variance is the latent's.
     x = np.array([[0.05], [0.3], [1.0], [4.0]])
     below = posterior.evaluate(Dense(x), lambda m: np.exp(m.log_signs()), -0.5, noise=1.0)

@@ -51,9 +51,9 @@ def test_against_quadrature(y, x, box):
         )
     probability = ndtr(truth.points @ x[-1])
     mean = truth.weights @ probability
-    found = draws.get_prediction(x[-1]).summary_frame().iloc[0]
-    assert found.predicted == pytest.approx(mean, abs=0.005)
-    assert found.se == pytest.approx(np.sqrt(truth.weights @ (probability - mean) ** 2), abs=0.005)
+    actual = draws.get_prediction(x[-1]).summary_frame().iloc[0]
+    assert actual.predicted == pytest.approx(mean, abs=0.005)
+    assert actual.se == pytest.approx(np.sqrt(truth.weights @ (probability - mean) ** 2), abs=0.005)
 
 
 @pytest.mark.parametrize("y, x", [case[:2] for case in hard_cases()][:2] + [problem(12, 40)])

@@ -145,9 +145,9 @@ def test_a_wide_ordered_model_with_groups_against_weighted_draws_from_the_prior(
     values = np.vstack([beta, sd, cuts, effects])
     mean = values @ weights / weights.sum()
     spread = np.sqrt((values - mean[:, None]) ** 2 @ weights / weights.sum())
-    found = pd.concat([everything(res), res.random_effects["g"][COLUMNS]])
-    np.testing.assert_allclose((found["mean"] - mean) / spread, 0, atol=0.08)
-    np.testing.assert_allclose(found["sd"], spread, rtol=0.08)
+    actual = pd.concat([everything(res), res.random_effects["g"][COLUMNS]])
+    np.testing.assert_allclose((actual["mean"] - mean) / spread, 0, atol=0.08)
+    np.testing.assert_allclose(actual["sd"], spread, rtol=0.08)
     chances = ndtr(linear - cuts[1]) @ weights / weights.sum()
     np.testing.assert_allclose(res.predict().iloc[:, 2], chances, atol=0.015)
 

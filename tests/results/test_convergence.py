@@ -27,9 +27,9 @@ def test_a_few_good_draws_fail_on_their_number_alone():
 
 def test_the_counts_of_a_run_that_mixed():
     res = fit_matrix(np.arange(30) % 2, X, Exact(draws=2000, chains=10, warmup=50))
-    found = res.diagnostics
-    assert res.converged and 400 < found["ess"] <= 2000 and 0.99 < found["rhat"] < 1.05
-    assert (found["draws"], found["chains"], res.n_iter) == (2000, 10, 50 + 200)
+    diagnostics = res.diagnostics
+    assert res.converged and 400 < diagnostics["ess"] <= 2000 and 0.99 < diagnostics["rhat"] < 1.05
+    assert (diagnostics["draws"], diagnostics["chains"], res.n_iter) == (2000, 10, 50 + 200)
 
 
 def test_chains_that_fail_are_run_again_for_longer_unless_they_were_specified():
