@@ -120,7 +120,7 @@ def error_against_fixed_scales(problem, solution):
     """
     rng, grid = np.random.default_rng(0), np.arange(-2, 4.7, 0.35)[:, None]
     fixed = [problem.at_scales(theta) for theta in grid]
-    evidence = [EP(1e-3).run(model).evidence.log_evidence for model in fixed]
+    evidence = [EP(1e-3).solve(model.space()).evidence.log_evidence for model in fixed]
     sizes = np.round(2 * DRAWS * softmax(evidence + problem.scales.log_prior(grid.T))).astype(int)
     rows = Dense(np.vstack([np.eye(20, problem.design.shape[1]), problem.design.dense()[:20]]))
     pooled = np.hstack(

@@ -6,7 +6,8 @@ Gaussian expects them given all that came before (see `preconditioner`). The den
 model's own prior and likelihood times the Jacobian of that map, so EP's errors cost only time.
 
 The gradient is found by running the map backward. Its part in θ is by forward differences of a few
-cheap functions, which is accurate enough because it only steers the paths.
+cheap functions, which is accurate enough because it only steers the paths. A name such as `by_y` is
+the gradient of the log density in y.
 """
 
 from __future__ import annotations

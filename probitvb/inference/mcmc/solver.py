@@ -81,9 +81,6 @@ class Exact(Solver):
     def run(self, problem: Problem) -> Solution:
         if problem.slab is not None:
             return sample_spike_slab(problem, self.draws, self.seed, self.chains, self.warmup)
-        # A caller that has filled in the learnt variances wants them held fixed.
-        if not np.isnan(problem.prior.diagonal).any() and problem.scales is not None:
-            problem = replace(problem, scales=None)
         if (family := problem.hyperparameters) is None:
             return self.solve(problem.space())
         rng, coordinates = np.random.default_rng(self.seed), choose_coordinates(problem)
