@@ -136,12 +136,14 @@ def test_a_wide_ordered_model_with_groups_against_weighted_draws_from_the_prior(
         standardize=False,
     )
     beta, sd = rng.normal(0.1, 0.3, (8, size)), rng.exponential(size=size)
-    cuts = np.sort(rng.laplace(0, 3.0, (2, size)), axis=0)  # the prior would waste most draws
     effects = sd * rng.standard_normal((3, size))
     linear = x.values @ beta + effects[data.g]
+    # The cutpoints' prior would waste most draws, so they are proposed near their rows.
+    offset, gap = rng.laplace(0, 1.0, size), rng.exponential(2.0, size)
+    cuts = linear[0] + offset + np.array([0 * gap, gap])
     bounds = np.vstack([np.full(size, -np.inf), cuts, np.full(size, np.inf)])
     weights = (ndtr(bounds[data.r + 1] - linear) - ndtr(bounds[data.r] - linear)).prod(axis=0)
-    weights *= np.exp((np.abs(cuts) / 3.0 - (cuts / prior.cutpoint_scale) ** 2 / 2).sum(axis=0))
+    weights *= np.exp(np.abs(offset) + gap / 2 - ((cuts / prior.cutpoint_scale) ** 2).sum(0) / 2)
     values = np.vstack([beta, sd, cuts, effects])
     mean = values @ weights / weights.sum()
     spread = np.sqrt((values - mean[:, None]) ** 2 @ weights / weights.sum())
