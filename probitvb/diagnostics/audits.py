@@ -30,8 +30,6 @@ from ..utils.notes import Note
 from ..utils.types import Array, Selection
 from .remedies import STANDARDIZED
 
-of_fractions = fractional_error
-
 _TAILS = np.array([[0.025, 0.975]])
 _SETTLED = 0.05  # EP serves as the reference once a sweep moves no row by this many sds
 # Its sweeps are limited to this many rows in all, within these bounds. Only a large level without
@@ -70,7 +68,8 @@ class _Projected(Combinations):
         projection = np.empty((matrix.shape[0], design.shape[0]))
         # The intercept in data units uses every column, which one product reads the quickest.
         full = np.diff(matrix.indptr) > matrix.shape[1] // 2
-        projection[full] = design.matvec(plain.scaled(variances)[full].toarray().T).T
+        for row in np.flatnonzero(full):
+            projection[row] = design.matvec(matrix[row].toarray()[0] * variances)
         projection[~full] = plain.take(~full).cross(design, variances)
         return cls(matrix, space, projection)
 
@@ -152,7 +151,7 @@ class VariationalAudit(Audit):
         intervals = self._compare(audited, fitted, exact, skew)
         worst, worst_standardized = intervals.worst(shown), intervals.worst(standardized)
         narrowest, term, standardized_term = problem.labels.names_of(
-            columns[[ratios.argmin(), worst, worst_standardized]]
+            columns[[int(ratios.argmin()), worst, worst_standardized]]
         )
         diagnostics: Diagnostics = {
             "sd_ratio": float(min(ratios.min(), 1.0)),

@@ -133,7 +133,7 @@ class SmallSampleRule(NamedTuple):
         )
         whiten = np.linalg.pinv(scaled_root(bread), rcond=0.0)
         white = whiten @ distances
-        by_jackknife = white @ np.linalg.pinv(whiten @ jackknife @ whiten.T) @ white
+        by_jackknife = float(white @ np.linalg.pinv(whiten @ jackknife @ whiten.T) @ white)
         directions = whiten @ functionals.matvec(self.directions)
         shares = (directions[:, self.owners == owner] for owner in np.unique(self.owners))
         noise = sum(np.sum(d * d) ** 2 + np.sum((d.T @ d) ** 2) for d in shares) / (q * (q + 1))

@@ -239,11 +239,12 @@ def _test_sizes(expected: Array, copies: Array) -> Array:
     critical = chdtri(copies.sum(), _LEVEL)
     # A term large enough to reject alone counts as no larger, or it would swamp the variance.
     largest = 2 * (critical - copies.sum()) + 4
-    mean, variance = sum(
+    parts = [
         _binomial_moments(np.maximum(trials[k].round(), 1), rarer[k] / trials[k], largest)
         @ copies[k]
         for k in spans(len(trials), CACHED_BLOCK // _OUTCOMES)
-    )
+    ]
+    mean, variance = np.sum(parts, axis=0)
     scale = np.maximum(variance / (2 * np.maximum(mean, 1e-300)), 1e-100)
     return chdtrc(mean / scale, critical / scale)
 
