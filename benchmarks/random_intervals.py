@@ -10,7 +10,7 @@ from .random_models import errors, random_model, tables
 
 SEEDS = range(200_000, 200_300)  # none of them was used in developing the method
 TOLERATED = 0.25  # in sds
-DRAWS = 6000, 60_000  # the second is for a model in which the first finds an error that large
+DRAWS = 6000, 36_000  # the second is for a model in which the first leaves the matter open
 SAMPLING_ERRORS = 3  # of the reference's, which are not counted against EP
 
 
@@ -23,7 +23,7 @@ def compare(seed):
         exact = model.fit(Exact(draws, seed=1))[0]
         reference, noise = tables(model, exact), sampling_error(exact)
         worst = {name: float(errors(ours[name], reference[name]).max()) for name in ours}
-        if max(worst.values()) < TOLERATED:
+        if max(worst.values()) < TOLERATED + noise:
             break
     return {
         "seed": seed,

@@ -13,6 +13,8 @@ from .harness import table
 from .random_models import errors, random_model, tables
 
 SEEDS = range(100_000, 105_000)  # none of them was used in developing the method
+MOST_ROWS = 600  # so that they take about an hour
+REFITTED_EVERY = 4  # a second fit more than doubles the time
 # A model's groups can absorb noise, and so sharpen a coefficient, but not by this much.
 LEAST_SD_RATIO = 0.5
 MOST_CHANGE = 0.25  # in sds, between a fit and that of the shuffled rows at a tighter tolerance
@@ -24,29 +26,33 @@ def sampling_error(res):
     return 2.7 / np.sqrt(res.diagnostics.get("ess", np.inf))
 
 
-def check(seed):
-    """The invariants that one model breaks, and some facts about its fit."""
-    model, broken = random_model(seed), []
-    res, warned = model.fit()
-    first = tables(model, res, everything=False)
-    if not all(np.isfinite(values).all() and (values[:, 1] > 0).all() for values in first.values()):
-        broken.append("finite")
-    ratio = 1.0
-    if model.terms:
-        ratio = float((res.bse / model.fit(formula=model.population)[0].bse).min())
-    if ratio < LEAST_SD_RATIO:
-        broken.append("sd")
-    shuffled = model._replace(data=model.data.sample(frac=1, random_state=seed))
+def change_on_refitting(model, res, first):
+    """How far shuffled rows and a tighter tolerance move a number, and the noise in that."""
+    shuffled = model._replace(data=model.data.sample(frac=1, random_state=0))
     again = shuffled.fit(EP(tol=1e-6))[0]
     second = tables(shuffled, again, everything=False)
     change = max(float(errors(second[name], first[name]).max()) for name in first)
-    noise = float(np.hypot(sampling_error(res), sampling_error(again)))
-    if not change < MOST_CHANGE + SAMPLING_ERRORS * noise:
-        broken.append("same")
+    return change, float(np.hypot(sampling_error(res), sampling_error(again)))
+
+
+def check(seed, refit=True):
+    """The invariants that one model breaks, and some facts about its fit."""
+    model = random_model(seed, MOST_ROWS)
+    res, warned = model.fit()
+    first, ratio = tables(model, res, everything=False), 1.0
+    if model.terms:
+        ratio = float((res.bse / model.fit(formula=model.population)[0].bse).min())
+    change, noise = change_on_refitting(model, res, first) if refit else (0.0, 0.0)
+    holds = {
+        "finite": all(np.isfinite(rows).all() and rows[:, 1].min() > 0 for rows in first.values()),
+        "sd": ratio >= LEAST_SD_RATIO,
+        "same": change < MOST_CHANGE + SAMPLING_ERRORS * noise,
+    }
     return {
         "seed": seed,
-        "broken": broken,
+        "broken": [name for name, held in holds.items() if not held],
         "ratio": ratio,
+        "refitted": refit,
         "change": change,
         "noise": noise,
         "sampled": "ess" in res.diagnostics,
@@ -57,7 +63,7 @@ def check(seed):
 def record(seed):
     """`check`, with any exception as one more broken invariant."""
     try:
-        return check(seed)
+        return check(seed, refit=seed % REFITTED_EVERY == 0)
     except Exception as error:
         return {"seed": seed, "broken": ["raises"], "error": repr(error), "warnings": []}
 
@@ -78,7 +84,7 @@ def run():
     records = resumed("invariants", SEEDS, record)
     broken = Counter(name for item in records for name in item["broken"])
     fitted = [item for item in records if "change" in item]
-    changes = [item["change"] for item in fitted if not item["noise"]]
+    changes = [item["change"] for item in fitted if item["refitted"] and not item["noise"]]
     warned = Counter(code for item in records for code in item["warnings"])
     rows = [
         ["models", f"{len(records):,}"],
@@ -90,8 +96,8 @@ def run():
         ],
         [
             f"shuffled rows and a tighter tolerance move a number by {MOST_CHANGE} sd",
-            f"{broken['same']} (of fits that were not sampled: {np.median(changes):.3f} sd in the "
-            f"median, {max(changes):.2f} at most)",
+            f"{broken['same']} of {sum(item['refitted'] for item in fitted):,} (of fits that were not "
+            f"sampled: {np.median(changes):.3f} sd in the median, {max(changes):.2f} at most)",
         ],
         ["EP handed the fit to the sampler", f"{np.mean([r['sampled'] for r in fitted]):.1%}"],
         [

@@ -22,7 +22,6 @@ TERMS = {
     "(1 | g/h)": 0.12,
     "": 0.10,  # an ordered outcome alone
 }
-MOST_ROWS = 1800
 
 
 class RandomModel(NamedTuple):
@@ -47,10 +46,10 @@ def log_uniform(rng, low, high, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
-def predictors_and_groups(rng, terms):
+def predictors_and_groups(rng, terms, with_factor, most_rows):
     """A frame of x, t, f, g and h, and the linear predictor of its rows without an intercept."""
     levels = round(log_uniform(rng, 3, 300))
-    n = int(np.clip(levels * log_uniform(rng, 3, 40), 24, MOST_ROWS))
+    n = int(np.clip(levels * log_uniform(rng, 3, 40), 24, most_rows))
     shares = rng.dirichlet(np.full(levels, rng.choice([1.0, 50.0])))  # unequal or nearly equal
     g = np.append(np.arange(levels), rng.choice(levels, n - levels, p=shares))
     others = rng.integers(2, 5) if "/" in terms else round(log_uniform(rng, 3, min(40, n / 4)))
@@ -58,7 +57,7 @@ def predictors_and_groups(rng, terms):
     t = g % 2 if rng.random() < 0.4 else rng.integers(2, size=n)  # by group, or by row
     sds, slopes = log_uniform(rng, 0.05, 3, 2), rng.normal(0, 0.5, 3)
     first, second = rng.standard_normal((2, levels))
-    linear = slopes[0] * x + slopes[1] * t + slopes[2] * (f == 1) * (rng.random() < 0.3)
+    linear = slopes[0] * x + slopes[1] * t + slopes[2] * (f == 1) * with_factor
     if terms:
         linear += sds[0] * first[g]
     if "x |" in terms:
@@ -69,7 +68,7 @@ def predictors_and_groups(rng, terms):
     return pd.DataFrame({"x": x, "t": t, "f": np.array(list("abc"))[f], "g": g, "h": h}), linear
 
 
-def random_model(seed):
+def random_model(seed, most_rows=1800):
     """The model of this seed. Its data have every outcome, so that it can be fitted."""
     rng = np.random.default_rng([21, seed])
     terms = rng.choice(list(TERMS), p=list(TERMS.values()))
@@ -77,7 +76,7 @@ def random_model(seed):
     rare, weighted, with_factor = rng.random(3) < [0.2, 1 / 6, 0.3]
     right, options = "x + t" + " + f" * bool(with_factor), {}
     while True:
-        data, linear = predictors_and_groups(rng, terms)
+        data, linear = predictors_and_groups(rng, terms, with_factor, most_rows)
         n, spread = len(data), np.sqrt(1 + linear.var())
         linear += spread * (rng.uniform(-2.6, -1.6) if rare else rng.normal(0, 0.5)) - linear.mean()
         if kind == "counts":

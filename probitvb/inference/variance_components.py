@@ -295,14 +295,30 @@ class VarianceComponents:
             result[where] = np.einsum("ab,jb...->ja...", root[0], shifts[where])
         return result
 
+    @cached_property
+    def _block_pattern(self) -> sparse.csr_matrix:
+        """A block-diagonal matrix with a q × q block of ones for each level of each term."""
+        shapes = self.unknowns.groups
+        blocks = [sparse.kron(sparse.eye(levels + 1), np.ones((q, q))) for levels, q in shapes]
+        pattern = sparse.block_diag(blocks, format="csr")
+        pattern.eliminate_zeros()
+        return pattern.sorted_indices()
+
+    def _all_roots(self, theta: Array) -> sparse.csr_matrix:
+        """The block-diagonal matrix that takes every level's v to its u."""
+        pairs, pattern = (
+            zip(self.unknowns.groups, self.roots(theta), strict=True),
+            self._block_pattern,
+        )
+        values = np.concatenate([np.tile(root.ravel(), levels + 1) for (levels, _), root in pairs])
+        return sparse.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)
+
     def in_space(self, theta: Array, population: Design, effects: sparse.csr_matrix) -> Design:
         """Functionals of the coefficients and the effects u, as functionals in `space(θ)`."""
         if not self.groups:
             return population
         if effects.nnz:
-            pairs = zip(self.unknowns.groups, self.roots(theta), strict=True)
-            blocks = [sparse.kron(sparse.eye(levels + 1), root[0]) for (levels, _), root in pairs]
-            effects = effects @ sparse.block_diag(blocks, format="csr")
+            effects = effects @ self._all_roots(theta)
         if isinstance(population, Combinations):
             return Combinations(sparse.hstack([population.matrix, effects], format="csr"))
         return Joined(population, effects)
@@ -395,7 +411,7 @@ class VarianceComponents:
     def _scale_ranks(self) -> Array:
         """For each learnt scale, in how many directions its coefficients can move the rows."""
         counts = self.scales.members.sum(axis=1) if self.scales is not None else np.empty(0)
-        return np.minimum(counts, len(self.likelihood))
+        return np.minimum(counts, self.likelihood.size)
 
     @property
     def _faint_scales(self) -> Array:

@@ -33,6 +33,11 @@ from .core import Core, GaussianPrior, Space
 from .factorizations import as_dense, compact, inverse_root
 
 
+# Up to this many multiplications, the dense product of the other factors' design with itself costs
+# less than it does to set up a sparse one.
+_SMALL_PRODUCT = 1e7
+
+
 def with_unit_effects(prior: GaussianPrior, size: int) -> GaussianPrior:
     """The population's prior means and variances, and then those of standard normal effects."""
     extra = size - len(prior.mean)
@@ -59,6 +64,8 @@ class GroupedSpace(Space):
         n, r = packed.columns.shape
         parts = packed.values.ravel(), packed.columns.ravel(), np.arange(n + 1) * r
         self.others = sparse.csr_matrix(parts, (n, plan.others)) if r else None
+        if self.others is not None and n * plan.others**2 <= _SMALL_PRODUCT:
+            self.others = self.others.toarray()
 
     @property
     def rank(self) -> int:
@@ -117,15 +124,20 @@ class GroupedCore(Core):
         inner = 2 * np.log(np.einsum("jaa->ja", lower)).sum()
         self.log_det = log_det + space.prior_log_det + float(inner)
 
-    def _join_others(self, others: sparse.csr_matrix, w: Array, loads: Array, schur: Array) -> None:
+    def _join_others(
+        self, others: Array | sparse.csr_matrix, w: Array, loads: Array, schur: Array
+    ) -> None:
+        """Add the other factors' columns to G, and their part to the Schur complement."""
         (n, q), p, codes = loads.shape, self._plan.p, self.space.packed.codes
         where = (q * codes[:, None] + np.arange(q)).ravel()
         parts = loads.ravel(), where, np.arange(n + 1) * q
         right = sparse.csc_matrix(parts, (len(self._left), n)).tocsr() @ others
-        self._right = compact(right)
-        weighted = others.copy()
-        weighted.data *= np.repeat(w, others.nnz // n)
-        schur[p:, p:] += (others.T @ weighted).toarray() - as_dense(self._right.T @ self._right)
+        if isinstance(others, np.ndarray):
+            self._right, weighted = right, others * w[:, None]
+        else:
+            self._right, weighted = compact(right), others.copy()
+            weighted.data *= np.repeat(w, others.nnz // n)
+        schur[p:, p:] += as_dense(others.T @ weighted) - as_dense(self._right.T @ self._right)
         schur[p:, :p] -= self._right.T @ self._left
         schur[:p, p:] = schur[p:, :p].T
 

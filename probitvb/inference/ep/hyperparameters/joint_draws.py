@@ -1,7 +1,7 @@
 """Joint draws of a mixture over θ, with the skewness that it has given θ.
 
 A draw takes one of the weighted points θ and the smoothed mean there. Its deviation from that mean
-comes from the Gaussian of the nearest node, and is then skewed in two ways:
+comes from the Gaussian of a node nearby, and is then skewed in two ways:
 
 - each level's effects by their own rows (see `level_skew`);
 - the population coefficients by all the rows (see `skew.draws`). The other unknowns follow them.
@@ -19,7 +19,6 @@ from ....linalg.factorizations import symmetric_root
 from ....utils.memory import LARGE_BLOCK, spans
 from ....utils.progress import track
 from ....utils.types import Array
-from ...distributions import resampled
 from ..skew.draws import add_skewness
 from ..skew.moments import Update
 from ..skew.remainder import Remainder, systematic_sample
@@ -52,10 +51,6 @@ class MixtureDraws:
         """Whether neither kind of skewness reaches these functionals."""
         effects = self._model.unknowns.p + functionals.effects.indices
         return not self._skewed and not self._levels.touches(effects)
-
-    def choose(self, size: int, rng: np.random.Generator) -> Array:
-        """The positions of `size` equally weighted points, in a random order."""
-        return rng.permutation(resampled(self._mixture.points.weights, size, rng.random()))
 
     @cached_property
     def _skewing_rows(self) -> tuple[Array, Array]:
@@ -93,15 +88,15 @@ class MixtureDraws:
 
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         """Blocks of draws of all the unknowns, as `Posterior.draws` gives them."""
-        model, points, chosen = self._model, self._mixture.points, self.choose(size, rng)
+        model, points = self._model, self._mixture.points
+        chosen, nodes = points.choose(size, rng)
         shift = model.scaled(self._central.theta, self._update.shift)[:, None]
         step = max(16, LARGE_BLOCK // max(model.unknowns.size, len(model.likelihood)))
         for span in track(spans(size, step), "draws", -(-size // step)):
             at = chosen[span]
             block = np.empty((model.unknowns.gaussian, len(at)))
-            for nearest in np.unique(points.nearest[at]):
-                members = points.nearest[at] == nearest
-                component = self._mixture.components[nearest]
+            for node in np.unique(nodes[span]):
+                component, members = self._mixture.components[node], nodes[span] == node
                 block[:, members] = self._deviations(component, members.sum(), rng)
             regression, change = self._stretch
             block += regression @ (change @ block[: model.unknowns.p])

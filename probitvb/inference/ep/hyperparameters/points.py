@@ -19,6 +19,7 @@ from ...variance_components import VarianceComponents
 from .smoothing import Spline, Whitening, distances
 
 _LEAST_VARIANCE = 1e-3  # given θ, as a share of its average over θ
+_BALANCINGS = 100  # rounds of iterative proportional fitting
 _TOWARD_NEAREST = 0.03  # the pull of the nodes' weights toward those of the nearest-node rule
 
 
@@ -47,7 +48,7 @@ class Points:
     weights: Array  # they sum to one
     tail: Array  # (some, points): the unknowns that are functions of θ
     smoother: Array  # (nodes, points): takes values at the nodes to values at the points
-    nearest: Array  # (points,): the node that is nearest to each
+    distances: Array  # (nodes, points), in sds
     shares: Array  # (nodes,): the probability of the θ that are nearest to each node
     node_weights: Array  # (nodes,): a quadrature rule, with weights that are never negative
     central: int  # the node that is nearest to the posterior mean
@@ -64,8 +65,8 @@ class Points:
         smooth = model.smooth(thetas)
         scale = Whitening(*moments(smooth, weights))
         points, places = scale(smooth), scale(model.smooth(nodes))
-        spline, nearest = Spline(places), distances(points, places).argmin(axis=1)
-        shares = np.bincount(nearest, weights, places.shape[1])
+        spline, apart = Spline(places), distances(places, points)
+        shares = np.bincount(apart.argmin(axis=0), weights, places.shape[1])
         # A variance given θ is nearly linear in the first and the last of these functions of θ.
         at_nodes = np.vstack([places, places**2 / 3, model.natural(nodes) ** 2])
         at_points = np.vstack([points, points**2 / 3, model.natural(thetas) ** 2])
@@ -74,7 +75,7 @@ class Points:
             weights,
             model.tail(thetas),
             spline.weights(points).T,
-            nearest,
+            apart,
             shares,
             _node_weights(at_nodes, at_points, weights, shares),
             int((places**2).sum(axis=0).argmin()),
@@ -104,6 +105,23 @@ class Points:
         return average * np.maximum(np.expm1(logs.clip(max=50)), _LEAST_VARIANCE)
 
     @cached_property
+    def _node_chances(self) -> Array:
+        """For each point, a distribution over the nodes near it, as cumulative (nodes, points).
+
+        They are balanced so that over all points each node has its weight in `node_weights`.
+        """
+        chances = (self.distances**2 + 0.01) ** -3
+        for _ in range(_BALANCINGS):
+            chances *= (self.node_weights / (chances @ self.weights + 1e-300))[:, None]
+            chances /= chances.sum(axis=0)
+        return np.cumsum(chances, axis=0)
+
+    def choose(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Equally weighted points in a random order, and for each a node whose covariance to use."""
+        chosen = rng.permutation(resampled(self.weights, size, rng.random()))
+        return chosen, (self._node_chances[:-1, chosen] < rng.random(size)).sum(axis=0)
+
+    @cached_property
     def features(self) -> Array:
         """`smoother` and `tail`, centred. The mean of the unknowns at a point is linear in them."""
         features = np.vstack([self.smoother, self.tail])
@@ -115,7 +133,7 @@ class Points:
         return np.transpose(np.linalg.qr((self.features * np.sqrt(self.weights)).T, "r"))
 
 
-_BY_POINT = "thetas", "tail", "smoother", "nearest"
+_BY_POINT = "thetas", "tail", "smoother", "distances"
 
 
 @dataclass(frozen=True)

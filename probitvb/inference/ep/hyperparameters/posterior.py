@@ -165,14 +165,11 @@ class MixturePosterior(Posterior):
         parts = Functionals.of(self._model, functionals)
         if not source.is_gaussian_given_theta(parts):
             return super().draws_of(functionals, size, rng)
-        points, chosen = self._points, source.choose(size, rng)
-        values = self.mixture.loadings(parts) @ points.features[:, chosen]
+        chosen, nodes = self._points.choose(size, rng)
+        values = self.mixture.loadings(parts) @ self._points.features[:, chosen]
         gained = self._centre.update.covariance(self._central.view(parts))
-        for nearest in np.unique(points.nearest[chosen]):
-            component, members = (
-                self.mixture.components[nearest],
-                points.nearest[chosen] == nearest,
-            )
+        for node in np.unique(nodes):
+            component, members = self.mixture.components[node], nodes == node
             root = scaled_root(component.core.covariance(component.view(parts)) + gained)
             values[:, members] += root @ rng.standard_normal((len(root), members.sum()))
         return values + functionals.matvec(self.mean)[:, None]
