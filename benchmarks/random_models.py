@@ -48,7 +48,7 @@ def log_uniform(rng, low, high, size=None):
 
 def predictors_and_groups(rng, terms, with_factor, most_rows):
     """A frame of x, t, f, g and h, and the linear predictor of its rows without an intercept."""
-    levels = round(log_uniform(rng, 3, 300))
+    levels = min(round(log_uniform(rng, 3, 300)), most_rows // 2)
     n = int(np.clip(levels * log_uniform(rng, 3, 40), 24, most_rows))
     shares = rng.dirichlet(np.full(levels, rng.choice([1.0, 50.0])))  # unequal or nearly equal
     g = np.append(np.arange(levels), rng.choice(levels, n - levels, p=shares))

@@ -73,7 +73,7 @@ def _error(problem: Problem, saved: Posterior) -> float:
 
 
 def rechecked(finished: AuditedSolution, learnt: bool) -> AuditedSolution:
-    """Return the fit with a warning if it is wrong. `learnt` says if its prior had learnt scales."""
+    """Return the fit, with a warning if it is wrong. `learnt` says if it has learnt scales."""
     problem, posterior = finished.problem, finished.solution.posterior
     if learnt and problem.wide:
         message = (

@@ -39,8 +39,6 @@ _CANDIDATES = 128  # points from which the later runs are picked; they reach 2.7
 _MOST_ROUNDS = 8
 
 # The audit. Errors are those of a 95% bound, in posterior sds.
-# Among several hyperparameters, errors in different directions partly cancel in any one marginal,
-# and up to twice this is accepted.
 _ACCURATE = 0.05
 # If the log density of a normal's tail is wrong by δ, its 2.5% quantile moves by δ/2.3 sds. The
 # same is taken for a component that is wrong by δ of its sds, since others share the tail with it.
@@ -88,6 +86,15 @@ class IntegrationError(NamedTuple):
     @property
     def largest(self) -> float:
         return float(self.of_functionals.max(initial=self.of_theta))
+
+    def is_small(self, d: int) -> bool:
+        """Whether it is small enough to stop at, with d hyperparameters.
+
+        Errors in different directions partly cancel in any one marginal, so up to twice as much is
+        accepted of several. They cancel later for θ itself, whose bounds rest on one tail each.
+        """
+        for_theta, for_all = _ACCURATE * np.clip([np.sqrt(d) / 2, np.sqrt(d)], 1, 2)
+        return bool(self.of_theta < for_theta and self.largest < for_all)
 
 
 def _tail_means(thetas: Array, weights: Array, loose: Array) -> Array:
@@ -164,7 +171,7 @@ class Integration:
         self.mixture = Mixture(model, [node.component for node in self.nodes], *self.sample[:2])
 
     def _refine(self) -> None:
-        has_tails, wanted = False, min(_ACCURATE * np.sqrt(len(self.thetas)), 2 * _ACCURATE)
+        has_tails = False
         for rounds_left in track(range(_MOST_ROUNDS)[::-1], "hyperparameters"):
             (thetas, weights, _), d = self.sample, len(self.sample.thetas)
             mean, covariance = moments(thetas, weights)
@@ -183,7 +190,7 @@ class Integration:
             self.error = self._audit(runs)
             # In several dimensions, the points off the axes must be audited too.
             complete = not in_tails or loose.sum() <= 2
-            if complete and self.error.largest < wanted or not rounds_left:
+            if complete and self.error.is_small(d) or not rounds_left:
                 break
             new = self._kept_apart(runs, scale)
             if not new and not in_tails:

@@ -2,7 +2,7 @@
 
 Each node costs a run of EP. Between them, the log evidence is taken to be
 
-    a concave quadratic + a bounded cubic in each coordinate + a smoothing spline,
+    a concave quadratic + a damped cubic + a smoothing spline,
 
 of which the first two are fitted to EP's gradients, and the spline to what they leave of its
 values. The prior is exact. This surrogate is cheap enough to be integrated by adaptive importance
@@ -29,6 +29,7 @@ _LOGISTIC_SCALE = 0.66
 _MOST_ROUNDS = 12  # of moving the proposal to the weighted points
 _SETTLED = 0.25  # in sds: a proposal this near their mean and covariance is left where it is
 _CUBIC_REACH = 5.0  # in sds: beyond this the cubic straightens, so that the quadratic wins
+_MOST_CROSSED = 12  # hyperparameters up to which the cubic has its d² terms xᵢ²xⱼ, and not d alone
 
 
 class ThetaSample(NamedTuple):
@@ -52,10 +53,36 @@ def _standard_points(d: int) -> tuple[Array, Array]:
     return _LOGISTIC_SCALE * np.log(uniform / (1 - uniform)), density
 
 
-def _bounded_cubic(x: Array) -> tuple[Array, Array]:
-    """x³/3 near zero and a straight line far out; and its slope."""
-    damping = 1 / (1 + (x / _CUBIC_REACH) ** 2)
-    return x * x * x * damping / 3, x * x * damping * (1 + 2 * damping) / 3
+def _damping(x: Array) -> Array:
+    """The factor that straightens a cubic far from the centre, at the columns of x."""
+    return 1 / (1 + (x * x).sum(axis=0) / (_CUBIC_REACH**2 + len(x)))
+
+
+class _Trend:
+    """−xᵀHx/2 + Σᵢⱼ cᵢⱼ xᵢ² xⱼ × damping, fitted to the `gradients` (m, d) at the `nodes` (d, m)."""
+
+    def __init__(self, nodes: Array, gradients: Array) -> None:
+        d, m = nodes.shape
+        i, j = np.nonzero(np.ones((d, d)) if d <= _MOST_CROSSED else np.eye(d))
+        cubics = np.array(
+            [jacobian(lambda x: x[i] ** 2 * x[j] * _damping(x), at) for at in nodes.T]
+        )
+        weights = 1 / (1 + (nodes**2).sum(axis=0) / 4)[:, None]  # far nodes are the least regular
+        linear = weights * np.column_stack([np.ones(m), nodes.T])
+        projection = np.linalg.pinv(linear)
+        # A ridge regression on what a linear gradient leaves of both sides.
+        target, design = weights * gradients, weights[:, :, None] * cubics
+        left = (design - np.tensordot(linear @ projection, design, 1)).reshape(m * d, -1)
+        fitted = np.linalg.solve(left.T @ left + np.eye(len(i)), left.T @ target.ravel())
+        self._cubic = np.zeros((d, d))
+        self._cubic[i, j] = fitted
+        hessian = (projection @ (target - design @ fitted))[1:]
+        curvatures, axes = np.linalg.eigh(-(hessian + hessian.T) / 2)
+        self._root = (axes * np.sqrt(np.maximum(curvatures, 0.0) / 2)).T
+
+    def __call__(self, x: Array) -> Array:
+        cubic = (self._cubic.T @ (x * x) * x).sum(axis=0) * _damping(x)
+        return cubic - ((self._root @ x) ** 2).sum(axis=0)
 
 
 class Surrogate:
@@ -77,24 +104,13 @@ class Surrogate:
         gradients = np.array(
             [np.linalg.lstsq(jacobian(self._standardized, t), s, None)[0] for t, s in pairs]
         )
-        weights = 1 / (1 + (nodes**2).sum(axis=0) / 4)[:, None]  # far nodes are the least quadratic
-        linear = weights * np.column_stack([np.ones(len(weights)), nodes.T])
-        fitted = np.linalg.lstsq(linear, weights * gradients, None)[0]
-        residuals = weights * gradients - linear @ fitted
-        cubics = weights * _bounded_cubic(nodes.T)[1]
-        cubics -= linear @ np.linalg.lstsq(linear, cubics, None)[0]
-        self._cubic = (residuals * cubics).sum(axis=0) / ((cubics * cubics).sum(axis=0) + 1.0)
-        curvatures, axes = np.linalg.eigh(-(fitted[1:] + fitted[1:].T) / 2)
-        self._root = (axes * np.sqrt(np.maximum(curvatures, 0.0) / 2)).T
+        self._trend = _Trend(nodes, gradients)
         # The values can be near −10⁹, where the spline's rounding error would show.
         self._level = values.max()
         self._spline, self._residuals = Spline(nodes), values - self._level - self._trend(nodes)
 
     def _standardized(self, thetas: Array) -> Array:
         return self._scale(self._model.smooth(thetas))
-
-    def _trend(self, points: Array) -> Array:
-        return self._cubic @ _bounded_cubic(points)[0] - ((self._root @ points) ** 2).sum(axis=0)
 
     def log_evidence(self, thetas: Array) -> Array:
         """The surrogate at the columns of `thetas`."""
