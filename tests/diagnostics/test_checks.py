@@ -182,7 +182,7 @@ def test_an_exact_fit_hands_over_its_own_chains():
 def test_chains_that_have_not_mixed_show_it():
     with pytest.warns(ConvergenceWarning):
         res = fit("y ~ x + z", DATA[:80].assign(y=DATA.x > 2), Exact(draws=64, chains=8, warmup=0))
-    rhat = arviz.rhat(res.standardized.to_arviz(), method="split").beta.max()
+    rhat = arviz.rhat(res.standardized.to_arviz(), method="rank").beta.max()
     assert rhat > 1.04 and rhat == pytest.approx(res.diagnostics["rhat"], abs=0.03)
 
 

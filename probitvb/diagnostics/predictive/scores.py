@@ -29,10 +29,6 @@ class HeldOut:
     fit: Fit | None = None  # the one fit from which each was left out, if there is one
 
     @property
-    def own(self) -> Array:
-        return self.scores
-
-    @property
     def elpd(self) -> float:
         return self.training.total(self.scores)
 
