@@ -30,7 +30,7 @@ from .inference.solver import Solver
 from .model import ProbitVB, probit_vb
 from .priors import GroupPrior, Normal, Prior, SpikeSlab
 from .results.coefficients import Marginal
-from .results.hypotheses import Contrasts, WaldTest
+from .results.hypotheses import Contrasts, FTest, WaldTest
 from .results.predictions import Prediction
 from .storage.loading import load
 from .validation import compare, cross_validate
@@ -47,6 +47,7 @@ __all__ = [
     "DataWarning",
     "EP",
     "Exact",
+    "FTest",
     "FormulaError",
     "GoodnessOfFit",
     "GroupPrior",

@@ -29,6 +29,7 @@ DEFAULT_GROUP_PRIOR = GroupPrior()
 def make_problem(
     training: Training, prior: Prior, group_prior: GroupPrior = DEFAULT_GROUP_PRIOR
 ) -> Problem:
+    """The arrays that a solver needs."""
     _refuse_mixtures(training, prior)
     rows, coefficients, slab = training.rows, training.coefficients, None
     assert isinstance(prior, Normal | SpikeSlab)
@@ -68,6 +69,7 @@ def make_problem(
 
 
 def _likelihood(training: Training) -> Likelihood:
+    """The likelihood of the cells, binary or ordered."""
     response = training.response
     if not response.ordered:
         return Binary(2 * response.y - 1, training.counts)
@@ -106,7 +108,7 @@ def fit_training(
     progress: bool | None,
     group_prior: GroupPrior = DEFAULT_GROUP_PRIOR,
 ) -> Fit:
-    """The fit, whose notes are the warnings that are due."""
+    """Solve and audit a model. The notes of the fit are the warnings that are due."""
     stated = used = copy.deepcopy(prior)  # a labelled covariance could still be written to
     problem = make_problem(training, stated, group_prior)
     require_probit(problem.likelihood)

@@ -92,16 +92,19 @@ def _meaning(name: str, key: Any, model: ModelTerms) -> tuple[int, Array]:
 
 
 def _names_intercept(value: Any, model: ModelTerms) -> bool:
+    """Whether a setting gives the intercept a value of its own."""
     if not isinstance(value, dict):
         return isinstance(value, tuple)
     return any(np.any(model.orders[model.locate(str(key))[0]] == 0) for key in value)
 
 
 def _by_order(values: Mapping[int, float]) -> dict[str, float]:
+    """Values by order of interaction, under the keys that users write."""
     return {f"order {order}": float(value) for order, value in values.items()}
 
 
 def _show(value: Any) -> str:
+    """A setting, shortened for a summary."""
     if isinstance(value, dict):
         shown = [f"{key}: {_show(item)}" for key, item in list(value.items())[:8]]
         return "{" + ", ".join(shown + ["..."] * (len(value) > 8)) + "}"
@@ -118,8 +121,8 @@ class Prior:
 
     def settings(self) -> dict[str, Any]:
         """The arguments that would make this prior again."""
-        found = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in found.items() if value is not None}
+        settings = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in settings.items() if value is not None}
 
     def __str__(self) -> str:
         shown = ", ".join(f"{name}={_show(value)}" for name, value in self.settings().items())
@@ -145,7 +148,8 @@ class Normal(Prior):
     ----------
     scale : float, "auto", mapping or sequence
         The prior standard deviation. "auto" learns one scale for the main effects and one for
-        each order of interaction, and leaves the intercept at 5. A mapping's keys are columns
+        each order of interaction, and leaves the intercept at 5. EP and "exact" integrate over
+        those scales; PFM and MF fit at their posterior median. A mapping's keys are columns
         (`"wc[T.yes]"`), terms (`"wc"`, `"age:wc"`), orders (`"order 2"`) and `"default"`; its
         values may be "auto". A sequence has one value for each coefficient.
     mean : float, mapping or sequence
@@ -175,10 +179,10 @@ class Normal(Prior):
             object.__setattr__(self, "cov", _checked_covariance(self.cov))
 
     def settings(self) -> dict[str, Any]:
-        found = super().settings()
+        settings = super().settings()
         if self.cov is not None:
-            del found["scale"]
-        return found
+            del settings["scale"]
+        return settings
 
     def __str__(self) -> str:
         return super().__str__() if self.cov is None else f"Normal(mean={_show(self.mean)}, cov)"
@@ -194,6 +198,7 @@ class Normal(Prior):
         return mean, scale**2 * (1.0 if self.expected_active is None else self.expected_active / p)
 
     def _covariance(self, model: ModelTerms) -> Array:
+        """`cov` as an array, in the order of the coefficients."""
         cov, names = self.cov, model.names
         if hasattr(cov, "columns") and not all(isinstance(label, int) for label in cov.columns):
             odd = set(names) ^ set(cov.columns)
@@ -243,6 +248,7 @@ class Normal(Prior):
 
 
 def _checked_covariance(cov: Any) -> Any:
+    """A read-only copy of a covariance matrix, or an error that says what is wrong."""
     if hasattr(cov, "columns"):
         if set(cov.index) != set(cov.columns):
             raise OptionError("The rows and the columns of cov must have the same labels.")
@@ -266,7 +272,7 @@ def _checked_covariance(cov: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class SpikeSlab(Prior):
-    """Each standardized coefficient is exactly zero, or else normal. It is fitted by EP.
+    """Each standardized coefficient is exactly zero, or else normal. EP or "exact" fits it.
 
     The intercept is always included, with scale 5, unless a mapping names it.
 
@@ -289,6 +295,7 @@ class SpikeSlab(Prior):
 
     @staticmethod
     def _default_rates(model: ModelTerms) -> dict[int, float]:
+        """The default inclusion probability of each order of interaction."""
         counts = np.bincount(model.orders)
         present = [order for order in range(1, len(counts)) if counts[order]]
         return {k: min(0.5, math.sqrt(counts[present[0]]) / counts[k]) for k in present}

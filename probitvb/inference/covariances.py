@@ -12,7 +12,7 @@ from ..utils.types import Array
 
 
 def count(q: int) -> int:
-    """The number of parameters."""
+    """The number of parameters of a q × q covariance."""
     return q * (q + 1) // 2
 
 
@@ -29,7 +29,7 @@ def roots(parameters: Array, q: int) -> Array:
 
 
 def parameters_of(roots: Array) -> Array:
-    """The inverse of `roots`."""
+    """The parameters that give these roots: the inverse of `roots`."""
     rest = np.sqrt(np.cumsum(roots[:, :, ::-1] ** 2, axis=2)[:, :, ::-1])
     rows, columns = np.tril_indices(roots.shape[1], -1)
     partial = np.arcsinh(roots[:, rows, columns] / rest[:, rows, columns + 1])
@@ -37,7 +37,7 @@ def parameters_of(roots: Array) -> Array:
 
 
 def log_prior(parameters: Array, q: int, prior: GroupPrior) -> Array:
-    """Exponential sds and LKJ correlations, under which the partial ones are independent betas."""
+    """The log density of exponential sds and LKJ correlations (Lewandowski et al. 2009)."""
     scaled, angles = parameters[:q] - np.log(prior.scale), parameters[q:]
     total = (scaled - np.exp(scaled)).sum(axis=0)
     if q == 1:

@@ -1,4 +1,4 @@
-"""Batches of one-dimensional distributions. Arguments and results have shape (k, m)."""
+"""Batches of one-dimensional distributions, and weighted points that stand for a distribution."""
 
 from __future__ import annotations
 
@@ -35,12 +35,13 @@ def find_root(
 
 @cache
 def _legendre() -> tuple[Array, Array]:
+    """The nodes and weights of a Gauss–Legendre rule on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(16)
     return (nodes + 1) / 2, weights / 2
 
 
 class Distributions(ABC):
-    """k distributions, each described after subtracting its `mean` and dividing by its `sd`."""
+    """k distributions, whose methods take and give arrays of shape (k, m)."""
 
     def __init__(self, mean: Array, sd: Array) -> None:
         self.mean, self.sd = mean[:, None], np.maximum(sd, 1e-150)[:, None]
@@ -58,6 +59,7 @@ class Distributions(ABC):
         return np.exp(self._log_parts(y)[0])
 
     def _standard(self, x: Array) -> Array:
+        """Values less the mean, over the sd."""
         with np.errstate(over="ignore"):
             return np.clip((x - self.mean) / self.sd, -1e100, 1e100)
 
@@ -70,6 +72,7 @@ class Distributions(ABC):
         return np.hstack(self.log_tails(np.zeros((1, 1))))
 
     def logpdf(self, x: Array) -> Array:
+        """The log density."""
         return self._log_parts(self._standard(x))[2] - np.log(self.sd)
 
     def ppf(self, q: Array) -> Array:

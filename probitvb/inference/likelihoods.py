@@ -111,7 +111,7 @@ class Likelihood(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Binary(Likelihood):
-    """The latent is above zero where the sign is 1, and below where it is −1."""
+    """A binary outcome: the latent is above zero where the sign is 1, and below where it is −1."""
 
     signs: Array
     counts: Array | None = None
@@ -138,10 +138,10 @@ class Binary(Likelihood):
 
     def moments(self, mean: Array, spread: Array | float = 1.0) -> Moments:
         signs, x = self._folded(mean, spread)
-        found = truncated.moments(x)
-        for odd in found.ratio, found.mean:
+        folded = truncated.moments(x)
+        for odd in folded.ratio, folded.mean:
             odd *= signs
-        return found
+        return folded
 
     def log_mass_and_ratio(self, mean: Array, spread: Array | float = 1.0) -> tuple[Array, Array]:
         signs, x = self._folded(mean, spread)
@@ -177,12 +177,15 @@ _NARROWEST = 1e-5  # in sds: the variance of a narrower interval would be lost t
 
 
 class _Halves(NamedTuple):
+    """An interval as the difference of two one-sided truncations."""
+
     signs: Array  # −1 where the interval was mirrored
     near: Moments  # of b − Z, given Z < b
     far: Moments  # of a − Z, given Z < a
     odds: Array  # ρ/(1 − ρ)
 
     def mixed(self, near: Array, far: Array) -> Array:
+        """A moment of the interval, from that moment of each truncation."""
         return near + self.odds * (near - far)
 
 
@@ -203,6 +206,7 @@ class Ordered(Likelihood):
 
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:
+        """Each row's lower and upper cutpoint."""
         edges = np.concatenate([[-np.inf], self.cuts, [np.inf]])
         return edges[self.categories], edges[self.categories + 1]
 

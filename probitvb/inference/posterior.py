@@ -72,7 +72,7 @@ class Posterior(Covariance):
     @property
     @abstractmethod
     def mean(self) -> Array:
-        """E β."""
+        """The posterior mean of the unknowns."""
 
     @abstractmethod
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -95,7 +95,7 @@ class Posterior(Covariance):
 
     @property
     def uncorrected(self) -> Posterior:
-        """Without any corrections that are costly, and so made only on demand."""
+        """The posterior without the corrections that are costly, and so made only on demand."""
         return self
 
     def draws_of(self, functionals: Design, size: int, rng: np.random.Generator) -> Array:
@@ -141,6 +141,7 @@ class Posterior(Covariance):
         return draws
 
     def sun(self, functionals: Design) -> SUNParameters:
+        """The parameters of the unified skew-normal distribution of L β, if it has one."""
         raise NotAvailableError(
             "sun_params belongs to method='pfm' and method='exact'. This posterior is not a "
             "unified skew-normal; see params and cov_params()."

@@ -48,7 +48,7 @@ class Labels(Protocol):
 
 
 class Slab(NamedTuple):
-    """βⱼ ~ N(0, variancesⱼ) with probability ratesⱼ, and is zero otherwise."""
+    """A spike-and-slab prior: βⱼ ~ N(0, variancesⱼ) with probability ratesⱼ, and else zero."""
 
     rates: Array
     variances: Array
@@ -56,6 +56,8 @@ class Slab(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A model as arrays: P(yᵢ | xᵢᵀβ + offsetᵢ), with the prior of β."""
+
     design: Design
     likelihood: Likelihood
     offset: Array
@@ -103,10 +105,12 @@ class Problem:
 
     @property
     def unknowns(self) -> Unknowns:
+        """Where each part of the posterior vector stands."""
         return self.structure.unknowns if self.structure else Unknowns(self.design.shape[1])
 
     @property
     def features(self) -> frozenset[Feature]:
+        """What this model needs of a solver."""
         counts = self.likelihood.counts
         present = {
             Feature.SPIKE_SLAB: self.slab is not None,

@@ -15,7 +15,7 @@ from .problem import Feature, Problem
 
 
 class Evidence(NamedTuple):
-    """What EP knows about prediction."""
+    """EP's marginal likelihood and its leave-one-out predictions."""
 
     log_evidence: float
     # Φ of these is P(yᵢ = 1), with one observation of row i left out. For an ordered outcome they
@@ -88,6 +88,8 @@ class Audit(ABC):
 
 @dataclass(frozen=True)
 class Solution:
+    """A solver's posterior, with how the search for it went."""
+
     posterior: Posterior
     n_iter: int
     converged: bool
@@ -119,6 +121,7 @@ class Solver(ABC):
 
 
 def out_of_iterations(solver: Solver, count: int) -> str:
+    """The message for a solver that stopped at its limit."""
     return (
         f"{solver.title} did not converge in {count:,} iterations, so its numbers are not final. "
         f"Allow more with method={type(solver).__name__}(max_iter=...), or use a narrower prior."

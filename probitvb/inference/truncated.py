@@ -17,6 +17,8 @@ _CANCELLED, _TERMS = -10.0, 14
 
 
 class Moments(NamedTuple):
+    """The mean and variance of a truncated normal, with two forms that do not cancel."""
+
     ratio: Array  # φ(x)/Φ(x), the derivative of log Φ
     mean: Array  # x + ratio
     shrink: Array  # 1 − variance, the curvature of −log Φ; accurate even where it is tiny
@@ -29,6 +31,7 @@ def mills(x: Array) -> Array:
 
 
 def moments(x: Array) -> Moments:
+    """The moments at each x, by an asymptotic series where the direct formula would cancel."""
     ratio = mills(x)
     mean = x + ratio
     shrink = ratio * mean
@@ -59,17 +62,17 @@ def cumulants(x: Array, highest: int = 6) -> list[Array]:
     """Cumulants 2 to `highest` (at most 6), by differentiating ζ₂ = −ζ₁(x + ζ₁) again and again."""
     ratio, mean, shrink, variance = moments(x)
     slope, bend = mean + ratio, 1 - 2 * shrink
-    found = [variance, shrink * slope - ratio]
+    values = [variance, shrink * slope - ratio]
     if highest > 3:
-        found.append(2 * shrink * variance - found[1] * slope)
-        found.append(-found[2] * slope - 3 * found[1] * bend)
-        found.append(-found[3] * slope - 4 * found[2] * bend - 6 * found[1] ** 2)
+        values.append(2 * shrink * variance - values[1] * slope)
+        values.append(-values[2] * slope - 3 * values[1] * bend)
+        values.append(-values[3] * slope - 4 * values[2] * bend - 6 * values[1] ** 2)
     far = x < _CANCELLED
     if far.any():
         inverse = -1 / x[far]
-        for order in range(3, len(found) + 2):
-            found[order - 2][far] = inverse**order * polyval(inverse**2, _series(order))
-    return found[: highest - 1]
+        for order in range(3, len(values) + 2):
+            values[order - 2][far] = inverse**order * polyval(inverse**2, _series(order))
+    return values[: highest - 1]
 
 
 def characteristic(x: Array, u: Array) -> Array:

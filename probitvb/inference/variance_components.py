@@ -89,6 +89,7 @@ class VarianceComponents:
 
     @cached_property
     def unknowns(self) -> Unknowns:
+        """Where each part of the posterior vector stands."""
         shapes = tuple((term.levels, term.inputs.shape[1]) for term in self.groups)
         return Unknowns(self.design.shape[1], shapes, len(self.likelihood.cuts))
 
@@ -114,7 +115,7 @@ class VarianceComponents:
         return np.concatenate([np.zeros((1, gaps.shape[1])), gaps.cumsum(axis=0)])
 
     def tail(self, theta: Array) -> Array:
-        """The unknowns from `Unknowns.gaussian` on, as (some, draws)."""
+        """The unknowns that θ fixes, the cutpoints and the roots, as (some, draws)."""
         roots = (root.reshape(len(root), -1).T for root in self.roots(theta))
         return np.concatenate([self.cuts(theta)[1:], *roots])
 
@@ -123,7 +124,7 @@ class VarianceComponents:
         return float(self.prior.variance.flat[0])
 
     def log_prior(self, theta: Array) -> Array:
-        """For ordered normal cutpoints, the intercept is integrated out: see `population_prior`."""
+        """The log density of θ. An ordered outcome's intercept is left to `population_prior`."""
         (terms, gaps), count = self._parts(theta), self.unknowns.cutpoints
         total = sum(covariances.log_prior(*term, self.group_prior) for term in terms)
         if count > 1:
@@ -147,6 +148,7 @@ class VarianceComponents:
         return GaussianPrior(mean, variance)
 
     def likelihood_at(self, theta: Array) -> Likelihood:
+        """The likelihood with the cutpoints of one θ."""
         given = self.likelihood
         if not isinstance(given, Ordered):
             return given
@@ -155,10 +157,10 @@ class VarianceComponents:
     @cached_property
     def factors(self) -> dict[str, list[int]]:
         """The terms of each grouping factor."""
-        found: dict[str, list[int]] = {}
+        result: dict[str, list[int]] = {}
         for k, term in enumerate(self.groups):
-            found.setdefault(term.factor, []).append(k)
-        return found
+            result.setdefault(term.factor, []).append(k)
+        return result
 
     @cached_property
     def eliminated(self) -> list[int]:
@@ -193,12 +195,13 @@ class VarianceComponents:
         return np.clip(theta.T, low, np.where(self.is_correlation, _MOST_ANGLE, _MOST_LOG)).T
 
     def positions(self, term: int) -> Array:
-        """Of a term's effects among the unknowns, as (levels + 1, q)."""
+        """The positions of a term's effects among the unknowns, as (levels + 1, q)."""
         part = self.unknowns.effects(term)
         return np.arange(part.start, part.stop).reshape(-1, self.unknowns.groups[term][1])
 
     @cached_property
     def plan(self) -> Elimination:
+        """The elimination of the largest factor."""
         inner = np.hstack([self.positions(term) for term in self.eliminated])
         return Elimination(inner, self.unknowns.p, self.unknowns.gaussian)
 
@@ -246,6 +249,7 @@ class VarianceComponents:
 
     @cached_property
     def _rows(self) -> tuple[Packed, list[LevelRun]]:
+        """The training rows in the form that the elimination reads."""
         packed = self.plan.pack(self._effects)
         assert packed is not None
         return packed, list(self.plan.runs(self.design, packed.codes))
@@ -326,13 +330,13 @@ class VarianceComponents:
     @cached_property
     def _pair_sums(self) -> list[Combinations]:
         """For each term, vₐ + v_b of each level, for each a ≥ b in turn."""
-        found = []
+        result = []
         for term, (_, q) in enumerate(self.unknowns.groups):
             columns = self.positions(term)[:, np.transpose(np.tril_indices(q))].ravel()
             parts = np.ones(len(columns)), columns, np.arange(0, len(columns) + 1, 2)
             shape = len(columns) // 2, self.unknowns.gaussian
-            found.append(Combinations(sparse.csr_matrix(parts, shape)))
-        return found
+            result.append(Combinations(sparse.csr_matrix(parts, shape)))
+        return result
 
     def slopes(self, theta: Array, fit: FixedPoint) -> Array:
         """The gradient of EP's log evidence. At a fixed point the sites' change does not enter."""

@@ -45,7 +45,7 @@ def with_unit_effects(prior: GaussianPrior, size: int) -> GaussianPrior:
 
 
 class GroupedSpace(Space):
-    """A state is δ itself."""
+    """A regression with group effects. Its state is the shift δ itself."""
 
     def __init__(
         self,
@@ -91,6 +91,8 @@ def _apply(blocks: Array, values: Array) -> Array:
 
 
 class GroupedCore(Core):
+    """The factorization by the Schur complement that this module opens with."""
+
     space: GroupedSpace
 
     def __init__(self, space: GroupedSpace, weights: Array | None) -> None:
@@ -143,6 +145,7 @@ class GroupedCore(Core):
 
     @cached_property
     def _t(self) -> Array:
+        """T, the covariance of the outer unknowns."""
         return self._factor.T @ self._factor
 
     def _assembled(self, outer: Array, e: Array) -> Array:
@@ -194,9 +197,9 @@ class GroupedCore(Core):
                 h_a += h_c * value[:, None]
                 form += value * (t_x + t_a)
                 with_others[run.rows, slot] = t_a - np.einsum("ka,ka->k", h_c, y)
-            found = y + _apply(np.take(blocks, run.local, axis=0), y) - h_a
-            variances[run.rows] = form + np.einsum("ka,ka->k", y, found - h_a)
-            with_level[run.rows] = _apply(u.swapaxes(1, 2), found)
+            with_v = y + _apply(np.take(blocks, run.local, axis=0), y) - h_a
+            variances[run.rows] = form + np.einsum("ka,ka->k", y, with_v - h_a)
+            with_level[run.rows] = _apply(u.swapaxes(1, 2), with_v)
         return np.maximum(variances, 0.0), np.hstack([with_level, with_others])
 
     @property
@@ -260,6 +263,8 @@ class LevelRun:
 
 
 class Elimination:
+    """Which unknowns are eliminated level by level, and which are left to a dense matrix."""
+
     def __init__(self, inner: Array, p: int, size: int) -> None:
         """`inner` is (levels, q): the eliminated effects' positions among `size` unknowns."""
         self.inner, self.p, (self.levels, self.q) = inner, p, inner.shape
@@ -272,7 +277,7 @@ class Elimination:
         self._place[self.outer] = np.arange(len(self.outer)) - p
 
     def pack(self, effects: sparse.csr_matrix) -> Packed | None:
-        """From the weights on all effects; None if a functional touches several levels."""
+        """Functionals in packed form, from their weights on all effects; None if there is none."""
         k = effects.shape[0]
         rows, unknowns = np.repeat(np.arange(k), np.diff(effects.indptr)), effects.indices + self.p
         is_inner, place = self._is_inner[unknowns], self._place[unknowns]

@@ -41,7 +41,7 @@ class GaussianPrior:
 
 
 class LinearSolve(NamedTuple):
-    """What the core makes of a vector r: the shift δ = V Xᵀ r, in three forms."""
+    """The solution δ = V Xᵀ r for some vector r, in the three forms that solvers need."""
 
     state: Array
     predictor: Array  # X δ = Σ r
@@ -57,7 +57,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def covariance(self, functionals: Design) -> Array:
-        """L V Lᵀ, k × k."""
+        """The k × k matrix L V Lᵀ."""
 
 
 class Space(ABC):
@@ -74,7 +74,7 @@ class Space(ABC):
     @property
     @abstractmethod
     def rank(self) -> int:
-        """The length of a state."""
+        """The length of a state: p, or n where the algebra is that of the rows."""
 
     @abstractmethod
     def core(self, weights: Array | None) -> Core:
@@ -87,15 +87,15 @@ class Space(ABC):
 
     @abstractmethod
     def shift(self, state: Array) -> Array:
-        """δ, (p,) or (p, draws)."""
+        """The shift δ = β − m that a state stands for, (p,) or (p, draws)."""
 
     @abstractmethod
     def predictor(self, state: Array) -> Array:
-        """X δ."""
+        """The change X δ in the linear predictors."""
 
     @abstractmethod
     def penalty(self, state: Array) -> float:
-        """δᵀ S⁻¹ δ."""
+        """Minus twice the log prior of the shift: δᵀ S⁻¹ δ."""
 
 
 class Core(Covariance):
@@ -108,7 +108,7 @@ class Core(Covariance):
     @property
     @abstractmethod
     def leverage(self) -> Array:
-        """The diagonal of Σ."""
+        """The variance of each linear predictor: the diagonal of Σ."""
 
     @cached_property
     def retained(self) -> Array:
@@ -117,7 +117,7 @@ class Core(Covariance):
 
     @cached_property
     def retained_by_one(self) -> Array:
-        """As `retained`, with only one of the row's observations taken out."""
+        """The same share, with only one of the row's observations taken out."""
         counts = self.space.likelihood.counts
         if counts is None:
             return self.retained

@@ -14,6 +14,7 @@ _FILLED = 0.1  # from this share of non-zeros on, dense products are the quicker
 
 
 def ill_conditioned() -> DataError:
+    """The error for a matrix that cannot be factorized in double precision."""
     return DataError(
         "The model cannot be solved in double precision: predictors or rows are collinear, and "
         "the prior is too wide to tell them apart. Keep standardize=True, use a smaller prior "
@@ -22,6 +23,7 @@ def ill_conditioned() -> DataError:
 
 
 def _invert_lower(lower: Array, out: Array) -> None:
+    """Write the inverse of a lower-triangular matrix into `out`, by halving it."""
     size = len(lower)
     if size <= 40:
         # The transpose needs no pivoting, so rows of very different size keep their digits.
@@ -70,4 +72,5 @@ def compact(matrix: sparse.csr_matrix) -> Array | sparse.csr_matrix:
 
 
 def as_dense(matrix: Array | sparse.spmatrix) -> Array:
+    """The matrix as an array, whether or not it is sparse."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

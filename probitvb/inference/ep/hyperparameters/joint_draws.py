@@ -30,7 +30,7 @@ _SKEWING_ROWS = 600  # the most that are sampled to give the coefficients their 
 
 
 class MixtureDraws:
-    """`core`, `solved` and `update` belong to the `central` component."""
+    """A source of draws. `core`, `solved` and `update` belong to the `central` component."""
 
     def __init__(
         self,

@@ -1,8 +1,9 @@
-"""The mean, under EP's Gaussian, of the product of the corrections of each level's rows.
+"""Quadrature over each level's effects, for the correction of EP for small groups.
 
-A row's correction is its true term over its site. Given s, the level's standardized weighted sums
-of linear predictors, its rows are all but independent. So that mean is an integral over s, in as
-many dimensions as the level has effects, of a product of functions that have a closed form.
+What is wanted is E Πᵢ εᵢ over a level's rows, under EP's Gaussian, where a row's correction εᵢ is
+its true term over its site. Given s, the level's standardized weighted sums of linear predictors,
+its rows are all but independent. So that mean is an integral over s, in as many dimensions as the
+level has effects, of a product of functions that have a closed form.
 """
 
 from __future__ import annotations
@@ -111,7 +112,7 @@ def _covariance(grid: Array, weights: Array) -> Array:
 
 
 def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iterator[Integral]:
-    """`order` sorts the rows by `codes`. O(n) times a dozen or so nodes."""
+    """The integrals of all levels, a few at a time. `order` sorts the rows by `codes`."""
     likelihood, leverage, d = sweep.space.likelihood, sweep.core.leverage, loadings.shape[1]
     explained = np.minimum((loadings**2).sum(axis=1), leverage)
     counts = likelihood.each_count()
@@ -130,14 +131,14 @@ def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iter
         for rows, starts in _runs(
             codes, order[sorted_rules == rule], CACHED_BLOCK // (8 * grid.shape[1])
         ):
-            own, total = (likelihood.take(rows), columns[:, rows, None]), leverage[rows, None]
+            terms, total = (likelihood.take(rows), columns[:, rows, None]), leverage[rows, None]
             shift, prior = loadings[rows] @ grid, log_weights
             if prior is None:
                 shift *= reach[codes[rows], None]
                 prior = -np.outer(reach[codes[rows[starts[:-1]]]] ** 2 / 2, (grid**2).sum(axis=0))
-            given = Cavity.of(*own, shift, total - explained[rows, None])
+            given = Cavity.of(*terms, shift, total - explained[rows, None])
             logs, slopes = given.log_mean()
-            logs -= Cavity.of(*own, 0 * total, total).log_mean()[0]
+            logs -= Cavity.of(*terms, 0 * total, total).log_mean()[0]
             sums = sparse.csr_matrix((counts[rows], np.arange(len(rows)), starts))
             logs = sums @ logs + prior
             peak = logs.max(axis=1, keepdims=True)

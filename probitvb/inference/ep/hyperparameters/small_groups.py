@@ -62,6 +62,7 @@ class Partition(NamedTuple):
 
 
 def _partitions(structure: VarianceComponents, theta: Array, sweep: Sweep) -> Iterator[Partition]:
+    """The levels of each factor, the largest first, and their overlaps with the largest."""
     core, groups = sweep.core, structure.groups
     largest = groups[structure.eliminated[0]]
     roots = structure.roots(theta)
@@ -89,6 +90,7 @@ def population_axes(core: Core, p: int) -> tuple[Array, Array]:
 
 
 def _affords_second_order(sweep: Sweep, p: int) -> bool:
+    """Whether the coefficients are few enough for their covariance to be corrected."""
     return not sweep.space.wide and len(sweep.space.likelihood) * p * p <= _MOST_PRODUCTS
 
 
@@ -137,7 +139,7 @@ class SmallGroups:
                     yield part, integral
 
     def at(self, theta: Array, sweep: Sweep) -> Correction:
-        """With a for the expected slopes of the rows' log corrections, the mean gains V Xᵀa."""
+        """The correction at one θ. For the expected slopes a of the log εᵢ, the mean gains V Xᵀa."""
         n, widening = len(sweep.space.likelihood), None
         log_ratio, pull = 0.0, np.zeros(n)
         for part, integral in self._integrals(theta, sweep):

@@ -30,7 +30,7 @@ _FLATTEST = 1e-4  # the least precision of the prior, in u: it keeps the prior's
 
 
 class Coreset:
-    """β = mean + `root` u and g = `rows` u. The prior of u has `precision` and `natural`."""
+    """The small model: β = mean + `root` u, and the linear predictors move by `rows` u."""
 
     def __init__(self, core: Core, remainder: Remainder) -> None:
         design, p = core.space.design, core.space.design.shape[1]
@@ -47,6 +47,7 @@ class Coreset:
             self._rake(_information_of_all(core, self.root), sampled | ~sampled.any())
 
     def _information(self) -> Array:
+        """The sites' precision in u, from the rows that are kept."""
         return self.rows.T * (self.remainder.counts * self.remainder.precision) @ self.rows
 
     def _rake(self, wanted: Array, free: Array) -> None:
@@ -65,16 +66,18 @@ class Coreset:
 
     @cached_property
     def precision(self) -> Array:
+        """The precision of the prior of u: what the sites leave of the identity."""
         values, vectors = np.linalg.eigh(self._information())
         return vectors * np.maximum(1 - values, _FLATTEST) @ vectors.T
 
     @cached_property
     def natural(self) -> Array:
+        """The prior precision of u times its prior mean."""
         return -(self.remainder.counts * self.remainder.pull) @ self.rows
 
     @cached_property
     def most_skewness(self) -> float:
-        """A bound on any functional's, as no covariance with a row exceeds that row's sd."""
+        """A bound on any functional's skewness: no covariance with a row exceeds that row's sd."""
         weights = self.remainder.counts * np.abs(self.remainder.skew)
         weights *= np.sqrt(self.remainder.variance)
         return float(np.linalg.eigvalsh(self.rows.T * weights @ self.rows)[-1])
@@ -114,7 +117,7 @@ def _information_of_all(core: Core, root: Array) -> Array:
 
 
 def _sizes(remainder: Remainder) -> Array:
-    """Half for a row's share of the information, and half for its share of the skewness."""
+    """A row's size for sampling: its share of the information plus that of the skewness."""
     information = remainder.counts * remainder.variance
     skewness = information * np.abs(remainder.skew) * np.sqrt(remainder.variance)
     information *= remainder.precision

@@ -1,0 +1,52 @@
+"""Prior scales that are integrated over, against a grid of fits at fixed scales."""
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.special import logsumexp, softmax
+
+from benchmarks.learnt_scales import coverage, simulated
+from probitvb import Normal, ProbitVB
+
+
+@pytest.fixture(scope="module", params=[(120, 12), (40, 150)], ids=["tall", "wide"])
+def fits(request):
+    """A fit with its scale learnt; and on a grid of log τ, fixed fits with their log weights."""
+    n, p = request.param
+    y, x, _ = simulated(0.3, 0, n)
+    x, thetas = x[:, : p + 1], np.linspace(-5, 4.6, 33)
+    res = ProbitVB(y, x, prior=Normal("auto")).fit("ep")
+    # Standardized columns have an sd of 0.5, so a typical row has the sum of squares p/4.
+    sds = np.exp(thetas) / np.sqrt(p / 4 * (n - 1) / n)
+    fixed = [ProbitVB(y, x, prior=Normal([5, *[sd] * p])).fit("ep") for sd in sds]
+    prior = np.log(2 / np.pi) + thetas - np.log1p(np.exp(2 * thetas)) - (np.exp(thetas) / 60) ** 4
+    return res, fixed, sds, prior + [fit.log_evidence for fit in fixed] + np.log(0.3)
+
+
+def test_moments_and_evidence_are_those_of_the_grid(fits):
+    res, fixed, _, logs = fits
+    weights, means = softmax(logs), np.array([fit.params for fit in fixed])
+    sd = np.sqrt(weights @ ([fit.bse**2 for fit in fixed] + (means - weights @ means) ** 2))
+    np.testing.assert_allclose((res.params - weights @ means) / sd, 0, atol=0.03)
+    np.testing.assert_allclose(res.bse, sd, rtol=0.06)
+    assert res.log_evidence == pytest.approx(logsumexp(logs), abs=0.08)
+
+
+@pytest.mark.parametrize("method", ["ep", "pfm"])
+@pytest.mark.filterwarnings("ignore::probitvb.ApproximationWarning")
+def test_the_prior_shows_the_posterior_median(fits, method):
+    res, _, sds, logs = fits
+    weights = softmax(logs)
+    median = np.exp(np.interp(0.5, np.cumsum(weights) - weights / 2, np.log(sds)))
+    assert res.model.fit(method).prior.scale["order 1"] == pytest.approx(median, rel=0.1)
+
+
+def test_the_prior_of_a_scale_is_a_density(fits):
+    scales = fits[0]._fit.finished.problem.scales
+    assert quad(lambda t: np.exp(scales.log_prior(np.array([t]))), -30, 6)[0] == pytest.approx(
+        1, 1e-5
+    )
+
+
+def test_intervals_hold_the_true_probabilities_of_wide_data():
+    assert np.mean([coverage(0.15, seed, "ep")[0] for seed in range(100, 103)]) > 0.9
