@@ -32,7 +32,8 @@ def members(owner):
 
 def test_every_error_and_warning_is_exported():
     hidden = [c.__name__ for c in CLASSES if issubclass(c, Exception) and c not in EXPORTS.values()]
-    assert hidden == ["NoSlopeError"]  # always caught, to give an effect of NaN and a warning
+    # Both are always caught: to give an effect of NaN, and to name what a file cannot hold.
+    assert hidden == ["NoSlopeError", "UnstorableError"]
 
 
 def test_every_class_that_a_call_returns_is_exported():
