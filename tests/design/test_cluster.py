@@ -13,8 +13,13 @@ from helpers import fit, fit_matrix, frame, problem, same_fit
 from probitvb import NotAvailableError, ProbitVB
 from probitvb.inference.tall import coreset
 
-LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-LOCAL["protocol"] = "tcp"
+LOCAL = {
+    "host": "127.0.0.1",
+    "protocol": "tcp",
+    "threads_per_worker": 1,
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},  # a free port
+}
 
 
 @pytest.fixture(scope="module")

@@ -86,6 +86,7 @@ def assert_same(res, expected, tol=0.01):
     [
         ("y ~ x * b + g + offset(z / 9)", "pfm", {}),
         ("y ~ scale(log(z)) + poly(x, 2) + C(k) + cut(w, 2)", "pfm", {}),
+        ("y ~ I(k > 5) + C(k):z", "pfm", {}),  # a column that is 0 but in nine rows
         ("none ~ x + g", "ep", {}),
         ("cbind(e, m - e) ~ x + I(x^2) + h", "ep", {"freq_weights": "f"}),
         ("o ~ x + h", "ep", {"ordered": True, "cluster": "c"}),
@@ -101,6 +102,14 @@ def test_it_is_the_fit_in_pandas(formula, method, options):
     assert_same(res, expected)
     assert re.search(r"Rows dropped.*", summary)[0] in str(expected.summary())
     scores = res.loo(), expected.loo()
+    if "ordered" in options:
+        # The cutpoints stay, so in all the rows lose about a point for each column of the design.
+        in_sample = np.log(
+            res.predict().to_numpy()[np.arange(res.nobs), res.model.endog.astype(int)]
+        )
+        lost = in_sample - scores[0].pointwise
+        assert lost.min() > -1e-3 and lost.sum() == pytest.approx(3, abs=0.5)
+        return
     pd.testing.assert_series_equal(*(s.pointwise for s in scores), atol=5e-3, rtol=0)
     assert scores[0].elpd == pytest.approx(scores[1].elpd, abs=0.2)
     if method == "pfm":

@@ -29,6 +29,9 @@ _RIDGE = 0.01
 _MATCHED = 1e-4  # the relative error in an entry of a matrix at which the search stops
 _MOST_STEPS = 80  # of that search: later ones only chase entries that no variance depends on
 _EXACT = 1e-9  # the vectors are then matched to this share of their sampling error, by Newton
+# A direction of the vectors with less sampling error than this, in sds, is left alone. The free
+# rows have next to no part in it, so only wild weights could match it.
+_NEGLIGIBLE = 1e-3
 _LARGEST_TILT = 30.0  # in the log of a weight: only a line search's trial goes so far
 
 
@@ -152,7 +155,8 @@ def calibrate(terms: Terms, weights: Array, free: Array, totals: Totals, metric:
     if not free.any():
         return weights
     fixed, start = terms.totals(weights * ~free), weights[free]
-    basis, vector = _orthonormal(terms.vectors[free] * start[:, None], totals.vector - fixed.vector)
+    features, rest = terms.vectors[free] * start[:, None], totals.vector - fixed.vector
+    basis, vector = _orthonormal(features, rest, metric.information)
     # An entry of a whitened matrix has a sampling variance of about 2/m, so this scale makes the
     # problem about as steep in the matrices as in the orthonormal vectors.
     scale = np.sqrt(len(start) / 2)
@@ -187,12 +191,16 @@ def calibrate(terms: Terms, weights: Array, free: Array, totals: Totals, metric:
     return calibrated
 
 
-def _orthonormal(features: Array, totals: Array) -> tuple[Array, Array]:
-    """Return an orthonormal basis of the features' columns, and the totals in its terms."""
-    norms = np.maximum(np.linalg.norm(features, axis=0), 1e-150)
-    basis, values, axes = np.linalg.svd(features / norms, full_matrices=False)
-    kept = values > 1e-7 * values[0]
-    return basis[:, kept], axes[kept] @ (totals / norms) / values[kept]
+def _orthonormal(features: Array, totals: Array, whiten: Array) -> tuple[Array, Array]:
+    """Return an orthonormal basis of the features' columns, and the totals in its terms.
+
+    With the score in posterior sds, each singular value is the sampling error in its direction.
+    """
+    units = np.eye(len(totals))
+    units[: len(whiten), : len(whiten)] = whiten
+    basis, errors, axes = np.linalg.svd(features @ units.T, full_matrices=False)
+    kept = errors > max(_NEGLIGIBLE, 1e-12 * errors[0])
+    return basis[:, kept], axes[kept] @ (units @ totals) / errors[kept]
 
 
 def _match_exactly(tilts: Array, basis: Array, target: Array) -> Array:

@@ -7,8 +7,9 @@ It is made in rounds, each of which is one pass over all the rows:
    probabilities in proportion to their leverage. So a rare level is sampled heavily or whole.
 2. The client calibrates the sample to the totals, and moves the anchor to its posterior mode.
 
-The rounds end when the anchor moves by less than a posterior sd, since the coreset is then exact to
-second order where the posterior has its mass. That usually takes three to five passes.
+The rounds end when the anchor moves by less than a posterior sd and the curvature stays, since
+the coreset is then exact to second order where the posterior has its mass. That usually takes
+three to five passes.
 """
 
 from __future__ import annotations
@@ -35,6 +36,9 @@ from .calibration import Metric, Terms, Totals, calibrate, gram, likelihood_at, 
 _LEAST_ROWS, _ROWS_EACH, _FEWEST_EACH = 10_000, 300, 100
 _FIXED = 4.0  # a row with this many times the leverage that makes it certain keeps its own count
 _SETTLED = 1.0  # in posterior sds: the length of a move of the anchor that needs no further pass
+# Beside separated rows even a short move changes the curvature, and with it which rows matter. So
+# the information must also have changed by less than this share, in every direction.
+_STEADY = 0.1
 _MOST_PASSES = 10  # so that with those that read a formula, a fit stays under 20
 _UNLEARNT = 25.0  # the anchor's prior variance for coefficients whose scale is still to be learnt
 
@@ -225,10 +229,13 @@ def make_coreset(problem: Problem) -> Coreset:
         assert mode.totals is not None
         move, anchor = mode.unknowns - anchor, mode.unknowns
         curvature = mode.totals.information + prior.precision
-        settled = metric is not None and move @ curvature @ move < _SETTLED**2
+        last, metric = metric, Metric.of(mode.totals._replace(gram=whole_gram), prior.precision)
+        settled = last is not None and move @ curvature @ move < _SETTLED**2
+        if last is not None and settled:
+            ratios = np.linalg.eigvalsh(last.information @ curvature @ last.information.T)
+            settled = np.abs(np.log(ratios)).max() < _STEADY
         if settled:
             break
-        metric = Metric.of(mode.totals._replace(gram=whole_gram), prior.precision)
     likelihood = likelihood_at(cells.categories[rows], problem.likelihood.cuts[1:], weights)
     small = replace(
         problem,
