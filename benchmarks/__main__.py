@@ -19,10 +19,11 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 def hardware():
+    """The processor, and the versions that bear on the times."""
     info = Path("/proc/cpuinfo")
-    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pandas", "statsmodels"))
-    processor = found[1] if found else platform.processor()
+    processor = model[1] if model else platform.processor()
     return f"{os.cpu_count()} cores of {processor}; Python {platform.python_version()}, {packages}"
 
 

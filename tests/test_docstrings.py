@@ -4,7 +4,7 @@ import doctest
 import importlib
 import inspect
 import pkgutil
-import runpy
+import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -12,14 +12,15 @@ import pytest
 
 import probitvb
 
-BUILDER = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "build_api.py"))
+ROOT = Path(__file__).parents[1]
+PAGE = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
 
 
 def examples():
     for module in pkgutil.walk_packages(probitvb.__path__, "probitvb."):
         if ">>>" in Path(module.module_finder.find_spec(module.name).origin).read_text("utf-8"):
-            found = doctest.DocTestFinder().find(importlib.import_module(module.name))
-            yield from (test for test in found if test.examples)
+            tests = doctest.DocTestFinder().find(importlib.import_module(module.name))
+            yield from (test for test in tests if test.examples)
 
 
 # A method of the results has its function's docstring, which needs to run once.
@@ -28,8 +29,9 @@ EXAMPLES = {test.docstring: test for test in examples()}.values()
 
 @pytest.fixture(scope="module")
 def names():
-    exec(BUILDER["SETUP"], found := {})
-    return found
+    """What the reference says that its examples start from."""
+    exec(re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1], namespace := {})
+    return namespace
 
 
 @pytest.mark.parametrize("docstring", EXAMPLES, ids=lambda test: test.name.split(".")[-1])
@@ -39,10 +41,20 @@ def test_examples_run(docstring, names, tmp_path, monkeypatch):
     plt.close("all")
 
 
-def test_the_reference_has_every_export_and_every_method_of_the_results():
-    page = BUILDER["page"]()
-    assert [n for n in probitvb.__all__ if f"\n### {n}\n" not in page] == ["__version__"]
-    public = [name for name, _ in inspect.getmembers(probitvb.ProbitVBResults) if name[0] != "_"]
-    assert [name for name in public if f"#### `{name}" not in page] == []
-    assert "Returns:\n\n- `Scores`: With" in page and "```py\nres.loo().elpd\n" in page
-    assert ">>>" not in page
+def test_the_reference_has_every_export():
+    assert [n for n in probitvb.__all__ if f"::: probitvb.{n}\n" not in PAGE] == ["__version__"]
+
+
+def test_the_site_documents_every_member_of_the_results():
+    griffe = pytest.importorskip("griffe", reason="needs the docs extra")
+    pytest.importorskip("latex2mathml", reason="needs the docs extra")
+    extensions = griffe.load_extensions(f"{ROOT / 'docs' / 'hooks.py'}:BoundFunctions")
+    package = griffe.load("probitvb", search_paths=[ROOT], extensions=extensions)
+    for name, member in inspect.getmembers(probitvb.ProbitVBResults):
+        if name.startswith("_"):
+            continue
+        documented = package["ProbitVBResults"][name]
+        assert documented.docstring.value == inspect.getdoc(member).strip()
+        if callable(member):
+            arguments = [p.name for p in documented.parameters if p.name != "self"]
+            assert arguments == list(inspect.signature(member).parameters)[1:]

@@ -1,0 +1,86 @@
+"""What MkDocs needs to make a site of pages that are written to be read in the repository.
+
+mkdocs.yml names this file twice: for the hooks, and for the extension that mkdocstrings uses.
+"""
+
+import copy
+import html
+import posixpath
+import re
+from pathlib import Path
+
+import griffe
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).parents[1]
+# The pages and figures that are kept outside docs/, and their places in the site.
+OUTSIDE = {
+    "README.md": "start.md",
+    "CHANGELOG.md": "changelog.md",
+    "tests/reference/README.md": "methods/references.md",
+} | {
+    path.relative_to(ROOT).as_posix(): path.relative_to(ROOT).as_posix()
+    for pattern in ("*.md", "figures/*.png")
+    for path in sorted((ROOT / "vignettes").glob(pattern))
+}
+SOURCES = {place: source for source, place in OUTSIDE.items()}
+
+
+def on_files(files, config):
+    """Add the README, the changelog and the vignettes to the site."""
+    for source, place in OUTSIDE.items():
+        files.append(File.generated(config, place, abs_src_path=str(ROOT / source)))
+
+
+def on_page_markdown(markdown, page, **_):
+    """Point relative links at their places in the site, and unescape bars in a table's code."""
+    place = page.file.src_uri
+    folder = posixpath.dirname(SOURCES.get(place, f"docs/{place}"))
+
+    def relink(link):
+        source = posixpath.normpath(posixpath.join(folder, link[0]))
+        target = OUTSIDE.get(source, source.removeprefix("docs/"))
+        return posixpath.relpath(target, posixpath.dirname(place) or ".")
+
+    # Git hosts need `\|` for a bar in a table's code, where Python-Markdown prints the backslash.
+    def unescape(row):
+        return re.sub(r"(`+).+?\1", lambda code: code[0].replace(r"\|", "|"), row[0])
+
+    markdown = re.sub(r"(?<=\]\()[\w./-]+\.(?:md|png)(?=[#)])", relink, markdown)
+    return re.sub(r"^\|.*", unescape, markdown, flags=re.MULTILINE)
+
+
+def on_page_content(content, **_):
+    """Turn LaTeX into MathML, which browsers draw without fetching a script."""
+
+    def mathml(formula):
+        display = "block" if formula[1] == "div" else "inline"
+        return convert(html.unescape(formula[2]), display=display)
+
+    marked = r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
+    return re.sub(marked, mathml, content, flags=re.DOTALL)
+
+
+class BoundFunctions(griffe.Extension):
+    """Document each `name = _method(function)` of the results class by that function."""
+
+    def on_package(self, *, pkg, **_):
+        results = pkg["fitted.ProbitVBResults"]
+        for name, member in list(results.members.items()):
+            call = getattr(member, "value", None)
+            if not isinstance(call, griffe.ExprCall):
+                continue
+            function = pkg[f"fitted.{call.arguments[0]}"]
+            if str(call.function) == "_method":
+                _, *parameters = map(copy.copy, function.parameters)
+                bound = griffe.Function(
+                    name, parameters=griffe.Parameters(*parameters), returns=function.returns
+                )
+            else:
+                bound = griffe.Attribute(name, annotation=function.returns)
+                bound.labels.add("property")
+            bound.lineno = member.lineno
+            bound.docstring = copy.copy(function.docstring)
+            bound.docstring.parent = bound
+            results.set_member(name, bound)
