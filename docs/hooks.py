@@ -62,25 +62,54 @@ def on_page_content(content, **_):
     return re.sub(marked, mathml, content, flags=re.DOTALL)
 
 
-class BoundFunctions(griffe.Extension):
-    """Document each `name = _method(function)` of the results class by that function."""
+class AsCalled(griffe.Extension):
+    """Show functions as users call them, where reading the source alone would mislead."""
 
     def on_package(self, *, pkg, **_):
         results = pkg["fitted.ProbitVBResults"]
         for name, member in list(results.members.items()):
-            call = getattr(member, "value", None)
-            if not isinstance(call, griffe.ExprCall):
-                continue
-            function = pkg[f"fitted.{call.arguments[0]}"]
-            if str(call.function) == "_method":
-                _, *parameters = map(copy.copy, function.parameters)
-                bound = griffe.Function(
-                    name, parameters=griffe.Parameters(*parameters), returns=function.returns
-                )
-            else:
-                bound = griffe.Attribute(name, annotation=function.returns)
-                bound.labels.add("property")
-            bound.lineno = member.lineno
-            bound.docstring = copy.copy(function.docstring)
-            bound.docstring.parent = bound
-            results.set_member(name, bound)
+            if isinstance(call := getattr(member, "value", None), griffe.ExprCall):
+                results.set_member(name, bound_member(member, pkg[f"fitted.{call.arguments[0]}"]))
+        for name in pkg.exports:
+            export = pkg[str(name)]
+            for function in export.members.values() if export.is_class else [export]:
+                described = export if function.name == "__init__" else function
+                if function.is_function and described.docstring:
+                    target = function.final_target if function.is_alias else function
+                    show_arguments(target, described.docstring)
+
+
+def bound_member(assignment, function):
+    """The method or property that `name = _method(function)` or `_attribute(function)` makes."""
+    if str(assignment.value.function) == "_method":
+        _, *parameters = map(copy.copy, function.parameters)
+        member = griffe.Function(
+            assignment.name, parameters=griffe.Parameters(*parameters), returns=function.returns
+        )
+    else:
+        member = griffe.Attribute(assignment.name, annotation=function.returns)
+        member.labels.add("property")
+    member.lineno = assignment.lineno
+    member.docstring = griffe.Docstring(function.docstring.value, parent=member, parser="numpy")
+    return member
+
+
+def show_arguments(function, docstring):
+    """Give each argument its own default, and hide the catch-all for misspelt keywords.
+
+    A constant is shown as its value. Left alone, griffe would give arguments that are described
+    together the type and default of the first.
+    """
+    parameters = {p.name: p for p in function.parameters if p.name != "unknown"}
+    function.parameters = griffe.Parameters(*parameters.values())
+    annotations = [parameter.annotation for parameter in parameters.values()]
+    for parameter in parameters.values():
+        if isinstance(parameter.default, griffe.ExprName) and str(parameter.default).isupper():
+            parameter.default = function.modules_collection[parameter.default.canonical_path].value
+    for section in docstring.parsed:
+        if section.kind is griffe.DocstringSectionKind.parameters:
+            for entry in section.value:
+                if entry.name in parameters:
+                    entry.default = parameters[entry.name].default
+                if any(entry.annotation is annotation for annotation in annotations):
+                    entry.annotation = None

@@ -48,8 +48,10 @@ def test_the_reference_has_every_export():
 def test_the_site_documents_every_member_of_the_results():
     griffe = pytest.importorskip("griffe", reason="needs the docs extra")
     pytest.importorskip("latex2mathml", reason="needs the docs extra")
-    extensions = griffe.load_extensions(f"{ROOT / 'docs' / 'hooks.py'}:BoundFunctions")
-    package = griffe.load("probitvb", search_paths=[ROOT], extensions=extensions)
+    extensions = griffe.load_extensions(f"{ROOT / 'docs' / 'hooks.py'}:AsCalled")
+    package = griffe.load(
+        "probitvb", search_paths=[ROOT], extensions=extensions, docstring_parser="numpy"
+    )
     for name, member in inspect.getmembers(probitvb.ProbitVBResults):
         if name.startswith("_"):
             continue
@@ -58,3 +60,5 @@ def test_the_site_documents_every_member_of_the_results():
         if callable(member):
             arguments = [p.name for p in documented.parameters if p.name != "self"]
             assert arguments == list(inspect.signature(member).parameters)[1:]
+    described = package["ProbitVBResults.effective_dose"].docstring.parsed[1].value
+    assert {entry.name: entry.default for entry in described}["seed"] == "0"
