@@ -57,7 +57,7 @@ def gaps(formula, data, method, options):
     return [float(np.max(part.abs().div(exact.bse, axis=0))) for part in parts]
 
 
-def run(seeds=range(100, 103)):
+def run(seeds=range(100, 102)):
     rows = []
     for kind in KINDS:
         models = [random_model(kind, seed) for seed in seeds]

@@ -32,7 +32,7 @@ def small_samples(monkeypatch):
 
 
 def survey(n=6000, seed=0):
-    """Among its columns, the level "last" and the value k = 9 are in the last few rows alone."""
+    """Among its columns, the level "last" and the value k = 4 are in the last few rows alone."""
     rng, data = np.random.default_rng(seed), frame(n, seed)
     linear = 0.7 * (data.x - 2) + 0.4 * (data.g == "b") - 0.5
     data["o"] = np.digitize(linear + rng.standard_normal(n), [-1, 0, 0.8])
@@ -41,7 +41,7 @@ def survey(n=6000, seed=0):
     data["f"], data["w"] = rng.integers(0, 4, n), rng.lognormal(0, 0.6, n)
     data["c"], data["s"] = rng.integers(0, 60, n), rng.choice(["north", "south"], n)
     data["none"] = data.y * (data.g != "c")
-    data.loc[n - 30 :, "g"], data.loc[n - 9 :, "k"] = "last", 9
+    data.loc[n - 30 :, "g"], data.loc[n - 9 :, "k"] = "last", 4
     data.loc[rng.random(n) < 0.03, "x"] = np.nan
     return data.set_axis(2 * np.arange(n))
 
@@ -86,7 +86,7 @@ def assert_same(res, expected, tol=0.01):
     [
         ("y ~ x * b + g + offset(z / 9)", "pfm", {}),
         ("y ~ scale(log(z)) + poly(x, 2) + C(k) + cut(w, 2)", "pfm", {}),
-        ("y ~ I(k > 5) + C(k):z", "pfm", {}),  # a column that is 0 but in nine rows
+        ("y ~ I(k > 3) + C(k):z", "pfm", {}),  # a column that is 0 but in nine rows
         ("none ~ x + g", "ep", {}),
         ("cbind(e, m - e) ~ x + I(x^2) + h", "ep", {"freq_weights": "f"}),
         ("o ~ x + h", "ep", {"ordered": True, "cluster": "c"}),
