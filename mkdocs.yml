@@ -33,7 +33,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: ["docs/hooks.py:AsCalled"]
+            extensions: [dataclasses, "docs/hooks.py:AsCalled"]
             docstring_style: numpy
             docstring_section_style: list
             filters: ["!^_"]

@@ -7,6 +7,7 @@ import copy
 import html
 import posixpath
 import re
+from importlib import import_module
 from pathlib import Path
 
 import griffe
@@ -104,8 +105,8 @@ def show_arguments(function, docstring):
     function.parameters = griffe.Parameters(*parameters.values())
     annotations = [parameter.annotation for parameter in parameters.values()]
     for parameter in parameters.values():
-        if isinstance(parameter.default, griffe.ExprName) and str(parameter.default).isupper():
-            parameter.default = function.modules_collection[parameter.default.canonical_path].value
+        if isinstance(name := parameter.default, griffe.ExprName) and name.name.isupper():
+            parameter.default = repr(getattr(import_module(name.parent.module.path), name.name))
     for section in docstring.parsed:
         if section.kind is griffe.DocstringSectionKind.parameters:
             for entry in section.value:
