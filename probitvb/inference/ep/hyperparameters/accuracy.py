@@ -8,6 +8,7 @@ against the sampler by the benchmark `random_intervals`.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,17 +91,24 @@ class Accuracy(Audit):
             self.doubts += [self._of_second_order(posterior, second_order), self._of_displacement()]
         self.worst = max(self.doubts)
 
+    @cached_property
+    def _group_share(self) -> tuple[float, float]:
+        """The groups' share of the latent's variance, and how uncertain their variance is (0 to 1).
+
+        The skewness of few events or of separation grows with the group sds, so that no one node
+        has it right.
+        """
+        points = self._integration.mixture.points
+        variance = (points.tail[self._problem.unknowns.cutpoints - 1 :] ** 2).sum(axis=0)
+        mean = variance @ points.weights
+        spread = np.sqrt((variance - mean) ** 2 @ points.weights) / max(mean, 1e-300)
+        return float((variance / (1 + variance)) @ points.weights), min(float(spread), 1.0)
+
     @property
     def risk(self) -> float:
-        """The error against which to weigh the sampler's time. It is more cautious than `worst`.
-
-        The skewness of few events or of separation grows with the group sds, so no one node has it
-        right. That matters by the groups' share of the latent's variance.
-        """
-        points, skewness = self._integration.mixture.points, self._coefficients.skewness.gross.max()
-        variance = (points.tail[self._problem.unknowns.cutpoints - 1 :] ** 2).sum(axis=0)
-        share = (variance / (1 + variance)) @ points.weights
-        return float(max(self.worst.error, share * skewness * (skewness > STRONG)))
+        """The error against which to weigh the sampler's time. It is more cautious than `worst`."""
+        skewness = self._coefficients.skewness.gross.max()
+        return float(max(self.worst.error, self._group_share[0] * skewness * (skewness > STRONG)))
 
     def _name(self, errors: Array) -> str:
         """The audited coefficient whose error is the largest."""
@@ -116,6 +124,7 @@ class Accuracy(Audit):
     def _of_skewness(self) -> Doubt:
         chosen, skewness = self._coefficients
         share = _OF_SKEWNESS[bool(self._problem.groups)]
+        share = np.maximum(share, np.prod(self._group_share) * (skewness.gross > STRONG))
         errors = np.maximum(share * skewness.gross, self._skew.doubt(chosen, skewness))
         cause = "The data are nearly separated, or a level has few events"
         return Doubt(float(errors.max()), self._name(errors), cause)

@@ -26,6 +26,7 @@ from ..skew.remainder import Cavity
 # sds of the sharpest part leaves 1e-5. A level whose outcomes all agree keeps its prior's tail on
 # one side, and the reach grows with the spread of its linear predictors to take that in.
 _SPACING, _REACH, _MORE_REACH = 1.3, 4.4, 1.3
+_PRIOR_REACH = 3.0  # in sds of the prior, for a level whose outcomes all agree
 _SIDES = {1: (4, 6, 9, 14, 22, 36), 2: (3, 4, 6, 9)}  # nodes on each side of zero, by dimension
 # Beyond two dimensions a grid is too dear. Gauss's rule in the radius is exact for the average over
 # directions, and the error of these few directions differs from level to level, and cancels.
@@ -111,6 +112,18 @@ def _covariance(grid: Array, weights: Array) -> Array:
     return squares - (means[:, :, None] * means[:, None]).reshape(squares.shape)
 
 
+def _prior_tails(sweep: Sweep, codes: Array, loadings: Array) -> Array:
+    """How far in s the tail of each level reaches if its outcomes all agree, and else zero.
+
+    That tail is the prior's. With very many trials it is far wider than EP's Gaussian, of whose
+    precision the sites then supply nearly all.
+    """
+    likelihood, rows = sweep.space.likelihood, np.bincount(codes)
+    ends = np.bincount(codes, likelihood.categories) / np.maximum(rows, 1) / len(likelihood.cuts)
+    supplied = np.bincount(codes, sweep.core.weighted((loadings**2).mean(axis=1)))
+    return np.isin(ends, (0, 1)) * _PRIOR_REACH / np.sqrt(np.maximum(1 - supplied, 1e-6))
+
+
 def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iterator[Integral]:
     """The integrals of all levels, a few at a time. `order` sorts the rows by `codes`."""
     likelihood, leverage, d = sweep.space.likelihood, sweep.core.leverage, loadings.shape[1]
@@ -118,6 +131,8 @@ def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iter
     counts = likelihood.each_count()
     size, curvature = np.bincount(codes, counts), np.bincount(codes, counts * explained)
     reach = _REACH + _MORE_REACH * np.minimum(np.sqrt(curvature / size), 3.0)
+    if d in _SIDES:
+        reach = np.maximum(reach, np.minimum(_prior_tails(sweep, codes, loadings), _SIDES[d][-1]))
     # Where many rows are at their steepest at once the product is nil, so its curvature is less.
     needed = reach * np.sqrt(1 + curvature / np.sqrt(np.maximum(size / 2, 1))) / _SPACING
     # EP itself is right for a level of one whole observation, and for no other.

@@ -18,7 +18,7 @@ from ....utils.types import Array
 from ...distributions import moments, resampled
 from ...problem import Problem
 from ...variance_components import jacobian
-from ..sites import Sweep
+from ..sites import Sites, Sweep
 from .components import Component, Functionals, Mixture, is_worth_keeping
 from .leave_out import Cavities
 from .mode import LONGEST_STEP, EvidenceSurface, Peak, restart
@@ -36,6 +36,7 @@ _TIGHT = (
 )
 _TAIL = 0.02  # the mass of a tail that gets a run: about that beyond a 95% bound
 _CANDIDATES = 128  # points from which the later runs are picked; they reach 2.7 sds out
+_MOST_EXTRAPOLATION = 3.0  # the sum of the smoother's absolute weights, which is 1 between nodes
 _MOST_ROUNDS = 8
 
 # The audit. Errors are those of a 95% bound, in posterior sds.
@@ -144,6 +145,17 @@ class Integration:
             runs.append(self._node(theta, self._surface.run(theta, near.restart)))
         return runs
 
+    def _run_between(self, thetas: Array) -> list[Node]:
+        """As `_run`, but from the smoothed sites where θ is near enough to the nodes for that."""
+        runs, sites = [], np.array([node.restart for node in self.nodes])
+        for theta, weights in zip(thetas.T, self.mixture.points.smoother_at(thetas).T, strict=True):
+            start = Sites(*np.tensordot(weights, sites, 1))
+            if np.abs(weights).sum() < _MOST_EXTRAPOLATION and start.precision.min() >= 0:
+                runs.append(self._node(theta, self._surface.run(theta, start)))
+            else:
+                runs += self._run(theta[:, None])
+        return runs
+
     @property
     def thetas(self) -> Array:
         """The nodes' θs, as columns."""
@@ -184,10 +196,11 @@ class Integration:
             loose = np.diag(covariance) > _TIGHT**2
             in_tails = loose.any() and not has_tails
             if in_tails:
-                runs, has_tails = self._run(_tail_means(thetas, weights, loose)), True
+                runs, has_tails = self._run_between(_tail_means(thetas, weights, loose)), True
             else:
-                runs = self._run(self._farthest(scale, 2 + min(int(loose.sum()), d - 1)))
-            self.error = self._audit(runs)
+                count = 2 + min(int(loose.sum()), d - 1) if loose.any() else 1
+                runs = self._run_between(self._farthest(scale, count))
+            self.error = self._audit(runs, in_tails)
             # In several dimensions, the points off the axes must be audited too.
             complete = not in_tails or loose.sum() <= 2
             if complete and self.error.is_small(d) or not rounds_left:
@@ -210,7 +223,7 @@ class Integration:
     def _farthest(self, scale: Whitening, count: int) -> Array:
         """The quantiles of the mixture's θ that are in turn the farthest from all nodes.
 
-        The last comes from the square root of its density, which reaches further: a surrogate that
+        The second comes from the square root of its density, which reaches further: a surrogate that
         falls too fast somewhere would otherwise never be tested there.
         """
         thetas, weights, _ = self.sample
@@ -220,7 +233,7 @@ class Integration:
         logs = self._surrogate.log_posterior(thetas)
         tempered = weights * np.exp(np.minimum(logs.max() - logs, 60.0) / 2)
         known, chosen = self._places(self.thetas, scale), []
-        for shares in [plain] * (count - 1) + [tempered / tempered.sum()]:
+        for shares in [plain, tempered / tempered.sum(), *[plain] * count][:count]:
             candidates = thetas[:, resampled(shares, _CANDIDATES)]
             places = self._places(candidates, scale)
             best = int(distances(places, known).min(axis=1).argmax())
@@ -246,16 +259,16 @@ class Integration:
                 self._moments[node] = node.component.moments(self._audited)
         return np.stack([self._moments[node] for node in nodes], axis=2)
 
-    def _audit(self, runs: list[Node]) -> IntegrationError:
+    def _audit(self, runs: list[Node], in_tails: bool) -> IntegrationError:
         """Compare the mixture with runs of EP that had no part in making it."""
         thetas, points = np.transpose([run.theta for run in runs]), self.mixture.points
         misses = self._surrogate.log_evidence(thetas) - [run.log_evidence for run in runs]
-        # A run beyond the 95% region counts by its density, as predicted or as found.
+        # Unless it stands for a tail, a run beyond the 95% region counts by its density.
         edge = np.quantile(
             self._surrogate.log_posterior(points.fewer(_CANDIDATES).thetas), 2 * _TAIL
         )
         heights = self._surrogate.log_posterior(thetas) - np.minimum(misses, 0.0)
-        relevance = np.exp(np.minimum(heights - edge, 0.0))
+        relevance = np.ones(len(runs)) if in_tails else np.exp(np.minimum(heights - edge, 0.0))
         factors = _PER_TAIL_ERROR**2 * relevance / len(runs)
         of_theta = float(np.sqrt(misses**2 @ factors))
         if self._audited is None:

@@ -33,7 +33,7 @@ from .level_integrals import Integral, integrals, loadings_of
 _UNCERTAIN, _VERY_UNCERTAIN = 0.1, 0.35
 _MOST_PRODUCTS = 2e8  # rows × coefficients², beyond which their covariance is left as EP's
 _MOST_CHANGE = 0.5  # of a precision; beyond it an expansion to second order says little
-_LEAST_WEIGHT = 0.1  # the least share of its sites' precision that a level keeps
+_LEAST_WEIGHT = 0.02  # the least share of its sites' precision that a level keeps
 _SLIGHT = 0.04  # a change in a level's variance that moves its bounds by 0.04 sd
 _STEADY = 0.05  # in the log evidence
 
