@@ -21,6 +21,9 @@ FROM_DRAWS, BY_CHAINS = {"effects", "average"}, 0.18
 WIDENED = {"survey": (0.005, 0.15), "clusters": (0.06, 0.2), "ordered_clusters": (0.06, 0.2)}
 # Of a new fit, that release's bounds were 0.05 sd from these, which are from Exact(60_000).
 CORRECTED = {"nested": [[0.327, 0.182, 0.028, 0.744], [0.335, 0.103, 0.179, 0.574]]}
+# A new fit places its nodes and points otherwise, and the long upper tail of this correlation shows
+# it: that release has 0.260, this one 0.242, and far finer integrations 0.250 to 0.264.
+REINTEGRATED = {("slopes", "group_params"): 0.06}
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +56,8 @@ def assert_same(name, res, refitted):
         if refitted and name == "learnt" and key not in FROM_DRAWS:
             continue  # its scales now have a prior, and one of them had run to its bound
         allowed = BY_CHAINS if key in FROM_DRAWS else slack
+        if refitted:
+            allowed = REINTEGRATED.get((name, key), allowed)
         moved = (ours - theirs) / theirs[:, 1:2]
         if name in WIDENED:
             (least, most), moved, outward = WIDENED[name], moved[:, :2], moved[:, 2:] * [-1, 1]
