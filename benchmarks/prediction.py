@@ -1,63 +1,97 @@
-"""Five-fold log loss of each prior, beside scikit-learn's tuned logistic regressions."""
+"""Five-fold log loss of each prior on wide data, beside glmnet's tuned logistic regressions.
+
+It needs R, with the packages glmnet and ALL.
+"""
 
 import warnings
 
 import numpy as np
-from sklearn.linear_model import LogisticRegressionCV
 from sklearn.metrics import log_loss
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from sklearn.model_selection import StratifiedKFold
+from sklearn.preprocessing import PolynomialFeatures, scale
 
-from probitvb import Normal, ProbitVB, SpikeSlab, cross_validate
+from probitvb import DataWarning, Normal, ProbitVB, SpikeSlab, cross_validate
 
-from .data import dataset, papers_data, reference
+from .data import in_r, papers_data, reference, wide_data
 from .harness import table
 
 PRIORS = {
-    "`Normal()`, PFM": ("pfm", Normal()),
-    '`Normal("auto")`, PFM': ("pfm", Normal("auto")),
-    '`Normal("auto")`, EP': ("ep", Normal("auto")),
-    "`SpikeSlab()`, EP": ("ep", SpikeSlab()),
+    "`Normal()`": ("pfm", Normal()),
+    '`Normal("auto")`': ("pfm", Normal("auto")),
+    "`SpikeSlab()`": ("ep", SpikeSlab()),
 }
+PEERS = {"lasso": 1.0, "elastic net": 0.5, "ridge": 0.0}  # glmnet's alpha
+# The penalty is tuned by five folds within each training fold. The path goes further down than
+# glmnet's default, at whose end the best penalty would often lie. Ridge regression is unchanged by
+# a rotation, and is far quicker on the principal components of the standardized columns.
+GLMNET = """
+    set.seed(0); predicted <- numeric(length(y)); ridge <- alpha[1] == 0
+    for (k in unique(folds)) {
+        train <- folds != k; z <- x
+        if (ridge) {
+            sds <- apply(x[train, ], 2, sd)
+            z <- scale(x, colMeans(x[train, ]), ifelse(sds > 0, sds, Inf))
+            gram <- tcrossprod(z)[, train]; parts <- eigen(gram[train, ], symmetric = TRUE)
+            kept <- parts$values > 1e-9 * parts$values[1]
+            z <- gram %*% t(t(parts$vectors[, kept]) / sqrt(parts$values[kept]))
+        }
+        tuned <- glmnet::cv.glmnet(
+            z[train, ], y[train], family = "binomial", alpha = alpha[1], standardize = !ridge,
+            nfolds = 5, nlambda = 40, lambda.min.ratio = if (ridge) 1e-7 else 1e-3)
+        predicted[!train] <- predict(tuned, z[!train, ], "lambda.min", type = "response")
+    }
+    predicted
+"""
+
+
+def stratified_folds(y):
+    folds = np.empty(len(y), dtype=int)
+    for fold, (_, held) in enumerate(StratifiedKFold(5, shuffle=True, random_state=0).split(y, y)):
+        folds[held] = fold
+    return folds
 
 
 def cases():
-    for name, data in papers_data().items():
-        title, degree = ("Alzheimer `.^2`", 2) if name == "alzheimer" else (name, 1)
-        yield title, "y", degree, data, reference(f"{name}_folds").fold.to_numpy()
-    speech = dataset("modeldata/pd_speech")
-    speech["class"] = speech["class"] == "PD"
-    folds = np.empty(len(speech), dtype=int)
-    splits = StratifiedKFold(5, shuffle=True, random_state=0).split(speech, speech["class"])
-    for fold, (_, held) in enumerate(splits):
-        folds[held] = fold
-    yield "`pd_speech`", "class", 1, speech, folds
+    """Each title, order of interaction, frame and folds. The paper's data keep its folds."""
+    folds = reference("alzheimer_folds").fold.to_numpy()
+    yield "Alzheimer, all pairs", 2, papers_data()["alzheimer"], folds
+    for title, data in wide_data():
+        papers = title == "lesion"
+        folds = reference("lesion_folds").fold.to_numpy() if papers else stratified_folds(data.y)
+        yield title, 1, data, folds
 
 
-def logistic(response, degree, data, folds, penalty):
-    """The penalty is tuned inside each training fold; products are of standardized inputs."""
-    model = ProbitVB.from_formula(f"{response} ~ .", data)
-    tuned = LogisticRegressionCV(
-        Cs=np.logspace(-4, 1, 11), l1_ratios=[float(penalty == "l1")], solver="liblinear",
-        dual=penalty == "l2", scoring="neg_log_loss", intercept_scaling=3, random_state=0,
-    )  # fmt: skip
+def base_rate_loss(y, folds):
+    return log_loss(y, [y[folds != k].mean() for k in folds], normalize=False)
+
+
+def our_loss(degree, data, folds, method, prior):
+    return cross_validate(f"y ~ .^{degree}", data, folds, method=method, prior=prior).log_loss
+
+
+def glmnet_loss(degree, data, folds, alpha):
+    """Products are of standardized inputs, as ours are."""
     products = PolynomialFeatures(degree, interaction_only=True, include_bias=False)
-    splits = [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in np.unique(folds)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        pipeline = make_pipeline(StandardScaler(), products, tuned)
-        x, y = model.exog[:, 1:], model.endog
-        predicted = cross_val_predict(pipeline, x, y, cv=splits, method="predict_proba")
-    return log_loss(y, predicted, normalize=False)
+    x = products.fit_transform(scale(ProbitVB.from_formula("y ~ .", data).exog[:, 1:]))
+    predicted = in_r(GLMNET, x=x, y=data.y, folds=folds, alpha=[alpha])
+    return log_loss(data.y, predicted, normalize=False)
 
 
 def run():
-    columns = {}
-    for title, response, degree, data, folds in cases():
-        formula = f"{response} ~ .^{degree}"
-        ours = [cross_validate(formula, data, folds, method=m, prior=p) for m, p in PRIORS.values()]
-        peers = [logistic(response, degree, data, folds, penalty) for penalty in ("l1", "l2")]
-        columns[title] = [f"{loss:.1f}" for loss in [s.log_loss for s in ours] + peers]
-    names = [*PRIORS, "scikit-learn, L1", "scikit-learn, L2"]
-    return table(["", *columns], zip(names, *columns.values(), strict=True))
+    rows, losses = [], []
+    for title, degree, data, folds in cases():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # a rare column is constant in some fold
+            size = ProbitVB.from_formula(f"y ~ .^{degree}", data).exog_names
+            scores = [base_rate_loss(data.y.to_numpy(), folds)]
+            scores += [our_loss(degree, data, folds, *setting) for setting in PRIORS.values()]
+            scores += [glmnet_loss(degree, data, folds, alpha) for alpha in PEERS.values()]
+        cells = [f"**{loss:.1f}**" if loss == min(scores) else f"{loss:.1f}" for loss in scores]
+        rows.append([title, f"{len(data)} × {len(size):,}", *cells])
+        losses.append(scores)
+    losses, names = np.array(losses), ["base rate", *PRIORS, *PEERS]
+    for name in "base rate", *PEERS:
+        wins = (losses < losses[:, [names.index(name)]]).sum(axis=0)
+        cells = ["" if other == name else won for other, won in zip(names, wins, strict=True)]
+        rows.append([f"beats the {name}, of {len(losses)}", "", *cells])
+    return table(["data", "rows × coefficients", *names], rows)

@@ -105,7 +105,7 @@ def credible_sets(fit: Fit, level: float = 0.95) -> pd.DataFrame:
 
     A term that is sure by itself is a set of one. Terms that the prior always keeps in, such as
     the intercept, are in no set. The sets come from MCMC, so a fit by EP runs `method="exact"`
-    at the first call, which takes from seconds to a minute or two.
+    at the first call, which takes from seconds to a few minutes.
 
     Parameters
     ----------

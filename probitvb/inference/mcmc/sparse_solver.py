@@ -75,13 +75,14 @@ def sample_spike_slab(
         mixed = _mixing(matrix, np.array(log_likelihood))
         rhat = max(mixed["rhat"], mixed["inclusion_rhat"])
         ess = min(mixed["ess"], mixed["inclusion_ess"])
-        if (rhat <= WORST_RHAT and ess * _DRAWS_FOR_ONE >= draws) or thinning == _MOST_THINNED:
+        converged = rhat <= WORST_RHAT and ess >= LEAST_ESS
+        if (converged and ess * _DRAWS_FOR_ONE >= draws) or thinning == _MOST_THINNED:
             break
         kept, thinning = kept[len(kept) % 2 + 1 :: 2], 2 * thinning
     return Solution(
         SampledModels(matrix, chains),
         warmup + length * thinning,
-        rhat <= WORST_RHAT and ess >= LEAST_ESS,
+        converged,
         diagnostics={"sampler": "Gibbs over models", "chains": chains, "draws": draws, **mixed},
         trouble=(
             f"The chains have not mixed well enough: R-hat is {rhat:.3f} (should be at most "
