@@ -55,6 +55,6 @@ def run():
     noise = "; ".join("{:.1f} ± {:.1f} for {:.1f}".format(*scores_on_noise(k)) for k in range(3))
     return (
         f"{table(header, rows)}\n\nEach line is {DATA_SETS} data sets of {ROWS} rows and "
-        f"{PREDICTORS} predictors, with the true probabilities of {NEW_ROWS} new rows each. On three "
-        f"sets of pure noise, `loo()` against 60 real refits gives {noise}."
+        f"{PREDICTORS} predictors, with the true probabilities of {NEW_ROWS} new rows each. On "
+        f"three sets of pure noise, `loo()` against 60 real refits gives {noise}."
     )

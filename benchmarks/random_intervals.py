@@ -52,6 +52,6 @@ def run():
     ]
     sampled = sum(item["sampled"] for item in records)
     return (
-        f"{table(header, rows)}\n\nOf {len(records)} models, {len(records) - len(silent)} warned and "
-        f"are left out. EP handed {sampled} to the sampler."
+        f"{table(header, rows)}\n\nOf {len(records)} models, {len(records) - len(silent)} warned "
+        f"and are left out. EP handed {sampled} to the sampler."
     )

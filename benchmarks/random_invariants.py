@@ -96,8 +96,8 @@ def run():
         ],
         [
             f"shuffled rows and a tighter tolerance move a number by {MOST_CHANGE} sd",
-            f"{broken['same']} of {sum(item['refitted'] for item in fitted):,} (of fits that were not "
-            f"sampled: {np.median(changes):.3f} sd in the median, {max(changes):.2f} at most)",
+            f"{broken['same']} of {sum(item['refitted'] for item in fitted):,} (of fits that were "
+            f"not sampled: {np.median(changes):.3f} sd in the median, {max(changes):.2f} at most)",
         ],
         ["EP handed the fit to the sampler", f"{np.mean([r['sampled'] for r in fitted]):.1%}"],
         [

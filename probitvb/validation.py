@@ -144,9 +144,9 @@ def cross_validate(
             due += [note for note in fit.finished.notes if note.code != "overdispersion"]
             assert whole.table is not None
             rows = fit.training.spec.encoded(whole.table.take(dealt.owners[held]))
-            predicted = log_outcomes(fit, rows)
-            logs[held] = np.logaddexp(logs[held], predicted + np.log(share[held, None]))
-            scores = _together(fit, rows, whole, held) if by_row else own_outcome(y[held], predicted)
+            logged = log_outcomes(fit, rows)
+            logs[held] = np.logaddexp(logs[held], logged + np.log(share[held, None]))
+            scores = _together(fit, rows, whole, held) if by_row else own_outcome(y[held], logged)
             own[held] += share[held] * scores
     give(distinct(due), f"In some of the {dealt.count} folds: ")
     return Scores(HeldOut(whole, logs, own, by_row), f"{dealt.count}-fold cross-validation")

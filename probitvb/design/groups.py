@@ -57,7 +57,7 @@ class Grouping:
             self.levels = _joined_labels([column.take(rows) for column in columns])
 
     def one_row_of_each_level(self) -> dict[str, Column]:
-        """Return columns from which the same grouping is made again, and that say no more."""
+        """Return one row for each level: enough to make the grouping again without the data."""
         members = self._members if len(self.by) > 1 else [np.arange(len(self.levels))]
         parts = zip(self.labels.items(), members, strict=True)
         return {name: Column("category", codes, tuple(k.labels)) for (name, k), codes in parts}

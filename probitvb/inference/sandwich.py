@@ -80,7 +80,7 @@ class _Derivatives(NamedTuple):
     slope: Array  # in its linear predictor
     curvature: Array  # minus the second derivative there
     cut_slopes: Array  # (cells, cutpoints − 1) in each cutpoint after the first
-    cut_inputs: Array  # the same shape: the change of linear predictor that each of those is worth
+    cut_inputs: Array  # the same shape: their information with the predictor, over the predictor's
 
 
 def _derivatives(
@@ -268,7 +268,7 @@ class NormalPosterior(Posterior):
         return functionals.matvec(functionals.matvec(self._covariance).T)
 
     def marginals(self, functionals: Design, means: Array, noise: float) -> Batches:
-        if noise:  # a predicted probability is an estimate, and no interval
+        if noise:  # the latent's noise is added for a predicted probability, which is not widened
             return super().marginals(functionals, means, noise)
         return self.rule.marginals(functionals, means, self.variance(functionals))
 

@@ -440,8 +440,8 @@ class VarianceComponents:
             [*parts, 1 + self._sizes[1:-1], 1 + 2 * self._scale_ranks * visible**2]
         )
 
-    def smooth(self, theta: Array) -> Array:
-        """Coordinates in which the log evidence is nearly quadratic, as (d, draws).
+    def regularized(self, theta: Array) -> Array:
+        """θ in coordinates where the log evidence is nearly quadratic, as (d, draws).
 
         In log sds it has a plateau toward zero, which goes when each variance has the noise in
         its levels' means added: that of their observations, and of any levels nested in them. A

@@ -32,7 +32,6 @@ from ..utils.types import Array
 from .core import Core, GaussianPrior, Space
 from .factorizations import as_dense, compact, inverse_root
 
-
 # Up to this many multiplications, the dense product of the other factors' design with itself costs
 # less than it does to set up a sparse one.
 _SMALL_PRODUCT = 1e7

@@ -34,8 +34,8 @@ from .nodes import QUANTILE_NOISE, Integration
 from .posterior import CentralNode, MixturePosterior, chain_work
 
 _ROWS = 256  # of those whose population part is least certain, searched for skewness
-# The `sampling_work` that a fit may spend unasked where a bound may be off by `TOLERATED`: some tens
-# of seconds. Where it may be off by half of that, a tenth as much.
+# The `sampling_work` that a fit may spend unasked where a bound may be off by `TOLERATED`: some
+# tens of seconds. Where it may be off by half of that, a tenth as much.
 _MOST_WORK = 2e5
 _DRAWS, _LEAST_ESS = 8000, 1000  # chains that give fewer effective draws are run four times as long
 

@@ -166,14 +166,14 @@ class Integration:
         steps = _RADIUS * Whitening(centre, covariance).root
         steps *= np.minimum(1.0, LONGEST_STEP / np.abs(steps).max(axis=0))
         self.nodes += self._run(centre[:, None] + np.hstack([steps, -steps]))
-        slopes = jacobian(self._model.smooth, centre)
-        scale = Whitening(self._model.smooth(centre)[:, 0], slopes.T @ covariance @ slopes)
+        slopes = jacobian(self._model.regularized, centre)
+        scale = Whitening(self._model.regularized(centre)[:, 0], slopes.T @ covariance @ slopes)
         self._fit(centre, covariance, scale)
 
     def _fit(self, mean: Array, covariance: Array, scale: Whitening) -> None:
         """Make the posterior of θ and the mixture from the present nodes."""
         model, d = self._model, len(mean)
-        radii = np.linalg.norm(scale(model.smooth(self.thetas)), axis=0)
+        radii = np.linalg.norm(scale(model.regularized(self.thetas)), axis=0)
         kept = radii <= max(np.sqrt(d) + _IRRELEVANT, np.sort(radii)[2 * d])
         self.nodes = [node for node, keep in zip(self.nodes, kept, strict=True) if keep]
         values = np.array([node.log_evidence for node in self.nodes])
@@ -187,8 +187,8 @@ class Integration:
         for rounds_left in track(range(_MOST_ROUNDS)[::-1], "hyperparameters"):
             (thetas, weights, _), d = self.sample, len(self.sample.thetas)
             mean, covariance = moments(thetas, weights)
-            scale = Whitening(*moments(self._model.smooth(thetas), weights))
-            radii = np.linalg.norm(scale(self._model.smooth(self.thetas)), axis=0)
+            scale = Whitening(*moments(self._model.regularized(thetas), weights))
+            radii = np.linalg.norm(scale(self._model.regularized(self.thetas)), axis=0)
             if radii.min() > _OFF_CENTRE * np.sqrt(d) and rounds_left:
                 self.nodes += self._run(mean[:, None])
                 self._surround(mean, covariance)
@@ -214,17 +214,17 @@ class Integration:
         self.error = self.error._replace(of_theta=float(np.hypot(self.error.of_theta, noise)))
 
     def _places(self, thetas: Array, scale: Whitening) -> Array:
-        """Coordinates in which to measure distance. The smooth ones crowd small sds together."""
+        """Coordinates for distances. The regularized ones alone would crowd small sds together."""
         points = self.mixture.points.fewer(_CANDIDATES)
         sds = self._model.natural(points.thetas).std(axis=1, keepdims=True)
         natural = self._model.natural(thetas) / np.maximum(sds, 1e-12)
-        return np.vstack([scale(self._model.smooth(thetas)), natural]) / np.sqrt(2)
+        return np.vstack([scale(self._model.regularized(thetas)), natural]) / np.sqrt(2)
 
     def _farthest(self, scale: Whitening, count: int) -> Array:
         """The quantiles of the mixture's θ that are in turn the farthest from all nodes.
 
-        The second comes from the square root of its density, which reaches further: a surrogate that
-        falls too fast somewhere would otherwise never be tested there.
+        The second comes from the square root of its density, which reaches further: a surrogate
+        that falls too fast somewhere would otherwise never be tested there.
         """
         thetas, weights, _ = self.sample
         # A rare, large sd or scale can hold much of a variance, and so counts for more.

@@ -1,8 +1,9 @@
-"""Weighted points from the posterior of θ, and how values at the nodes are carried over to them.
+"""Weighted points from the posterior of the hyperparameters θ, such as group sds and cutpoints.
 
-Means are carried over by a smoothing spline, and variances by the same spline on the log scale. An
-average of covariances uses weights on the nodes that are never negative, so that it is itself a
-covariance, and lies between the least and the greatest of them.
+They carry the uncertainty in θ into the coefficients. EP gives those their means and variances at a
+few values of θ, the nodes. The means are carried over to the points by a smoothing spline, and the
+variances by the same spline on the log scale. An average of covariances uses weights on the nodes
+that are never negative, so that it is itself a covariance, and lies between them.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ class Points:
 
     thetas: Array  # (d, points), in the order of the first coordinate, which evens out resampling
     weights: Array  # they sum to one
-    tail: Array  # (some, points): the unknowns that are functions of θ
+    tail: Array  # (some, points): the cutpoints and the roots of the group covariances
     smoother: Array  # (nodes, points): takes values at the nodes to values at the points
     distances: Array  # (nodes, points), in sds
     shares: Array  # (nodes,): the probability of the θ that are nearest to each node
@@ -62,14 +63,15 @@ class Points:
         order = np.argsort(thetas[0], kind="stable")
         order = order[weights[order] > 1e-9 / len(weights)]
         thetas, weights = thetas.take(order, axis=1), weights[order]
-        smooth = model.smooth(thetas)
-        scale = Whitening(*moments(smooth, weights))
-        points, places = scale(smooth), scale(model.smooth(nodes))
+        coordinates = model.regularized(thetas)
+        scale = Whitening(*moments(coordinates, weights))
+        points, places = scale(coordinates), scale(model.regularized(nodes))
         spline, apart = Spline(places), distances(places, points)
         shares = np.bincount(apart.argmin(axis=0), weights, places.shape[1])
-        # A variance given θ is nearly linear in the first and the last of these functions of θ.
-        at_nodes = np.vstack([places, places**2 / 3, model.natural(nodes) ** 2])
-        at_points = np.vstack([points, points**2 / 3, model.natural(thetas) ** 2])
+        # A variance given θ is nearly linear in θ's coordinates and in the group variances. The
+        # coordinates' squares take up the rest.
+        at_nodes = np.vstack([places, places**2, model.natural(nodes) ** 2])
+        at_points = np.vstack([points, points**2, model.natural(thetas) ** 2])
         return cls(
             thetas,
             weights,
@@ -117,7 +119,7 @@ class Points:
         return np.cumsum(chances, axis=0)
 
     def choose(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Equally weighted points in a random order, and for each a node whose covariance to use."""
+        """Equally weighted points in a random order, each with a node to give its covariance."""
         chosen = rng.permutation(resampled(self.weights, size, rng.random()))
         return chosen, (self._node_chances[:-1, chosen] < rng.random(size)).sum(axis=0)
 
@@ -145,4 +147,4 @@ class _Smoother:
     spline: Spline
 
     def __call__(self, thetas: Array) -> Array:
-        return self.spline.weights(self.scale(self.model.smooth(thetas))).T
+        return self.spline.weights(self.scale(self.model.regularized(thetas))).T

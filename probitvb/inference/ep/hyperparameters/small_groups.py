@@ -139,7 +139,7 @@ class SmallGroups:
                     yield part, integral
 
     def at(self, theta: Array, sweep: Sweep) -> Correction:
-        """The correction at one θ. For the expected slopes a of the log εᵢ, the mean gains V Xᵀa."""
+        """The correction at one θ. With a for the mean slopes of log εᵢ, the mean gains V Xᵀa."""
         n, widening = len(sweep.space.likelihood), None
         log_ratio, pull = 0.0, np.zeros(n)
         for part, integral in self._integrals(theta, sweep):

@@ -59,7 +59,7 @@ def _damping(x: Array) -> Array:
 
 
 class _Trend:
-    """−xᵀHx/2 + Σᵢⱼ cᵢⱼ xᵢ² xⱼ × damping, fitted to the `gradients` (m, d) at the `nodes` (d, m)."""
+    """−xᵀHx/2 + Σᵢⱼ cᵢⱼ xᵢ² xⱼ × damping, fitted to `gradients` (m, d) at `nodes` (d, m)."""
 
     def __init__(self, nodes: Array, gradients: Array) -> None:
         d, m = nodes.shape
@@ -88,7 +88,8 @@ class _Trend:
 class Surrogate:
     """The log evidence between nodes `thetas` (d, m), from its `values` and `slopes` (d, m) there.
 
-    `scale` standardizes `model.smooth(θ)`, roughly, under the posterior.
+    `scale` standardizes `model.regularized(θ)`, the coordinates in which the evidence is nearly
+    quadratic, roughly under the posterior.
     """
 
     def __init__(
@@ -110,7 +111,7 @@ class Surrogate:
         self._spline, self._residuals = Spline(nodes), values - self._level - self._trend(nodes)
 
     def _standardized(self, thetas: Array) -> Array:
-        return self._scale(self._model.smooth(thetas))
+        return self._scale(self._model.regularized(thetas))
 
     def log_evidence(self, thetas: Array) -> Array:
         """The surrogate at the columns of `thetas`."""

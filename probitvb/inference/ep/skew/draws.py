@@ -1,7 +1,8 @@
 """The policy for joint draws of a posterior that EP's Gaussian only approximates.
 
 Effects and averages are computed from joint draws, so the draws must have the skewness that the
-marginals have. Every EP posterior chooses by the largest skewness γ of a coefficient or a row:
+marginals have. This module has the thresholds and the tools. Each EP posterior applies them in its
+`draws`, to the largest skewness γ of a coefficient or of a row's linear predictor:
 
 | γ                    | the draws                                                     |
 |----------------------|---------------------------------------------------------------|
@@ -46,7 +47,7 @@ def sampling_work(n: int, p: int, predictor_sd: float = 1.0) -> float:
     """The multiplications in one draw of n rows and p coefficients, up to a constant.
 
     A row's likelihood term costs about as much as ten coefficients do. The steps of a Hamiltonian
-    path grow with the sd of a linear predictor, and under 1,000 rows a step costs little less.
+    path grow with the sd of a linear predictor, and below 1,000 rows overhead sets the cost.
     """
     return max(n * max(min(n, p), 10), 10_000) * max(predictor_sd, 1.0)
 
@@ -67,7 +68,7 @@ def exact_sample(run: Callable[[Exact], Solution]) -> Posterior:
 
 def warn_if_skewed(skewness: float) -> None:
     """Say that the draws lack this skewness, in a model that is too large for the sampler."""
-    if skewness > 2 * TOLERATED:
+    if skewness / 2 > TOLERATED:  # about how many sds it moves a 95% bound by
         warn(
             "rough-draws",
             "This posterior is skewed, and the model is too large for EP to put that into its "

@@ -38,7 +38,7 @@ class Pool(NamedTuple):
         """Reweighted to these means and variances along k unit vectors, (k, p).
 
         Nearly all the noise in a skewed sample's moments is from its long tail. Weights take it
-        out there, where moving or scaling the draws would displace the sharp edge on the other side.
+        out there, where moving or scaling the draws would displace the edge on the other side.
         The draws are put in order of the direction in which each lies furthest out, for `choose`.
         """
         scores = (directions @ self.points - means[:, None]) / np.sqrt(variances)[:, None]
