@@ -191,7 +191,8 @@ def _learn_spec(
 ) -> tuple[Spec, FrameVariables, Array, tuple[Note, ...]]:
     """Learn the encoding. Return it with the variables, the offset, and lines for the summary."""
     cells, outline = variables.outline_cells()
-    levels, n = {}, len(variables.rows)
+    levels: dict[str, tuple[Hashable, ...]] = {}
+    n = len(variables.rows)
     with collecting() as notes:
         if len(cells) < n:
             levels, lacking = _learn_from_all(
