@@ -190,7 +190,7 @@ def parallel_slopes_test(fit: Fit) -> pd.DataFrame:
 
     This is a frequentist score test. It allows for weights, clusters and group terms. A small
     `pvalue` says that the term moves some categories' boundaries more than others'; binary fits of
-    y ≥ k then show how. With only a few rows in some category, it rejects too often.
+    y ≥ k then show how. It is a large-sample test, and needs many rows or clusters for each df.
 
     Returns
     -------
