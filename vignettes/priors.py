@@ -3,8 +3,7 @@
 #
 # With many coefficients and few rows, the prior decides much of the answer. This page tries the
 # priors on simulated data, where the truth is known, and then on a medical study. It uses
-# expectation propagation (`"ep"`) throughout: that is accurate at any size, and it alone fits
-# `SpikeSlab`.
+# expectation propagation (`"ep"`) throughout, which is quick and fits every one of them.
 #
 # ## A known truth
 #
@@ -61,8 +60,8 @@ print(fits["spike and slab"].prior)
 #
 # ## Which predicts best?
 #
-# `compare` ranks fits by their leave-one-out log score, `elpd`, with no refitting. Take a gap
-# seriously when it is more than about twice `se_diff`. A learnt prior has seen every row, though.
+# `compare` ranks fits by their leave-one-out log score, `elpd`, with no refitting. Take a
+# difference seriously when it is over twice `se_diff`. A learnt prior has seen every row, though.
 # `cross_validate` learns it again in each fold, and so is the stricter check. Its `log_loss` is on
 # the scale of −`elpd`, from fits to four fifths of the rows.
 
@@ -132,8 +131,7 @@ print(pd.DataFrame(table).T.round({"log loss": 1, "se": 1, "AUC": 3}))
 
 # %% [markdown]
 # Here the pairs add nothing. Under the default prior they do harm. The other two priors all but
-# switch them off, and score as they do without them. The warnings, from "auto", say so too: the
-# learnt scale of the pairs ran to its lower bound, and `tau` stands far outside the other markers.
+# switch them off, and score about as they do without them.
 #
 # For the model with pairs, the paper's Table 2 has a five-fold log loss of 187.52 under the default
 # normal prior, and 126.24 for a sparse logistic regression. It has other folds and rescales the
@@ -153,3 +151,5 @@ plt.show()
 # - With many coefficients, try `scale="auto"` and `SpikeSlab()`, and let held-out rows decide.
 # - Put what you know from elsewhere into a mapping. Do not pick its terms from the same data.
 # - Before you read single pairs, check that the pairs together improve the predictions.
+# - To report which predictors matter, use `method="exact"` and `credible_sets()`, as in
+#   [From words to a finding](words.md).
