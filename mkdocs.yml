@@ -70,6 +70,7 @@ nav:
       - A trial and a bioassay: vignettes/trial_and_bioassay.md
       - Repeated measures: vignettes/repeated_measures.md
       - Poststratification: vignettes/poststratification.md
+      - From words to a finding: vignettes/words.md
       - Priors and interactions: vignettes/priors.md
       - The Alzheimer study: vignettes/alzheimer.md
       - The simulation study: vignettes/simulation.md
@@ -77,6 +78,7 @@ nav:
       - reference/api.md
       - reference/formulas.md
       - reference/data.md
+      - reference/priors.md
       - reference/effects.md
       - reference/display.md
       - reference/warnings.md
@@ -86,6 +88,7 @@ nav:
       - methods/accuracy.md
       - methods/mathematics.md
       - methods/groups.md
+      - methods/wide.md
       - methods/sampler.md
       - methods/checks.md
       - methods/sandwich.md
