@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @cache
-def _subclass(bases: tuple[type, ...]) -> type:
+def _subclass(*bases: type) -> type:
     return type("Summary", bases, {})
 
 
@@ -41,7 +41,8 @@ class Summary:
     def __class__(self) -> type:
         """A subclass of statsmodels' class once a program has imported that, for `isinstance`."""
         original = getattr(sys.modules.get("statsmodels.iolib.summary"), "Summary", None)
-        return type(self) if original is None else _subclass((type(self), original))
+        ours: type = type(self)
+        return ours if original is None else _subclass(ours, original)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.content,), vars(self)  # pickle would be misled by `__class__`
