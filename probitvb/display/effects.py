@@ -22,15 +22,16 @@ from ..results.targets import Groups
 from ..utils.progress import showing
 from ..utils.types import Array, Level, Seed, Top
 from .content import Content, Fact, number
-from .formats import Summary
 from .header import model_lines
 from .plots.averages import plot_averages
 from .shortlist import clearest_effects
-from .summaries import bounds_header, left_out, shown_count, warning_lines
+from .summaries import bounds_header, left_out, make_summary, shown_count, warning_lines
 from .wording import joined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from .formats import Summary
 
 _COLUMNS = ["se", "ci_lower", "ci_upper"]
 _FITTED = "fitted groups"  # the heading of the estimates that groups="known" would give
@@ -156,7 +157,7 @@ class MarginalEffects:
         total = len(self.margeff)
         content = self._content(alpha, shown_count(top, total))
         more = [*left_out(len(content.names), total, "effects"), *warning_lines(self._fit)]
-        return Summary(replace(content, notes=[*content.notes, *more]))
+        return make_summary(replace(content, notes=[*content.notes, *more]))
 
 
 def effects_content(effects: MarginalEffects, alpha: float, count: int) -> Content:
@@ -238,7 +239,7 @@ class Averages:
         ]
         title, frame = f"Bayesian Probit {wording.title}", self.summary_frame(alpha)
         frame = _beside(frame, self._fitted)
-        return Summary(_content(fit, title, list(wording.lines), frame, notes, alpha))
+        return make_summary(_content(fit, title, list(wording.lines), frame, notes, alpha))
 
     def contrast(self, hypothesis: Hypothesis, comparison: str = "difference") -> Averages:
         """Compare the rows of this table with each other, draw by draw.

@@ -1,31 +1,25 @@
 """The `Summary` that users receive, which writes its content in five formats.
 
-It stands in for statsmodels' `Summary`, but imports statsmodels only when `tables` is used: that
-import takes longer than most fits.
+It is a subclass of statsmodels' `Summary`. That import takes longer than most fits, so this module
+is imported on first use.
 """
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+
+from statsmodels.iolib import summary as statsmodels_summary
+from statsmodels.iolib.table import SimpleTable
 
 from . import latex, layouts
 from .content import Content
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.table import SimpleTable
+from .simple_tables import read_back, simple_tables
 
 
-@cache
-def _subclass(*bases: type) -> type:
-    return type("Summary", bases, {})
-
-
-class Summary:
-    """A summary that works as a statsmodels `Summary` does, and keeps users' text as text.
+class Summary(statsmodels_summary.Summary):
+    """A statsmodels `Summary` that keeps users' text as text.
 
     Attributes
     ----------
@@ -37,24 +31,12 @@ class Summary:
         self.content = content
         self.extra_txt = "\n".join(content.notes) or None
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        """A subclass of statsmodels' class once a program has imported that, for `isinstance`."""
-        original = getattr(sys.modules.get("statsmodels.iolib.summary"), "Summary", None)
-        ours: type = type(self)
-        return ours if original is None else _subclass(ours, original)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.content,), vars(self)  # pickle would be misled by `__class__`
-
     @cached_property
     def tables(self) -> list[SimpleTable]:
         """statsmodels' tables of the facts, the coefficients, any cutpoints, and each grouping.
 
         Changes to this list, or to the tables in it, show in every format.
         """
-        from .simple_tables import simple_tables
-
         return simple_tables(self.content)
 
     def add_extra_txt(self, etext: str | Sequence[str]) -> None:
@@ -62,18 +44,6 @@ class Summary:
         added = etext if isinstance(etext, str) else "\n".join(etext)
         present = self._notes
         self.extra_txt = "\n".join(present + [k for k in added.split("\n") if k not in present])
-
-    def add_table_2cols(self, res: object, *args: Any, **options: Any) -> None:
-        """Add a table of facts about a statsmodels fit, with statsmodels' arguments."""
-        from statsmodels.iolib.summary import Summary as Original
-
-        Original.add_table_2cols(self, res, *args, **options)
-
-    def add_table_params(self, res: object, *args: Any, **options: Any) -> None:
-        """Add the coefficients of a statsmodels fit, with statsmodels' arguments."""
-        from statsmodels.iolib.summary import Summary as Original
-
-        Original.add_table_params(self, res, *args, **options)
 
     @property
     def _notes(self) -> list[str]:
@@ -85,8 +55,6 @@ class Summary:
         content = replace(self.content, notes=self._notes)
         if "tables" not in vars(self):
             return content
-        from .simple_tables import read_back
-
         return read_back(self.tables, content)
 
     def __repr__(self) -> str:

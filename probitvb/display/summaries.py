@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,22 @@ from ..results.groups import cutpoint_table, factor_table, group_table
 from ..utils.arguments import require_count
 from ..utils.types import Array, Top
 from .content import Content, NumberBlock, number, probability
-from .formats import Summary
 from .header import fit_lines, model_lines, short_facts
 from .headline import headline
 from .shortlist import Shortlist, shortlist
 from .wording import counted
 
+if TYPE_CHECKING:
+    from .formats import Summary
+
 _ALL_UP_TO, _TOP = 200, 20  # rows: a few screens of a whole table, or one screen of a short one
+
+
+def make_summary(content: Content) -> Summary:
+    """The object that users receive for some content."""
+    from .formats import Summary  # on first use, since it imports statsmodels
+
+    return Summary(content)
 
 
 def shown_count(top: Top, total: int) -> int:
@@ -179,7 +189,7 @@ def summary(
             return fit.training.coefficients.names_of(rows)
         return [*map(str, np.array(xname, object)[rows])]
 
-    return Summary(
+    return make_summary(
         replace(
             content,
             title=content.title if title is None else str(title),

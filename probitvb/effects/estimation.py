@@ -125,8 +125,10 @@ def _draws(
 ) -> tuple[Iterable[Parameters], WhiteBasis | None, int]:
     """Return blocks of draws, their basis if they have one, and how many they are."""
     groups = jobs[0].population.groups
-    enough = DRAWS_FOR_EACH * needed_unknowns(fit.unknowns, groups).shape[0] <= size
-    if enough and groups.size <= _MOST_MATCHED:
+    least = DRAWS_FOR_EACH * needed_unknowns(fit.unknowns, groups).shape[0]
+    if fit.posterior.rule is not None:  # the basis gives each quantity its own degrees of freedom
+        size = max(size, least)
+    if size >= least and groups.size <= _MOST_MATCHED:
         draws, basis = matched_draws(fit, groups, size, rng)
         return [draws], basis, size
     if (rows := _conditioning_rows(fit, jobs)) is not None:

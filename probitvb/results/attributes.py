@@ -52,7 +52,9 @@ def diagnostics(fit: Fit) -> dict[str, Any]:
     and `sd_ratio_term` say where. EP: `skewness` and `skewness_term`, the largest first-order
     skewness of a standardized coefficient, and `skew_corrected`, whether the intervals allow for
     it in full. Exact: `rhat`, `ess`, `chains`, `draws`, `sampler`.
-    Learnt scales: `scales_at_bound`, the orders whose scale ran to a bound. Counts: `dispersion`.
+    EP with group terms, cutpoints or learnt scales also has `bound_error` and `nodes`, and the
+    keys of Exact if it handed the fit to the sampler. Counts: `dispersion`. Learnt scales:
+    `learnt_scales`, "integrated" or "median"; and `scales_at_bound`, which is always empty.
     A sandwich: `clusters`, `strata`, and `least_df`, the fewest degrees of freedom of an interval.
     `res.standardized.diagnostics` has the `bound_error` of the standardized coefficients.
     """

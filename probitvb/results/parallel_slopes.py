@@ -22,12 +22,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
 from ..design.base import ALL
 from ..design.outcomes import Outcome
-from ..errors import NotAvailableError
+from ..errors import DataWarning, NotAvailableError
 from ..utils.memory import LARGE_BLOCK, spans
+from ..utils.notes import warn
+from ..utils.phrases import listing
 from ..utils.types import Array
 from .coefficients import term_names
 from .draws import linear_draws
@@ -39,6 +41,7 @@ _MOST_SLOPES = 2000  # of the alternative; their information matrix is factorize
 _PRIOR_PRECISION = 1e-2  # an sd of 10 on the standardized scale keeps a separated level finite
 _MOST_STEPS, _LAST_GAIN = 50, 1e-6  # of Fisher scoring, and the log likelihood it may leave
 _DRAWS = 1000  # of group effects. They leave a few percent of error in the statistic
+_ROOM = 2.0  # the largest possible statistic must be this many times the 5% critical value
 _SINGULAR = 1e-9  # an eigenvalue of an information matrix, over the largest, that is rounding
 
 
@@ -185,12 +188,32 @@ def _require_testable(fit: Fit) -> None:
         )
 
 
+def _has_enough_units(fit: Fit, df: pd.Series) -> Array:
+    """Return which tests have enough sampling units to reject, with a warning if any has not.
+
+    The generalized statistic cannot exceed their number, however far the slopes are from parallel.
+    """
+    units = sampling_units(fit.training)
+    count = np.inf if units is None else len(np.unique(units))
+    enough = count >= _ROOM * chdtri(np.maximum(df.to_numpy(), 1), 0.05)
+    if not enough.all():
+        warn(
+            "too-few-units",
+            f"With {count} clusters or weighted rows, the test could hardly reject whatever the "
+            f"data, so it gives no p-value for {listing(df.index[~enough])}. Compare binary fits "
+            "of y ≥ k instead.",
+            DataWarning,
+        )
+    return enough
+
+
 def parallel_slopes_test(fit: Fit) -> pd.DataFrame:
     """Test whether each term of an ordered model has the same slopes at every cutpoint.
 
     This is a frequentist score test. It allows for weights, clusters and group terms. A small
     `pvalue` says that the term moves some categories' boundaries more than others'; binary fits of
-    y ≥ k then show how. It is a large-sample test, and needs many rows or clusters for each df.
+    y ≥ k then show how. It is a large-sample test, and needs many rows or clusters for each df:
+    with too few clusters it gives no p-value. Strata are not used.
 
     Returns
     -------
@@ -214,4 +237,5 @@ def parallel_slopes_test(fit: Fit) -> pd.DataFrame:
         kept = values > _SINGULAR * np.diag(information).max()
         rows.append((np.sum((score[chosen] @ vectors[:, kept]) ** 2 / values[kept]), kept.sum()))
     table = pd.DataFrame(rows, [*term_names(fit, tested), "all"], ["statistic", "df"])
-    return table.assign(pvalue=np.where(table.df > 0, chdtrc(table.df, table.statistic), np.nan))
+    usable = (table.df > 0) & _has_enough_units(fit, table.df)
+    return table.assign(pvalue=np.where(usable, chdtrc(table.df, table.statistic), np.nan))

@@ -77,11 +77,11 @@ def test_a_summary_can_be_copied_and_pickled():
         assert isinstance(other, Summary) and written(other) == written(summary)
 
 
-def test_printing_a_summary_does_not_import_statsmodels():
+def test_statsmodels_is_imported_by_the_first_summary_and_no_sooner():
     program = (
         "import sys, probitvb; data = {'y': [0, 1, 1, 0], 'x': [1, 2, 3, 4]};"
-        "summary = probitvb.probit_vb('y ~ x', data, 'ep').summary(); str(summary);"
-        "assert 'statsmodels' not in sys.modules;"
-        "from statsmodels.iolib.summary import Summary; assert isinstance(summary, Summary)"
+        "res = probitvb.probit_vb('y ~ x', data, 'ep'); assert 'statsmodels' not in sys.modules;"
+        "from statsmodels.iolib.summary import Summary;"
+        "assert issubclass(type(res.summary()), Summary)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

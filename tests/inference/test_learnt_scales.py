@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from scipy.special import logsumexp, softmax
 
 from benchmarks.learnt_scales import coverage, simulated
-from probitvb import Normal, ProbitVB
+from probitvb import Exact, Normal, NotAvailableError, ProbitVB
 
 
 @pytest.fixture(scope="module", params=[(120, 12), (40, 150)], ids=["tall", "wide"])
@@ -50,3 +50,9 @@ def test_the_prior_of_a_scale_is_a_density(fits):
 
 def test_intervals_hold_the_true_probabilities_of_wide_data():
     assert np.mean([coverage(0.15, seed, "ep")[0] for seed in range(100, 103)]) > 0.9
+
+
+def test_a_mixture_over_scales_has_no_closed_form():
+    y, x, _ = simulated(0.3, 0, 60)
+    with pytest.raises(NotAvailableError, match="learnt scales"):
+        ProbitVB(y, x[:, :3], prior=Normal("auto")).fit(Exact(3000)).sun_params()

@@ -1,6 +1,7 @@
 """Sandwich intervals against statsmodels and R's survey package."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import dataset
@@ -131,3 +132,13 @@ def test_only_ep_has_a_sandwich(panel, method):
 def test_a_sandwich_needs_more_rows_than_coefficients(alzheimer):
     with pytest.raises(OptionError, match="more rows than coefficients"):
         probit_vb("Class ~ .", alzheimer[:100], event="Impaired", cluster=np.arange(100) // 2)
+
+
+def test_a_few_draws_keep_an_effects_own_degrees_of_freedom():
+    """Four of 40 clusters are treated, while the other coefficients rest on all of them."""
+    rng, cluster = np.random.default_rng(0), np.arange(800) // 20
+    data = pd.DataFrame(rng.normal(size=(800, 12))).add_prefix("v").assign(t=1 * (cluster < 4))
+    data["y"] = 0.5 * data.t + rng.normal(0, 0.5, 40)[cluster] + rng.normal(size=800) > 0
+    res = probit_vb("y ~ .", data, "ep", cluster=cluster)
+    few, many = (res.avg_comparisons("t", size=k).summary_frame().iloc[0] for k in (100, 4000))
+    assert few.ci_upper - few.ci_lower == pytest.approx(many.ci_upper - many.ci_lower, rel=0.1)

@@ -7,7 +7,7 @@ from helpers import dataset, fit, frame
 from scipy.optimize import minimize
 from scipy.special import ndtr
 
-from probitvb import Normal, NotAvailableError
+from probitvb import DataWarning, Normal, NotAvailableError
 
 HOUSING = {"ordered": ["Low", "Medium", "High"], "freq_weights": "Freq"}
 
@@ -75,3 +75,9 @@ def test_copies_of_a_row_in_one_cluster_add_no_evidence():
 def test_what_cannot_be_tested_is_refused(formula, rows, message):
     with pytest.raises(NotAvailableError, match=message):
         fit(formula, frame(rows), ordered=True).parallel_slopes_test()
+
+
+def test_too_few_clusters_get_no_p_value():
+    res = fit("k ~ x + z", frame(300).assign(id=np.arange(300) % 8), ordered=True, cluster="id")
+    with pytest.warns(DataWarning, match="With 8 clusters.*'all'"):
+        assert res.parallel_slopes_test().pvalue.isna().tolist() == [False, False, True]

@@ -267,11 +267,11 @@ class DrawnPosterior(Posterior):
         return values
 
     def sun(self, functionals: Design) -> SUNParameters:
-        """The closed form of the posterior. Any learnt scales are held at their median."""
-        if self._unknowns.size > self._unknowns.p:
+        """The closed form of the posterior, which a model with hyperparameters lacks."""
+        if self._unknowns.size > self._unknowns.p or getattr(self._model, "scales", None):
             raise NotAvailableError(
-                "With group terms or an ordered outcome the posterior is not a unified "
-                "skew-normal; see params and cov_params()."
+                "With group terms, an ordered outcome or learnt scales, the posterior is not a "
+                "unified skew-normal; see params and cov_params()."
             )
         return _exact_sun(self._model, functionals)
 

@@ -105,7 +105,6 @@ def _by_chains(problem: Problem, by_ep: Solution, accuracy: Accuracy) -> Solutio
     diagnostics["bound_error"] = QUANTILE_NOISE / float(np.sqrt(sampled.diagnostics["ess"]))
     return replace(
         sampled,
-        n_iter=by_ep.n_iter,
         evidence=by_ep.evidence,
         diagnostics=diagnostics,
         trouble=f"EP is too rough for this model, so it was sampled. {sampled.trouble}",
