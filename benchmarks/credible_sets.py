@@ -22,7 +22,7 @@ def designs():
     """Each title, frame of standardized genes and number of replicates."""
     for title, genes, replicates in (
         ("`tissue_gene_expression`", dataset("dslabs/tissue_gene_expression"), 40),
-        ("`ALL`", leukaemia(), 16),
+        ("`ALL`", leukaemia(), 12),
     ):
         genes = genes.drop(columns="y")
         genes = genes[genes.var().nlargest(GENES).index]
