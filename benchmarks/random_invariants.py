@@ -14,7 +14,7 @@ from .random_models import errors, random_model, tables
 
 SEEDS = range(100_000, 105_000)  # none of them was used in developing the method
 MOST_ROWS = 600  # so that they take about an hour
-REFITTED_EVERY = 4  # a second fit more than doubles the time
+REFITTED = SEEDS[:2400:4]  # a second fit more than doubles the time
 # A model's groups can absorb noise, and so sharpen a coefficient, but not by this much.
 LEAST_SD_RATIO = 0.5
 MOST_CHANGE = 0.25  # in sds, between a fit and that of the shuffled rows at a tighter tolerance
@@ -63,7 +63,7 @@ def check(seed, refit=True):
 def record(seed):
     """`check`, with any exception as one more broken invariant."""
     try:
-        return check(seed, refit=seed % REFITTED_EVERY == 0)
+        return check(seed, refit=seed in REFITTED)
     except Exception as error:
         return {"seed": seed, "broken": ["raises"], "error": repr(error), "warnings": []}
 

@@ -89,11 +89,11 @@ def accuracy(fit: Fit) -> Accuracy:
         return _chain_accuracy(fit)
     if fit.posterior.inclusion is not None:
         return Accuracy(
-            "EP's bounds are rough under SpikeSlab: typically off by 0.1 sd, but some by 1.5; "
+            "EP's bounds are rough under SpikeSlab: often 0.1 to 0.4 sd off, some over 1; "
             'method="exact" settles them',
             "Under this prior the bounds of expectation propagation are rough. On real data they "
-            "are typically about 0.1 posterior standard deviations from the exact ones, but some "
-            "are off by 1.5. Before relying on one, refit by MCMC.",
+            "are typically 0.1 to 0.4 posterior standard deviations from the exact ones, but some "
+            "are off by over 1. Before relying on one, refit by MCMC.",
         )
     if "bound_error" in diagnostics:
         return _bound_accuracy(fit)

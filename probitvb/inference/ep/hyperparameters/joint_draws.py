@@ -1,7 +1,8 @@
 """Joint draws of a mixture over θ, with the skewness that it has given θ.
 
 A draw takes one of the weighted points θ and the smoothed mean there. Its deviation from that mean
-comes from the Gaussian of a node nearby, and is then skewed in two ways:
+comes from the Gaussian of a node nearby. The coefficients' part is scaled to their variances at θ
+itself, which with few levels follow the group sds. The deviation is then skewed in two ways:
 
 - each level's effects by their own rows (see `level_skew`);
 - the population coefficients by all the rows (see `skew.draws`). The other unknowns follow them.
@@ -14,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ....design.base import Combinations
 from ....linalg.core import Core, LinearSolve
 from ....linalg.factorizations import symmetric_root
 from ....utils.memory import LARGE_BLOCK, spans
@@ -26,6 +28,8 @@ from .components import Component, Functionals, Mixture
 from .level_skew import LevelSkew
 from .small_groups import population_axes
 
+_STEADY = 0.25  # variances whose relative sd over θ is below this are left as the nodes have them
+_MOST_SCALED = 2e5  # coefficients × unknowns: scaling takes a draw of all the unknowns
 _SKEWING_ROWS = 600  # the most that are sampled to give the coefficients their skewness
 
 
@@ -48,9 +52,22 @@ class MixtureDraws:
         self._axes: dict[Component, tuple[Array, Array]] = {}
 
     def is_gaussian_given_theta(self, functionals: Functionals) -> bool:
-        """Whether neither kind of skewness reaches these functionals."""
+        """Whether these functionals can be drawn straight from the nodes' Gaussians."""
         effects = self._model.unknowns.p + functionals.effects.indices
-        return not self._skewed and not self._levels.touches(effects)
+        return not self._skewed and self._variances is None and not self._levels.touches(effects)
+
+    @cached_property
+    def _variances(self) -> tuple[Array, Array] | None:
+        """The coefficients' variances at the nodes and at the points; None if they hardly vary."""
+        model, points, unknowns = self._model, self._mixture.points, self._model.unknowns
+        if not model.groups or model.wide or unknowns.p * unknowns.gaussian > _MOST_SCALED:
+            return None
+        coefficients = Combinations.selecting(np.arange(unknowns.p), unknowns.size)
+        at_nodes = self._mixture.within(Functionals.of(model, coefficients))
+        mean, at_points = at_nodes @ points.node_weights, points.variances(at_nodes)
+        at_points *= (mean / (at_points @ points.weights))[:, None]
+        spread = np.sqrt((at_points / mean[:, None] - 1) ** 2 @ points.weights)
+        return (at_nodes, at_points) if spread.max() > _STEADY else None
 
     @cached_property
     def _skewing_rows(self) -> tuple[Array, Array]:
@@ -74,16 +91,20 @@ class MixtureDraws:
         change = symmetric_root(np.eye(p) + along * gains @ along.T) - np.eye(p)
         return self._model.scaled(self._central.theta, regression), change @ whiten
 
-    def _deviations(self, component: Component, size: int, rng: np.random.Generator) -> Array:
-        """Draws about zero with one component's covariance, as (unknowns, size)."""
-        core, p = component.core, self._model.unknowns.p
-        deviations = self._levels.deviations(core, size, rng)
-        if self._skewed:
+    def _deviations(self, node: int, at: Array, rng: np.random.Generator) -> Array:
+        """Draws about zero from one node's covariance, for the points `at`; (unknowns, points)."""
+        component, p = self._mixture.components[node], self._model.unknowns.p
+        deviations = self._levels.deviations(component.core, len(at), rng)
+        if self._skewed or self._variances is not None:
             if component not in self._axes:
-                self._axes[component] = population_axes(core, p)
-            whiten, regression = self._axes[component]
-            u = whiten @ deviations[:p]
-            deviations += regression @ (add_skewness(u, *self._skewing_rows) - u)
+                self._axes[component] = population_axes(component.core, p)
+            (whiten, regression), changed = self._axes[component], deviations[:p]
+            if self._skewed:
+                changed = regression[:p] @ add_skewness(whiten @ changed, *self._skewing_rows)
+            if self._variances is not None:
+                at_nodes, at_points = self._variances
+                changed = changed * np.sqrt(at_points[:, at] / at_nodes[:, node, None])
+            deviations += regression @ (whiten @ (changed - deviations[:p]))
         return self._model.scaled(component.theta, deviations)
 
     def draws(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -96,8 +117,8 @@ class MixtureDraws:
             at = chosen[span]
             block = np.empty((model.unknowns.gaussian, len(at)))
             for node in np.unique(nodes[span]):
-                component, members = self._mixture.components[node], nodes[span] == node
-                block[:, members] = self._deviations(component, members.sum(), rng)
+                members = nodes[span] == node
+                block[:, members] = self._deviations(node, at[members], rng)
             regression, change = self._stretch
             block += regression @ (change @ block[: model.unknowns.p])
             block += self._mixture.means @ points.smoother[:, at] + shift
