@@ -73,7 +73,7 @@ def _attribute(function: Callable[[Fit], object]) -> property:
     return property(_method(function))
 
 
-def fit_of(results: object, what: str) -> Fit:
+def unwrap_results(results: object, what: str) -> Fit:
     """Return the fit behind results that the user passed as the argument `what`."""
     if not isinstance(results, ProbitVBResults):
         raise OptionError(f"{what} must be probitvb results, not a {type(results).__name__}.")
@@ -219,12 +219,17 @@ class ProbitVBResults:
         >>> res.plot_marginal("k5", others={"tight prior": tight})
         """
         if isinstance(others, Mapping):
-            fits = [(str(label), fit_of(other, "others")) for label, other in others.items()]
+            fits = [
+                (str(label), unwrap_results(other, "others")) for label, other in others.items()
+            ]
         else:
             listed = (
                 others if isinstance(others, list | tuple) else [] if others is None else [others]
             )
-            fits = [(fit.solver.name, fit) for fit in (fit_of(other, "others") for other in listed)]
+            fits = [
+                (fit.solver.name, fit)
+                for fit in (unwrap_results(other, "others") for other in listed)
+            ]
         return _method(plots.plot_marginal)(self, what, fits, alpha, ax)
 
     def save(self, path: FilePath, data: bool = True) -> None:

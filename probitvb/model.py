@@ -149,7 +149,7 @@ class ProbitVB:
         read = from_dask_frame if is_dask_frame(data) else from_formula
         with showing(progress):
             training = read(formula, data, formula_context(context), options, missing, weighting)
-        return model_of(training, prior, progress, group_prior)
+        return make_model(training, prior, progress, group_prior)
 
     def __repr__(self) -> str:
         n, p = self._training.observations, len(self._training.coefficients)
@@ -219,7 +219,7 @@ class ProbitVB:
         return ProbitVBResults(self, fit)
 
 
-def model_of(
+def make_model(
     training: Training,
     prior: Prior,
     progress: bool | None,

@@ -15,7 +15,7 @@ from scipy.special import ndtri_exp
 from .data.columns import spelt
 from .data.containers import as_frame, is_frame
 from .errors import DataError, DataWarning, MissingExtraError, OptionError
-from .fitted import fit_of
+from .fitted import unwrap_results
 from .inference.methods import choose_solver
 from .inference.solver import Solver
 from .model import ProbitVB
@@ -261,7 +261,7 @@ class ProbitVBClassifier(ClassifierMixin, BaseEstimator):
         validation.check_is_fitted(self, "results_")
         with _naming_text_columns(X):
             X = validation.validate_data(self, X, accept_sparse="csr", dtype=float, reset=False)
-        fit = fit_of(self.results_, "results_")
+        fit = unwrap_results(self.results_, "results_")
         with showing(False):
             return log_outcomes(fit, fit.training.spec.rows(self._exog(X)))
 

@@ -18,7 +18,7 @@ from .diagnostics.predictive.folds import Folds
 from .diagnostics.predictive.leave_out import whole_rows
 from .diagnostics.predictive.scores import HeldOut, Scores
 from .errors import DataError, DataWarning, OptionError
-from .fitted import ProbitVBResults, fit_of
+from .fitted import ProbitVBResults, unwrap_results
 from .fitting import DEFAULT_GROUP_PRIOR, fit_training
 from .formula.response import read_order
 from .inference.methods import choose_solver
@@ -26,7 +26,7 @@ from .inference.problem import Feature
 from .inference.solver import Solver
 from .model import DEFAULT_PRIOR, check_options, formula_context
 from .priors import GroupPrior, Prior
-from .results.categories import log_outcomes, own_outcome
+from .results.categories import log_outcomes, observed_entries
 from .results.fit import Fit
 from .results.units import FrameRows
 from .utils.arguments import refuse_unknown
@@ -59,7 +59,9 @@ def compare(fits: Mapping[str, ProbitVBResults], unit: str = "trial") -> pd.Data
     """
     if not isinstance(fits, Mapping) or not fits:
         raise OptionError("compare takes results by name, as in compare({'a': res1, 'b': res2}).")
-    return ranking({name: fit_of(results, repr(name)) for name, results in fits.items()}, unit)
+    return ranking(
+        {name: unwrap_results(results, repr(name)) for name, results in fits.items()}, unit
+    )
 
 
 def cross_validate(
@@ -146,7 +148,9 @@ def cross_validate(
             rows = fit.training.spec.encoded(whole.table.take(dealt.owners[held]))
             logged = log_outcomes(fit, rows)
             logs[held] = np.logaddexp(logs[held], logged + np.log(share[held, None]))
-            scores = _together(fit, rows, whole, held) if by_row else own_outcome(y[held], logged)
+            scores = (
+                _together(fit, rows, whole, held) if by_row else observed_entries(y[held], logged)
+            )
             own[held] += share[held] * scores
     give(distinct(due), f"In some of the {dealt.count} folds: ")
     return Scores(HeldOut(whole, logs, own, by_row), f"{dealt.count}-fold cross-validation")

@@ -53,7 +53,7 @@ class Column:
     def numeric(self) -> bool:
         return self.kind in NUMERIC
 
-    def gaps(self) -> Array:
+    def missing(self) -> Array:
         """Return a mask of the rows whose value is missing."""
         return np.isnan(self.values) if self.numeric else self.values < 0
 

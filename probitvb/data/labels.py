@@ -89,7 +89,7 @@ def occurring(column: Column) -> Column:
     """
     if column.kind == "number":
         column = Column("integer", column.values)
-    missing = column.gaps()
+    missing = column.missing()
     if not missing.any():
         return column.labelled()
     labels, codes = column.take(~missing).labelled(), np.full(len(missing), -1)

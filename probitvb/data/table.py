@@ -141,7 +141,7 @@ class Table:
             return f"{np.count_nonzero(mask):,} of {len(self):,} rows"
         return f"{len(np.unique(self.origins[mask])):,} of {len(np.unique(self.origins)):,} rows"
 
-    def gaps(self) -> dict[str, Array]:
+    def missing(self) -> dict[str, Array]:
         """Return a mask of the missing values of each column that has any. Refuse infinity."""
         masks = {}
         with np.errstate(over="ignore", invalid="ignore"):
@@ -156,7 +156,7 @@ class Table:
                         f"{row_label(self.index, row)}. Infinite values cannot be modelled: "
                         "correct them, or set them to NaN to have their rows dropped."
                     )
-                if (missing := column.gaps()).any():
+                if (missing := column.missing()).any():
                     masks[name] = missing
         return masks
 

@@ -42,7 +42,7 @@ from .partitions import (
     read_frame,
     stack_frames,
 )
-from .spec import Rows, Spec, schema_of
+from .spec import Rows, Spec, table_schema
 from .standardization import ColumnStatistics, summarize
 from .training import Training, keeping_notes, read_cells, settled
 from .weights import Weighting, cell_strata, usable_rows
@@ -151,7 +151,7 @@ class _Scanned(NamedTuple):
 
 
 def _scan_partition(whole: list[str], others: list[str], frame: pd.DataFrame) -> _Scanned:
-    missing = read_frame(frame, others).gaps()
+    missing = read_frame(frame, others).missing()
     packed = {name: np.packbits(mask) for name, mask in missing.items()}
     return _Scanned(part_of_frame(whole, frame, ALL), packed, fingerprint(frame))
 
@@ -210,7 +210,9 @@ def _learn_spec(
         except DataError as error:
             error.args = (f"{error}{counted * (f'{len(cells):,} rows' in str(error))}",)
             raise
-    spec = Spec(encoder, schema_of(outline, parsed.variables), options.standardize, parsed.edition)
+    spec = Spec(
+        encoder, table_schema(outline, parsed.variables), options.standardize, parsed.edition
+    )
     for factor in [*encoder.factors, *encoder.offsets]:
         if factor.inline_statistic:
             raise FormulaError(

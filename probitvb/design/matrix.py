@@ -33,7 +33,7 @@ from ..utils.types import Array, Selection, Vector
 from .base import ALL, ROWS
 from .options import DataOptions
 from .partitions import FrameVariables, Partitions
-from .spec import Rows, Spec, schema_of
+from .spec import Rows, Spec, table_schema
 from .standardization import ColumnStatistics
 from .stored import Distributed, Stored, is_dask, stored
 from .training import RemoteVariables, Training, keeping_notes, settled
@@ -207,7 +207,7 @@ class MatrixSpec(Spec):
         header = Header(frame)
         if self._intercept is not None and (name := self._names[self._intercept]) in header:
             ones = read_table(frame, header, [name]).column(name)
-            self._require_ones(bool(np.all((ones.values == 1) | ones.gaps())))
+            self._require_ones(bool(np.all((ones.values == 1) | ones.missing())))
         return super().rows(frame)
 
 
@@ -313,7 +313,7 @@ def from_matrix(
     names = header.names if labelled else _default_names(len(header.names), intercept)
     table = replace(table, columns=dict(zip(names, table.columns.values(), strict=True)))
     spec = MatrixSpec(names, intercept, options)
-    spec.schema = schema_of(table, list(spec.schema))
+    spec.schema = table_schema(table, list(spec.schema))
     check_numeric_predictors(spec.encoder.factors, table)
     rows = spec.train(table, spec.encoder.values(table))
     options = settled(options, response)
@@ -333,7 +333,7 @@ def _from_stored(
     frame = _private_frame(np.empty((n, 0)))
     name, outcome, index = _read_endog(endog, frame)
     options, extra = _read_weights(weights, frame, options)
-    unusable = {"endog is missing": outcome.gaps()}
+    unusable = {"endog is missing": outcome.missing()}
     for column in extra.values():
         unusable["freq_weights is missing or 0"] = ~(column.values > 0)
     for fault, where in unusable.items():

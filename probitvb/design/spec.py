@@ -120,7 +120,7 @@ class Spec(Predictors):
         header = Header(frame)
         names = needed + [name for name in optional if name in header]
         table = read_variables(frame, header, names, self.groupings)
-        missing = {name: where for name, where in table.gaps().items() if name not in optional}
+        missing = {name: where for name, where in table.missing().items() if name not in optional}
         table, keep = table.complete(missing)
         rows = self.no_rows()
         if len(table):
@@ -145,7 +145,7 @@ class Spec(Predictors):
         return Rows(design, offset, table.index, None, groups)
 
 
-def groupings_of(parsed: Parsed) -> frozenset[str]:
+def grouping_variables(parsed: Parsed) -> frozenset[str]:
     """Return the variables that only group rows, and so are read as labels whatever they hold."""
     slopes = [source for group in parsed.groups for source in group.effects.sources]
     sources = [parsed.response, *parsed.sources, *parsed.offsets, *slopes] if parsed.groups else []
@@ -174,14 +174,14 @@ def learn_spec(
     For a part of some data, `levels` is `Spec.levels` of the whole.
     """
     encoder, values = learn_encoder(parsed, table, levels or {})
-    spec = Spec(encoder, schema_of(table, parsed.variables), standardize, parsed.edition)
+    spec = Spec(encoder, table_schema(table, parsed.variables), standardize, parsed.edition)
     rows = spec.train(table, values)
     spec.groups, memberships = learn_groups(parsed.groups, table, standardize, levels or {})
-    spec.groupings = groupings_of(parsed)
+    spec.groupings = grouping_variables(parsed)
     return spec, replace(rows, groups=memberships)
 
 
-def schema_of(table: Table, names: list[str]) -> dict[str, Column]:
+def table_schema(table: Table, names: list[str]) -> dict[str, Column]:
     """Return the kind and levels of each named column, as a column with no rows."""
     empty = np.empty(0)
     plain = {kind: Column(kind, empty) for kind in NUMERIC}

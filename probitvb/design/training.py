@@ -30,7 +30,7 @@ from ..utils.types import Array, Selection
 from .groups import check_groups
 from .options import DataOptions
 from .outcomes import Outcome, make_outcome
-from .spec import Coefficients, Rows, Spec, groupings_of, learn_spec, read_variables
+from .spec import Coefficients, Rows, Spec, grouping_variables, learn_spec, read_variables
 from .tally import Tally, count_rows
 from .weights import Strata, Weighting, cell_clusters, cell_strata, cell_weights, usable_rows
 
@@ -205,7 +205,7 @@ def from_formula(
     options, columns = weighting.read(frame, header, options)
     parsed = parse(formula, header, context, len(frame), options.edition, options.columns)
     names = dict.fromkeys([*parsed.response.variables, *parsed.variables])
-    table = read_variables(frame, header, names, groupings_of(parsed))
+    table = read_variables(frame, header, names, grouping_variables(parsed))
     table = table.replace({name: column for name, column in columns.items() if name not in names})
     table, kept, options = usable_rows(table, options, missing)
     return _learn_training(formula, parsed, table, kept, header.names, options)

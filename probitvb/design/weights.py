@@ -138,7 +138,7 @@ def _checked(argument: str, weights: Column, frame: Frame) -> Column:
     """Return the weights, or refuse them if any is not a finite number of 0 or more."""
     if not weights.numeric:
         strays = [k for k, v in enumerate(weights.levels) if not PLAIN_NUMBER.fullmatch(str(v))]
-        row = int(np.argmax(np.isin(weights.values, strays) if strays else ~weights.gaps()))
+        row = int(np.argmax(np.isin(weights.values, strays) if strays else ~weights.missing()))
         raise DataError(
             f"{argument} must be numbers, but row {row_label(frame.index, row)} holds the label "
             f"{weights.cell(row)!r}. Convert them with pd.to_numeric.{UNITS_ADVICE * (row == 0)}"
@@ -177,7 +177,7 @@ def _stratum_sizes(table: Table, used: Array, options: DataOptions) -> tuple[int
     As in R's survey package, a subpopulation keeps the count of the whole sample. A row is outside
     the sample only if its place in the design is unknown, or its frequency is 0.
     """
-    drawn = ~np.any([table.column(name).gaps() for name in options.columns], axis=0)
+    drawn = ~np.any([table.column(name).missing() for name in options.columns], axis=0)
     if options.weights is not None and not options.sampled:
         drawn &= table.column(options.weights).values > 0
     sample = table.only(options.columns).take(drawn)

@@ -187,7 +187,7 @@ class VariationalAudit(Audit):
 
     @cached_property
     def _gaussian(self) -> GaussianPosterior:
-        return GaussianPosterior(self._reference.core, self._reference.reaction.state)
+        return GaussianPosterior(self._reference.core, self._reference.solved.state)
 
     @cached_property
     def _reference(self) -> Sweep:
@@ -205,7 +205,7 @@ class VariationalAudit(Audit):
             inflation = np.max(exact_variances / space.unit.variance(audited.coefficients))
             if space.rank * inflation * space.unit.leverage.max() < _LINEAR:
                 return None
-        return Skew(self._reference.core, self._reference.reaction)
+        return Skew(self._reference.core, self._reference.solved)
 
     def _compare(
         self, audited: _Audited, variances: Array, responses: Array, skew: Skew | None

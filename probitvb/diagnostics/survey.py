@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import ApproximationWarning, DataWarning
 from ..inference.problem import Problem
-from ..inference.sandwich import NormalPosterior
+from ..inference.sandwich import SandwichPosterior
 from ..inference.solver import Diagnostics, Findings
 from ..utils.notes import Note
 from ..utils.phrases import listing
@@ -19,7 +19,9 @@ _FEW_IN_ALL = 10  # degrees of freedom of the whole design, below which no one c
 _SKEWED = 0.5  # a skewness that moves a 95% bound by a quarter of an sd
 
 
-def audit_sandwich(problem: Problem, posterior: NormalPosterior, weighted: Diagnostics) -> Findings:
+def audit_sandwich(
+    problem: Problem, posterior: SandwichPosterior, weighted: Diagnostics
+) -> Findings:
     """The findings on a sandwich, given the diagnostics of the weighted fit that it adjusts."""
     assert problem.clusters is not None
     count = int(problem.clusters.max()) + 1

@@ -22,10 +22,16 @@ from ..results.targets import Groups
 from ..utils.progress import showing
 from ..utils.types import Array, Level, Seed, Top
 from .content import Content, Fact, number
-from .header import model_lines
 from .plots.averages import plot_averages
 from .shortlist import clearest_effects
-from .summaries import bounds_header, left_out, make_summary, shown_count, warning_lines
+from .summaries import (
+    bounds_header,
+    left_out,
+    make_summary,
+    model_lines,
+    shown_count,
+    warning_lines,
+)
 from .wording import joined
 
 if TYPE_CHECKING:

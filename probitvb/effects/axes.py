@@ -17,7 +17,7 @@ from ..data.labels import combined, occurring, read_labels
 from ..data.table import read_argument
 from ..design.outcomes import shown
 from ..errors import DataError, OptionError
-from ..results.targets import Groups, given_subgroups
+from ..results.targets import Groups, read_cell_values
 from ..utils.phrases import listing, suggestion
 from ..utils.types import Array, Level
 from .counterfactuals import Setting
@@ -70,7 +70,7 @@ def _training_labels(scenarios: Scenarios, item: Any) -> Column:
     """Read one item of `by=` for the cells of the fit."""
     training, schema = scenarios.training, scenarios.spec.schema
     if _is_series(item):
-        return given_subgroups(training, item)
+        return read_cell_values(training, item)
     if isinstance(item, Hashable) and str(item) in schema:
         return scenarios.variable(item).column
     misspelt = isinstance(item, str) and item not in training.header
@@ -86,7 +86,7 @@ def _new_labels(frame: Frame, used: Array, name: str, item: Any) -> Column:
     if not (_is_series(item) or isinstance(item, Hashable)):
         raise OptionError(f"by= takes columns of newdata, or a Series; not {item!r:.60}.")
     column = read_argument("by", item if _is_series(item) else name, frame, read_labels).take(used)
-    if (missing := column.gaps()).any():
+    if (missing := column.missing()).any():
         raise DataError(
             f"by= has no value of {name!r} for row "
             f"{row_label(frame.index[used], int(missing.argmax()))} of newdata. Fill in its "

@@ -22,7 +22,7 @@ from ..design.training import Training, Variables, map_rows
 from ..errors import DataError, OptionError
 from ..formula.checks import check_numeric_predictors
 from ..results.fit import Fit
-from ..results.targets import Groups, given_subgroups, kept_terms
+from ..results.targets import Groups, kept_terms, read_cell_values
 from ..results.units import FrameRows, cell_counts
 from ..utils.memory import LARGE_BLOCK, require_memory, spans
 from ..utils.types import Array, ColumnOrValues, Data, Selection
@@ -220,7 +220,7 @@ def _reweighted(training: Training, weights: ColumnOrValues) -> Array:
     """Weight the training cells by the user's `weights=`, in place of their counts and weights."""
     rows = FrameRows(training)
     if not isinstance(weights, str):
-        column = given_subgroups(training, weights, "weights")
+        column = read_cell_values(training, weights, "weights")
     elif training.table is not None and weights in training.table.columns:
         column = training.table.column(weights).take(rows.owners)
     else:
@@ -241,7 +241,7 @@ def _read_rows(
     optional = spec.groupings.difference(*(spec.groups[k].by for k in kept))
     names = [n for n in spec.schema if n in header or not (n in optional or n in absent)]
     table = read_variables(frame, header, names, spec.groupings).take(used)
-    missing = table.gaps()
+    missing = table.missing()
     for name in [name for name in missing if name not in optional]:
         raise DataError(
             f"newdata has a missing value of {name!r} in row "

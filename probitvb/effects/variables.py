@@ -102,7 +102,7 @@ class Scenarios:
         name, series = variable.name, pd.Series(values if np.ndim(values) else [values])
         column = (read_labels if name in self.spec.groupings else read_column)(name, series)
         table = Table({name: column}, series.index)
-        if table.gaps():
+        if table.missing():
             raise DataError(f"The value given for {name!r} is missing.")
         if name not in self.spec.groupings:
             return self.spec.conformed(table).column(name)

@@ -25,12 +25,12 @@ class Kept(NamedTuple):
     """Which rows of the caller's data are used, and why the others are not."""
 
     mask: Array  # over the input's rows
-    gaps: str = ""  # the columns with the most missing values, and in how many rows
+    missing_counts: str = ""  # the columns with the most missing values, and in how many rows
 
 
 def complete_rows(table: Table, missing: str) -> tuple[Table, Kept]:
     """Drop the rows that have a missing value, or refuse them if `missing` is "raise"."""
-    masks = table.gaps()
+    masks = table.missing()
     if masks and missing == "raise":
         name, mask = next(iter(masks.items()))
         others = f" So do {listing(list(masks)[1:])}." if len(masks) > 1 else ""

@@ -47,7 +47,7 @@ class MeanField(Variational):
         point, count = ascent.point, len(ascent.trace)
         posterior = GaussianPosterior(space.unit, point.state)
         response = point.curvature or space.core(
-            space.likelihood.weighted(newton.sites_at(space, point.predictor)[0])
+            space.likelihood.weighted(newton.quadratic_sites(space, point.predictor)[0])
         )
         pull = space.likelihood.slope(space.base + point.predictor)
         return Solution(

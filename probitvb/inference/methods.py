@@ -15,7 +15,7 @@ from .pfm.posterior import SUNPosterior
 from .pfm.solver import PFM
 from .posterior import GaussianPosterior, Posterior
 from .problem import Feature
-from .sandwich import NormalPosterior
+from .sandwich import SandwichPosterior
 from .solver import Solver
 
 SOLVERS: tuple[type[Solver], ...] = (PFM, MeanField, EP, Exact)
@@ -52,7 +52,7 @@ _KINDS: list[type[Posterior]] = [
     CorrectedPosterior,
     GaussianPosterior,
     MixturePosterior,
-    NormalPosterior,
+    SandwichPosterior,
     SampledModels,
     SpikeSlabPosterior,
     SUNPosterior,

@@ -122,7 +122,7 @@ def at(space: Space, state: Array, predictor: Array, curvature: Core | None = No
     return Mode(state, predictor, float(likelihood) - space.penalty(state) / 2, curvature)
 
 
-def sites_at(space: Space, predictor: Array) -> tuple[Array, Array]:
+def quadratic_sites(space: Space, predictor: Array) -> tuple[Array, Array]:
     """Return τ and ν of the quadratics −τf²/2 + νf that match each term at f = `predictor`."""
     ratio, _, shrink, _ = space.likelihood.moments(space.base + predictor)
     return shrink, shrink * predictor + ratio
@@ -132,7 +132,7 @@ def find_mode(space: Space, start: Array | None, tol: float, max_iter: int) -> A
     """Find the posterior mode by Newton's method, with one factorization for each step."""
 
     def direction(point: Mode) -> tuple[Callable[[float], Mode], float]:
-        weights, natural = map(space.likelihood.weighted, sites_at(space, point.predictor))
+        weights, natural = map(space.likelihood.weighted, quadratic_sites(space, point.predictor))
         core = space.core(weights)
         step = core.solve(natural) - point.state
         change = space.predictor(step)

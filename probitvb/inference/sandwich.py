@@ -190,7 +190,7 @@ def _weights(design: SamplingDesign, leverages: Array, size: int) -> tuple[Array
     return tracked, weights
 
 
-def sandwich(problem: Problem, posterior: Posterior) -> NormalPosterior:
+def sandwich(problem: Problem, posterior: Posterior) -> SandwichPosterior:
     """The sandwich of a weighted fit, in two passes over the design's blocks. O(np²)."""
     design, size, mean = SamplingDesign.of(problem), problem.unknowns.size, posterior.mean
     clusters, count, likelihood = design.clusters, len(design.strata), problem.likelihood
@@ -223,10 +223,10 @@ def sandwich(problem: Problem, posterior: Posterior) -> NormalPosterior:
     rule = SmallSampleRule.of(
         bread, meat + extra, centred, sums.matrices[2:], weights[tracked, 0], count, design.df
     )
-    return NormalPosterior(problem, mean, bread @ meat @ bread, rule)
+    return SandwichPosterior(problem, mean, bread @ meat @ bread, rule)
 
 
-class NormalPosterior(Posterior):
+class SandwichPosterior(Posterior):
     """The coefficients and any cutpoints, with a sandwich covariance.
 
     Moments, draws and predicted probabilities are those of the normal distribution. Intervals and

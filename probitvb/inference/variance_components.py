@@ -55,7 +55,7 @@ class FixedPoint(Protocol):
     def core(self) -> Core: ...
 
     @property
-    def reaction(self) -> LinearSolve: ...
+    def solved(self) -> LinearSolve: ...
 
     @property
     def cavity_mean(self) -> Array:
@@ -346,15 +346,15 @@ class VarianceComponents:
         if isinstance(space.likelihood, Ordered):
             # A cutpoint moves the bounds of its two categories, and the intercept's prior mean.
             by_cut = space.likelihood.cut_slopes(fit.cavity_mean, fit.spread)
-            by_cut = by_cut[1:] + fit.reaction.residual.sum() / len(by_cut)
+            by_cut = by_cut[1:] + fit.solved.residual.sum() / len(by_cut)
             parts.append(np.exp(gaps[:, 0]) * np.cumsum(by_cut[::-1])[::-1])
         if self.scales is not None:
-            parts.append(self.scales.slopes(self.log_scales(theta), fit.core, fit.reaction))
+            parts.append(self.scales.slopes(self.log_scales(theta), fit.core, fit.solved))
         return np.concatenate(parts)
 
     def _covariance_slopes(self, term: int, parameters: Array, fit: FixedPoint) -> Array:
         """By the chain rule from ∂ log Z/∂R = R⁻ᵀ Σ (E vvᵀ − I), summed over the levels."""
-        means = fit.core.space.shift(fit.reaction.state)[self.positions(term)]
+        means = fit.core.space.shift(fit.solved.state)[self.positions(term)]
         levels, q = means.shape
         sums = np.zeros((q, q))
         variances = fit.core.variance(self._pair_sums[term]).reshape(levels, -1)

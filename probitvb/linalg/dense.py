@@ -109,7 +109,7 @@ class DenseCore(DenseCovariance, Core):
         """Set r[i] = update(i, r[i], (r − Σ W r)[i]) for each i in turn, in place."""
 
     @abstractmethod
-    def coefficient_cavity(self, reaction: LinearSolve) -> tuple[Array, Array]:
+    def coefficient_cavity(self, solved: LinearSolve) -> tuple[Array, Array]:
         """Return what the data alone say of each δⱼ, the others integrated out, for a diagonal S.
 
         Returns ρ and η of exp(−ρ δ²/2 + η δ).

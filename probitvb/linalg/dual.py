@@ -181,9 +181,9 @@ class ObservationCore(DenseCore):
         prior += space.shift(states - root * (self._inverse @ noisy))
         return prior
 
-    def evidence_slopes(self, reaction: LinearSolve, grams: list[Array]) -> Array:
+    def evidence_slopes(self, solved: LinearSolve, grams: list[Array]) -> Array:
         """Return ∂ log Z/∂θ for K = Σ θ_g K_g: ½ (αᵀK_gα − tr R K_g), with R = (K + W⁻¹)⁻¹."""
-        alpha = reaction.state
+        alpha = solved.state
         return np.array([alpha @ gram @ alpha + np.vdot(self._form, gram) for gram in grams]) / 2
 
     def information(self, grams: list[Array]) -> Array:
@@ -191,8 +191,8 @@ class ObservationCore(DenseCore):
         parts = [self._form @ gram for gram in grams]
         return np.array([[np.einsum("ij,ji->", a, b) for a in parts] for b in parts]) / 2
 
-    def coefficient_cavity(self, reaction: LinearSolve) -> tuple[Array, Array]:
+    def coefficient_cavity(self, solved: LinearSolve) -> tuple[Array, Array]:
         design = self.space.design
         explained = np.maximum(-design.column_forms(self._form), 0.0)
         kept = np.maximum(1 - self.space.prior.variance * explained, 1e-12)
-        return explained / kept, design.rmatvec(reaction.state) / kept
+        return explained / kept, design.rmatvec(solved.state) / kept

@@ -123,8 +123,8 @@ class CoefficientCore(DenseCore):
         """A matrix C with CCᵀ = V."""
         return self._factor.T
 
-    def coefficient_cavity(self, reaction: LinearSolve) -> tuple[Array, Array]:
+    def coefficient_cavity(self, solved: LinearSolve) -> tuple[Array, Array]:
         variances = np.diag(self._form)
         # 1/Vⱼⱼ − 1/Sⱼⱼ would cancel under a tight prior; diag(V XᵀWX) = 1 − Vⱼⱼ/Sⱼⱼ does not.
         explained = np.einsum("ij,ij->i", self._form, self._information)
-        return np.maximum(explained, 0.0) / variances, reaction.state / variances
+        return np.maximum(explained, 0.0) / variances, solved.state / variances

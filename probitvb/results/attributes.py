@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ..errors import NotAvailableError
 from ..priors import Prior
 from ..utils.types import Array
-from .categories import own_outcome, scores_at_mean
+from .categories import observed_entries, scores_at_mean
 from .fit import Fit
 from .units import cell_counts, design_arguments, uses_sandwich
 
@@ -92,7 +92,7 @@ def log_evidence(fit: Fit) -> float:
 def _log_likelihood(fit: Fit, scores: Array) -> float:
     """Return the weighted log likelihood, from each cell's η − cₖ."""
     return fit.training.total(
-        own_outcome(fit.training.response.y, fit.outcome.log_probabilities(scores))
+        observed_entries(fit.training.response.y, fit.outcome.log_probabilities(scores))
     )
 
 

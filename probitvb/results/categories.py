@@ -63,7 +63,7 @@ def scores_at_mean(fit: Fit) -> Array:
     return (fit.linear(rows).matvec(mean) + rows.offset)[:, None] - cut_offsets(fit, mean)
 
 
-def own_outcome(y: Array, values: Array) -> Array:
+def observed_entries(y: Array, values: Array) -> Array:
     """Pick from (n, categories) values each cell's entry for the outcome that it had."""
     return values[np.arange(len(values)), y.astype(np.intp)]
 

@@ -12,7 +12,7 @@ from ..design.spec import Rows
 from ..utils.arguments import require_choice, require_number
 from ..utils.progress import showing
 from ..utils.types import Array, Data
-from .categories import category_spreads, log_outcomes, own_outcome
+from .categories import category_spreads, log_outcomes, observed_entries
 from .coefficients import tail_points
 from .fit import Fit
 from .lazy import predict_lazily
@@ -174,7 +174,7 @@ def resid_dev(fit: Fit) -> pd.Series:
     y, logs = fit.training.response.y, log_outcomes(fit, fit.training.rows)
     side = np.sign(y[:, None] - np.arange(logs.shape[1]))
     sign = np.copysign(1.0, np.sum(side * np.exp(logs), axis=1))
-    return Targets.of(fit, None).series(sign * np.sqrt(np.abs(2 * own_outcome(y, logs))))
+    return Targets.of(fit, None).series(sign * np.sqrt(np.abs(2 * observed_entries(y, logs))))
 
 
 def pred_table(fit: Fit, threshold: float = 0.5) -> Array:

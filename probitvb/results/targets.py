@@ -133,7 +133,7 @@ def cut_offsets(fit: Fit, unknowns: Array) -> Array:
     return np.concatenate([np.zeros((1, *unknowns.shape[1:])), unknowns[fit.unknowns.cuts]])
 
 
-def given_subgroups(training: Training, values: Vector, argument: str = "by") -> Column:
+def read_cell_values(training: Training, values: Vector, argument: str = "by") -> Column:
     """Read an argument that has a value for each row of the caller's data, as one for each cell.
 
     A Series is matched to the rows by its index, and anything else by position.
@@ -154,7 +154,7 @@ def given_subgroups(training: Training, values: Vector, argument: str = "by") ->
             )
         rows = values.index.get_indexer(index)
     column = read_labels(str(values.name), values).take(rows)
-    if (lacking := (rows < 0) | column.gaps()).any():
+    if (lacking := (rows < 0) | column.missing()).any():
         raise DataError(
             f"{argument}= has no value for row {index[lacking.argmax()]!r}, which is in the fit. "
             "Give it the index of the data, and fill in its missing values."

@@ -19,7 +19,7 @@ from ..design.groups import Grouping, GroupTerm
 from ..design.matrix import MatrixSpec
 from ..design.options import DataOptions
 from ..design.predictors import Predictors
-from ..design.spec import Spec, groupings_of
+from ..design.spec import Spec, grouping_variables
 from ..design.tally import Tally
 from ..design.training import Training
 from ..errors import DataError, ProbitVBError
@@ -225,7 +225,7 @@ def _restore_spec(
         columns = _restore_columns(saved["levels"])
         levels = Table(columns, pd.RangeIndex(len(columns[group.by[0]].values)))
         groups.append(GroupTerm(Grouping(group.by, levels), predictors, saved["position"]))
-    spec.groups, spec.groupings = tuple(groups), groupings_of(parsed)
+    spec.groups, spec.groupings = tuple(groups), grouping_variables(parsed)
     return spec
 
 

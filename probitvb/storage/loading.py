@@ -20,7 +20,7 @@ from ..inference.posterior import Posterior
 from ..inference.problem import Slab
 from ..inference.solver import Evidence, Solution
 from ..linalg.core import GaussianPrior
-from ..model import model_of
+from ..model import make_model
 from ..priors import GroupPrior, Normal, SpikeSlab
 from ..results.fit import Fit
 from ..utils.notes import Note
@@ -179,5 +179,7 @@ def _results(
     solver, stated, used = (_instance(saved[key]) for key in ("solver", "stated_prior", "prior"))
     fit = Fit(training, solver, stated, used, finished, standardized=saved["standardized"])
     fit.cache.update(saved.get("remembered", {}))
-    model = model_of(training, _instance(saved["stated_prior"]), None, finished.problem.group_prior)
+    model = make_model(
+        training, _instance(saved["stated_prior"]), None, finished.problem.group_prior
+    )
     return ProbitVBResults(model, fit)

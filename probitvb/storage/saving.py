@@ -62,7 +62,7 @@ def _description(fit: Fit) -> dict[str, Any]:
     return {
         "formula": training.formula,
         "header": training.header,
-        "gaps": training.kept.gaps,
+        "gaps": training.kept.missing_counts,
         "options": {name: storable(value) for name, value in vars(training.options).items()},
         "context": context,
         "needed": [name for name in training.context if name not in context],

@@ -12,7 +12,7 @@ from helpers import fit, frame
 from probitvb import DataError, DataWarning, load
 from probitvb.data.table import Header
 from probitvb.design.groups import check_groups
-from probitvb.design.spec import groupings_of, learn_spec, read_variables
+from probitvb.design.spec import grouping_variables, learn_spec, read_variables
 from probitvb.formula.parse import parse
 from probitvb.utils.notes import collecting
 
@@ -22,7 +22,7 @@ DATA = frame().assign(id=np.arange(120) // 4 * 10)
 def learn(right, data=DATA, standardize=True, counts=None):
     header = Header(data)
     parsed = parse(f"y ~ {right}", header, {}, len(data))
-    table = read_variables(data, header, parsed.variables, groupings_of(parsed))
+    table = read_variables(data, header, parsed.variables, grouping_variables(parsed))
     spec, rows = learn_spec(parsed, table.counted(counts), standardize)
     check_groups(spec.groups, rows.groups, counts, rows.design)
     return spec, rows

@@ -36,7 +36,7 @@ def random_formula(rng):
     return f"y ~ {rng.choice(['', '', '0 + '])}{' + '.join(parts)}"
 
 
-def model_of(formula, data):
+def make_model(formula, data):
     with collecting(DataWarning) as notes:
         model = ProbitVB.from_formula(formula, data, context={})
     return model, " ".join(note.message for note in notes)
@@ -48,13 +48,13 @@ def rank(matrix):
 
 def check(formula):
     """Returns the variables whose shift is absorbed, as the ranks of the designs tell."""
-    model, _ = model_of(formula, DATA)
+    model, _ = make_model(formula, DATA)
     x, training, absorbed = model.exog, model._training, []
     design, transform = training.rows.design.dense(), training.spec.standardization.transform
     np.testing.assert_allclose(x @ transform, design, atol=1e-7, err_msg=formula)
     assert rank(design) == rank(x), formula
     for name in SHIFTS.keys() & training.spec.schema.keys():
-        moved, notes = model_of(formula, DATA.assign(**{name: DATA[name] + SHIFTS[name]}))
+        moved, notes = make_model(formula, DATA.assign(**{name: DATA[name] + SHIFTS[name]}))
         if rank(np.hstack([x, moved.exog])) == rank(x) == rank(moved.exog) == x.shape[1]:
             found = moved._training.rows.design.dense()
             np.testing.assert_allclose(found, design, atol=1e-7, err_msg=f"{name} in {formula}")
@@ -93,7 +93,7 @@ def test_a_constant_that_two_terms_can_make_is_subtracted_once():
 def test_a_year_predicts_as_its_distance_from_2000_does(right):
     formula, moved = f"y ~ {right}", DATA.assign(x=DATA.x + 2000)
     near, far = fit(formula, DATA, "mf"), fit(formula, moved, "mf")
-    assert "Far from zero" not in model_of(formula, moved)[1]
+    assert "Far from zero" not in make_model(formula, moved)[1]
     np.testing.assert_allclose(far.predict(moved[:20]), near.predict(DATA[:20]), atol=1e-8)
     np.testing.assert_allclose(far.model.exog @ far.params, far.fittedvalues, atol=1e-5)
 
@@ -101,9 +101,9 @@ def test_a_year_predicts_as_its_distance_from_2000_does(right):
 @pytest.mark.parametrize("right", ["0 + x", "g:x", "x + x:z", "0 + x * z", "x + I(x * z)"])
 def test_a_shift_that_is_not_absorbed_is_pointed_out(right):
     moved = DATA.assign(x=DATA.x + 2000)
-    assert "Far from zero, and not centred: 'x'." in model_of(f"y ~ {right}", moved)[1]
-    assert not model_of(f"y ~ {right}", DATA)[1]
-    assert not model_of(f"y ~ {right.replace('x', 'I(x - 2000)')}", moved)[1]
+    assert "Far from zero, and not centred: 'x'." in make_model(f"y ~ {right}", moved)[1]
+    assert not make_model(f"y ~ {right}", DATA)[1]
+    assert not make_model(f"y ~ {right.replace('x', 'I(x - 2000)')}", moved)[1]
 
 
 @pytest.mark.parametrize("at", ["overall", "mean"])

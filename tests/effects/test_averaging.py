@@ -15,7 +15,7 @@ from probitvb.effects.parameters import Parameters, plain_draws
 from probitvb.effects.populations import choose_population
 from probitvb.effects.sums import Slope, sums, tangents
 from probitvb.effects.variables import Scenarios
-from probitvb.fitted import fit_of
+from probitvb.fitted import unwrap_results
 
 
 def gaps(found, expected):
@@ -40,7 +40,7 @@ def graded():
 
 def over_groups(res, data, draws):
     """Each category's mean probability, by quadrature over a new level's effects; (3, draws)."""
-    inner = fit_of(res, "res")
+    inner = unwrap_results(res, "res")
     rows, unknowns = inner.training.spec.rows(data), inner.unknowns
     roots = draws[unknowns.root(0)].reshape(2, 2, -1)
     sd = np.linalg.norm(np.einsum("ia,abs->ibs", rows.groups[0].inputs, roots), axis=1)
@@ -56,7 +56,9 @@ def over_groups(res, data, draws):
 
 def test_ordered_effects_over_the_population_of_groups(graded):
     res, data = graded
-    draws = np.hstack(list(fit_of(res, "res").posterior.draws(3000, np.random.default_rng(1))))
+    draws = np.hstack(
+        list(unwrap_results(res, "res").posterior.draws(3000, np.random.default_rng(1)))
+    )
     row = data[:1].assign(x=3.0, h="u", z=4.0)
     moved = [row, row.assign(x=3 + 1e-5), row.assign(h="v")]
     here, beyond, other = (over_groups(res, rows, draws) for rows in moved)
@@ -98,7 +100,7 @@ def test_a_grouping_cannot_be_set(graded):
 
 @pytest.mark.parametrize("groups", ["new", "known"])
 def test_tangents_are_derivatives(graded, groups):
-    inner = fit_of(graded[0], "res")
+    inner = unwrap_results(graded[0], "res")
     scenarios = Scenarios(inner.training)
     population = choose_population(inner, scenarios, groups)
     sample = next(population.map(lambda sample: sample, 1))
@@ -186,7 +188,7 @@ def test_a_wide_model_drawn_given_its_linear_predictors(method, at, monkeypatch)
 
 @pytest.mark.parametrize("rows, formula", [(12, "y ~ (x + z + g + b)^2"), (600, "y ~ x + z + g")])
 def test_pfm_draws_a_few_functionals_by_a_shorter_way(rows, formula):
-    inner = fit_of(fit(formula, frame(rows)), "res")
+    inner = unwrap_results(fit(formula, frame(rows)), "res")
     posterior, functionals = inner.posterior, inner.training.rows.design.take(slice(5))
     draws = posterior.draws_of(functionals, 8000, np.random.default_rng(0))
     tails = np.array([[0.025, 0.975]])

@@ -149,7 +149,7 @@ def test_every_container_and_dtype(kinds, cells, levels, form):
         found.append(read_table(opened, header, header.names).column("v"))
     for column in found:
         assert column.kind in kinds and column.levels == levels
-        assert [None if gap else column.cell(k) for k, gap in enumerate(column.gaps())] == cells
+        assert [None if gap else column.cell(k) for k, gap in enumerate(column.missing())] == cells
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(None, None, -1)])

@@ -102,7 +102,7 @@ def _labelled_folds(folds: ColumnOrValues, whole: Training, data: Data) -> Array
         )
     column = read_argument("folds", folds, as_frame(data), read_labels).take(whole.kept.mask)
     labels = pd.factorize(column.values)[0]
-    if column.gaps().any() or labels.max() < 1:
+    if column.missing().any() or labels.max() < 1:
         raise OptionError("folds must have no missing label, and two different labels at least.")
     return labels
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...design.training import Training
 from ...errors import ApproximationWarning
-from ...results.categories import own_outcome
+from ...results.categories import observed_entries
 from ...results.fit import Fit
 from ...results.groups import effect_variances
 from ...results.targets import cut_offsets
@@ -46,7 +46,7 @@ def held_out(fit: Fit, unit: str = "trial") -> HeldOut:
         logs = fit.outcome.log_probabilities(
             fit.evidence.loo_scores.reshape(len(training.response.y), -1)
         )
-    return HeldOut(training, logs, own_outcome(training.response.y, logs), fit=fit)
+    return HeldOut(training, logs, observed_entries(training.response.y, logs), fit=fit)
 
 
 def _without_weighted_trial(fit: Fit) -> Array:

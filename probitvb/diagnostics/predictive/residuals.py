@@ -14,7 +14,7 @@ from ...results.categories import scores_at_mean
 from ...results.coefficients import tail_points
 from ...results.draws import drawn_outcomes, linear_draws, outcome_probabilities
 from ...results.fit import Fit
-from ...results.targets import cut_offsets, given_subgroups
+from ...results.targets import cut_offsets, read_cell_values
 from ...results.units import FrameRows, cell_counts, sums_by, weighted_bins
 from ...utils.arguments import generator, require_count
 from ...utils.phrases import listing, suggestion
@@ -107,7 +107,7 @@ def _groups(training: Training, by: ColumnOrValues) -> tuple[Array, pd.Index]:
     if by is None:
         return np.zeros(len(training.response.y), dtype=np.intp), pd.Index(["all"])
     name = by if isinstance(by, str) else getattr(by, "name", None)
-    column = _variable(training, by) if isinstance(by, str) else given_subgroups(training, by)
+    column = _variable(training, by) if isinstance(by, str) else read_cell_values(training, by)
     if column.numeric and not _are_labels(training, by, np.unique(column.values)):
         groups = weighted_bins(column.values, cell_counts(training), _BANDS)
         ends = pd.Series(column.values).groupby(groups).agg(["min", "max"]).to_numpy()

@@ -119,7 +119,7 @@ def _score_statistic(space: Space, state: Array) -> tuple[float, Array]:
     is also tried without those rows.
     """
     predictor = space.predictor(state)
-    precision, natural = newton.sites_at(space, predictor)
+    precision, natural = newton.quadratic_sites(space, predictor)
 
     def step(kept: Array | float) -> tuple[float, Array, Array]:
         weights = space.likelihood.weighted(precision * kept)

@@ -127,7 +127,7 @@ def standing_out(problem: Problem, sweep: Sweep, learnt: Array) -> Finding | Non
     """A warning if a learnt scale, which suits its group, shrinks a far larger effect in it."""
     space, orders = sweep.space, problem.labels.orders
     prior = space.prior.variance[: len(learnt)]
-    shifts = space.shift(sweep.reaction.state)[: len(prior)]
+    shifts = space.shift(sweep.solved.state)[: len(prior)]
     groups = (learnt & (orders == order) for order in np.unique(orders[learnt]))
     chosen = np.concatenate([_largest(np.abs(shifts) * group) for group in groups])
     if not len(chosen):

@@ -58,11 +58,11 @@ class Sweep:
         self.space, self.sites = space, sites
         likelihood = space.likelihood
         self.core = core = core or space.core(likelihood.weighted(sites.precision))
-        self.reaction = core.respond(likelihood.weighted(sites.natural))
+        self.solved = core.respond(likelihood.weighted(sites.natural))
         # A cavity lacks one observation, or the whole row where its count is below 1.
         self._copies = 1.0 if likelihood.counts is None else np.maximum(likelihood.counts, 1.0)
         self.cavity_variance = variance = np.maximum(core.leverage, 0.0) / core.retained_by_one
-        mean = self.reaction.predictor - variance * (self.reaction.residual / self._copies)
+        mean = self.solved.predictor - variance * (self.solved.residual / self._copies)
         self.cavity_mean, self.spread = space.base + mean, np.sqrt(1 + variance)
         tilted = likelihood.moments(self.cavity_mean, self.spread)
         pull = tilted.ratio / self.spread
@@ -74,7 +74,7 @@ class Sweep:
         """How far the proposal would move each fᵢ, in sds, to first order."""
         precision = self.proposal.precision - self.sites.precision
         natural = self.proposal.natural - self.sites.natural
-        push = self.space.likelihood.weighted(natural - precision * self.reaction.predictor)
+        push = self.space.likelihood.weighted(natural - precision * self.solved.predictor)
         moved = self.space.predictor(self.core.solve(push))
         return moved / np.sqrt(np.maximum(self.core.leverage, 1e-300))
 
@@ -91,7 +91,7 @@ class Sweep:
     @cached_property
     def log_evidence(self) -> float:
         """log Z = Σ log P(cavity) − ½ log det(I + KW) + ½ Σ (vα² − fα − log(1 − τΣᵢᵢ))."""
-        likelihood, (_, predictor, alpha) = self.space.likelihood, self.reaction
+        likelihood, (_, predictor, alpha) = self.space.likelihood, self.solved
         sites = (self.cavity_variance * (alpha / self._copies) - predictor) @ alpha
         sites -= (self._copies * np.log(self.core.retained_by_one)).sum()
         fit = likelihood.total(likelihood.log_mass(self.cavity_mean, self.spread))
@@ -102,7 +102,7 @@ class Sweep:
 
         Rows with one owner, the successes and the failures of a row of counts, share a predictor.
         """
-        core, (_, predictor, alpha) = self.core, self.reaction
+        core, (_, predictor, alpha) = self.core, self.solved
         kept = core.retained
         if owners is not None:
             kept = np.maximum(1 - np.bincount(owners, 1 - kept)[owners], 1e-15)
@@ -163,7 +163,7 @@ def first_sites(space: Space) -> Sites:
     state = newton.pilot(space)
     if state is None:
         state = newton.find_mode(space, None, _ROUGH_MODE, 50).point.state
-    return Sites(*newton.sites_at(space, space.predictor(state)))
+    return Sites(*newton.quadratic_sites(space, space.predictor(state)))
 
 
 class Settings(NamedTuple):

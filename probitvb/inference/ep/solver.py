@@ -56,7 +56,7 @@ class EP(Solver):
 
     def solve(self, space: Space, owners: Array | None = None) -> Solution:
         sweep, count, converged = iterate(space, None, self.tol, self.max_iter, self.damping)
-        posterior = CorrectedPosterior(sweep.core, sweep.reaction)
+        posterior = CorrectedPosterior(sweep.core, sweep.solved)
         return Solution(
             posterior,
             count,

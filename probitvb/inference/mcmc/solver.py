@@ -191,4 +191,4 @@ def _preconditioned_hamiltonian(coordinates: Coordinates, likelihood: Likelihood
     space = CoefficientSpace(design.resident(), merged, coordinates.offset[rows], coordinates.prior)
     sweep = iterate(space, tol=1e-2, max_iter=100).sweep
     assert isinstance(sweep.core, CoefficientCore)
-    return Hamiltonian(WhitenedCoefficients(sweep.core, sweep.reaction.state))
+    return Hamiltonian(WhitenedCoefficients(sweep.core, sweep.solved.state))

@@ -84,7 +84,7 @@ class SweptBlock:
         shape, optional = self.included.shape, np.isfinite(self._log_odds)
         for _ in range(min(_SWAPS, (self.included & optional).sum(axis=1).max())):
             leaving = self.included & optional
-            moving = leaving.any(axis=1)
+            moving = np.asarray(leaving.any(axis=1))
             self._pivot((leaving + rng.random(shape)).argmax(axis=1), moving)
             scores = self._log_odds_of_change() - np.log(rng.standard_exponential(shape))
             self._pivot(np.where(self.included, -np.inf, scores).argmax(axis=1), moving)

@@ -34,7 +34,9 @@ def _mixing(draws: sparse.csr_matrix, log_likelihood: Array) -> Diagnostics:
     shape = log_likelihood.shape
     rhat, bulk, tail = rank_diagnostics(np.concatenate([leading(inclusion), log_likelihood[None]]))
     indicators = leading(np.minimum(inclusion, 1 - inclusion)) != 0
-    inclusion_rhat, inclusion_ess = mixing(1.0 * indicators) if len(indicators) else ([], [])
+    inclusion_rhat = inclusion_ess = np.empty(0)
+    if len(indicators):
+        inclusion_rhat, inclusion_ess = mixing(1.0 * indicators)
     return {
         "rhat": float(rhat.max()),
         "ess": float(min(bulk.min(), tail.min())),

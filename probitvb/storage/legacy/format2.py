@@ -7,7 +7,7 @@ from typing import Any
 
 from ...diagnostics.pipeline import AuditedSolution
 from ...diagnostics.survey import audit_sandwich
-from ...inference.sandwich import NormalPosterior
+from ...inference.sandwich import SandwichPosterior
 
 
 def with_new_keys(saved: dict[str, Any]) -> dict[str, Any]:
@@ -40,7 +40,7 @@ def with_sandwich_audited(finished: AuditedSolution) -> AuditedSolution:
     Its old warnings, that they are too narrow, no longer hold. Only their text marks them.
     """
     solution = finished.solution
-    if not isinstance(solution.posterior, NormalPosterior):
+    if not isinstance(solution.posterior, SandwichPosterior):
         return finished
     findings = audit_sandwich(finished.problem, solution.posterior, solution.diagnostics)
     others = tuple(note for note in finished.notes if "sandwich" not in note.message.lower())

@@ -52,7 +52,7 @@ def audited_functionals(problem: Problem, sweep: Sweep) -> Functionals:
     if not model.groups:
         return Functionals.of(model, coefficients)
     widest = np.unique(-sweep.core.leverage.round(9), return_index=True)[1][:half]
-    order = np.argsort(sweep.reaction.predictor, kind="stable")
+    order = np.argsort(sweep.solved.predictor, kind="stable")
     rows = np.append(widest, order[np.linspace(0, len(order) - 1, half).astype(int)])
     members = [(term.codes[rows], term.inputs[rows]) for term in model.groups]
     predictors = unknowns.linear(Dense(model.design.take(rows).dense()), members).dense()
@@ -124,8 +124,8 @@ class Accuracy(Audit):
     def _of_skewness(self) -> Doubt:
         chosen, skewness = self._coefficients
         share = _OF_SKEWNESS[bool(self._problem.groups)]
-        share = np.maximum(share, np.prod(self._group_share) * (skewness.gross > STRONG))
-        errors = np.maximum(share * skewness.gross, self._skew.doubt(chosen, skewness))
+        shares = np.maximum(share, np.prod(self._group_share) * (skewness.gross > STRONG))
+        errors = np.maximum(shares * skewness.gross, self._skew.doubt(chosen, skewness))
         cause = "The data are nearly separated, or a level has few events"
         return Doubt(float(errors.max()), self._name(errors), cause)
 

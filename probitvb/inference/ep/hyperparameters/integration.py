@@ -117,7 +117,7 @@ def _corrected(problem: Problem, integration: Integration) -> tuple[MixturePoste
     position = mixture.points.central
     node, size = integration.nodes[position], model.unknowns.gaussian
     sweep = node.sweep
-    skew = Skew(sweep.core, sweep.reaction)
+    skew = Skew(sweep.core, sweep.solved)
     chosen = Combinations.selecting(audited_columns(problem.labels.orders), size)
     coefficients = moments.Candidates(chosen, skew.skewness(chosen))
     by_skew, by_groups = _skew_update(model, skew, coefficients), moments.no_update(size)
@@ -127,7 +127,7 @@ def _corrected(problem: Problem, integration: Integration) -> tuple[MixturePoste
     net, gross, _ = coefficients.skewness
     skewness = float(np.where(gross > STRONG, gross, np.abs(net)).max())
     skewness = max(skewness, _row_skewness(model, sweep))
-    centre = CentralNode(position, sweep.core, sweep.reaction, by_skew.plus(by_groups), skewness)
+    centre = CentralNode(position, sweep.core, sweep.solved, by_skew.plus(by_groups), skewness)
     posterior = MixturePosterior(problem, mixture, centre)
     return posterior, Accuracy(problem, integration, posterior, skew, coefficients, by_groups)
 
@@ -144,7 +144,7 @@ def _row_skewness(model: VarianceComponents, sweep: Sweep) -> float:
     Among many coefficients, none need show it. What lies in the group effects is left out, since
     their draws have it: see `LevelSkew`.
     """
-    skewness = Remainder.of(sweep.core, sweep.reaction).own_skewness
+    skewness = Remainder.of(sweep.core, sweep.solved).own_skewness
     strong = np.flatnonzero(skewness > STRONG)
     skewness = skewness[strong]
     if len(strong) and model.groups and not model.wide:

@@ -138,7 +138,7 @@ def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iter
     # EP itself is right for a level of one whole observation, and for no other.
     whole = (np.bincount(codes) <= 1) & np.isin(size, (0, 1))
     rules = np.where(whole, -1, np.searchsorted(_SIDES.get(d, ())[:-1], needed))
-    centre, pull = sweep.space.base + sweep.reaction.predictor, sweep.reaction.residual / counts
+    centre, pull = sweep.space.base + sweep.solved.predictor, sweep.solved.residual / counts
     columns = np.array([np.minimum(counts, 1.0), centre, sweep.sites.precision, pull])
     sorted_rules = rules[codes[order]]
     for rule in np.unique(rules[rules >= 0]):

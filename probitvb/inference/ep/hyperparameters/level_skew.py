@@ -58,12 +58,12 @@ def _roots(core: Core, positions: Array) -> Array:
 class LevelSkew:
     """The skewness of every level's effects. It is found at one θ, and used for all."""
 
-    def __init__(self, structure: VarianceComponents, core: Core, reaction: LinearSolve) -> None:
+    def __init__(self, structure: VarianceComponents, core: Core, solved: LinearSolve) -> None:
         self._factors: list[_SkewedLevels] = []
         self._roots: dict[Core, list[Array]] = {}
         if not isinstance(core, GroupedCore):  # a wide model's draws come from the sampler
             return
-        terms = Remainder.of(core, reaction)
+        terms = Remainder.of(core, solved)
         for members in structure.factors.values():
             positions = np.hstack([structure.positions(k) for k in members])
             codes, (levels, q) = structure.groups[members[0]].codes, positions.shape

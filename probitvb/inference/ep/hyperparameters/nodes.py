@@ -58,7 +58,7 @@ class Node:
         self._model, self.theta, self.correction = model, theta, correction
         self._sites, self._sweep = sweep.sites, sweep if is_worth_keeping(sweep.core) else None
         self.restart, self.cavities = restart(sweep), Cavities.of(sweep, problem.owners)
-        self.log_evidence, core, state = sweep.log_evidence, sweep.core, sweep.reaction.state
+        self.log_evidence, core, state = sweep.log_evidence, sweep.core, sweep.solved.state
         if correction is not None:
             self.log_evidence += correction.log_ratio
             core, state = correction.core(sweep), state + correction.shift
@@ -194,7 +194,7 @@ class Integration:
                 self._surround(mean, covariance)
                 continue
             loose = np.diag(covariance) > _TIGHT**2
-            in_tails = loose.any() and not has_tails
+            in_tails = bool(loose.any()) and not has_tails
             if in_tails:
                 runs, has_tails = self._run_between(_tail_means(thetas, weights, loose)), True
             else:

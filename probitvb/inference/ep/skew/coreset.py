@@ -22,9 +22,9 @@ from ....utils.types import Array
 from .remainder import Remainder, systematic_sample
 
 # The rows kept: at least the first, and the second for each coefficient. Their sampling error in a
-# skewness is then a few per cent, and moves a bound by about 0.01 sd.
+# skewness is then a few per cent as a rule, and more where a few rare events carry it.
 _LEAST_ROWS, _ROWS_EACH = 600, 15
-_MERGED = 20_000  # more rows than this are systematic_sample before they are sorted
+_MERGED = 20_000  # more rows than this are subsampled before they are sorted
 _RAKINGS = 8  # rounds of `_rake`, each of which may halve or double a row's weight
 _FLATTEST = 1e-4  # the least precision of the prior, in u: it keeps the prior's mean in reach
 

@@ -75,8 +75,8 @@ class Skew:
     With `with_coreset=False` it asks nothing of the core but `with_rows` and `variance`.
     """
 
-    def __init__(self, core: Core, reaction: LinearSolve, with_coreset: bool = True) -> None:
-        self.core, self._reaction = core, reaction
+    def __init__(self, core: Core, solved: LinearSolve, with_coreset: bool = True) -> None:
+        self.core, self._solved = core, solved
         self._with_coreset = with_coreset and core.space.design.shape[1] <= _CORESET_SIZE
         self._known: dict[tuple[bool, float], tuple[Array, float, float]] = {}
 
@@ -85,12 +85,12 @@ class Skew:
         """A small stand-in for the model; None if the unknowns are too many."""
         if not self._with_coreset:
             return None
-        return Coreset(self.core, Remainder.of(self.core, self._reaction))
+        return Coreset(self.core, Remainder.of(self.core, self._solved))
 
     @cached_property
     def remainder(self) -> Remainder:
         """What EP leaves out of each row: of the coreset's rows, if there is one."""
-        return self.coreset.remainder if self.coreset else Remainder.of(self.core, self._reaction)
+        return self.coreset.remainder if self.coreset else Remainder.of(self.core, self._solved)
 
     @property
     def most_skewness(self) -> float:

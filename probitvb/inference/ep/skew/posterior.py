@@ -37,10 +37,10 @@ class CorrectedPosterior(Posterior):
     kind = "corrected"
 
     def __init__(
-        self, core: Core, reaction: LinearSolve, update: moments.Update | None = None
+        self, core: Core, solved: LinearSolve, update: moments.Update | None = None
     ) -> None:
-        self._gaussian, self.skew = GaussianPosterior(core, reaction.state), Skew(core, reaction)
-        self._residual, self._saved = reaction.residual, update
+        self._gaussian, self.skew = GaussianPosterior(core, solved.state), Skew(core, solved)
+        self._residual, self._saved = solved.residual, update
 
     def arrays(self) -> dict[str, Any]:
         return {**self._gaussian.arrays(), "residual": self._residual, "update": list(self._update)}
@@ -48,8 +48,8 @@ class CorrectedPosterior(Posterior):
     @classmethod
     def restore(cls, problem: Problem, arrays: dict[str, Any]) -> Posterior:
         space, state = problem.space(), arrays["state"]
-        reaction = LinearSolve(state, space.predictor(state), arrays["residual"])
-        return cls(space.core(arrays["weights"]), reaction, moments.Update(*arrays["update"]))
+        solved = LinearSolve(state, space.predictor(state), arrays["residual"])
+        return cls(space.core(arrays["weights"]), solved, moments.Update(*arrays["update"]))
 
     @cached_property
     def _candidates(self) -> list[moments.Candidates]:

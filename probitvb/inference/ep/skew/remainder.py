@@ -102,13 +102,13 @@ class Remainder:
     skew: Array  # g's third cumulant under Gaussian × ε, over its variance cubed
 
     @classmethod
-    def of(cls, core: Core, reaction: LinearSolve) -> Remainder:
+    def of(cls, core: Core, solved: LinearSolve) -> Remainder:
         """The remainder at a fixed point of EP."""
         likelihood, variance = core.space.likelihood, np.maximum(core.leverage, 0.0)
         ones = np.broadcast_to(1.0, len(likelihood))
         counts = ones if likelihood.counts is None else likelihood.counts
         share = ones if likelihood.counts is None else np.minimum(counts, 1.0)
-        centre, pull = core.space.base + reaction.predictor, reaction.residual / counts
+        centre, pull = core.space.base + solved.predictor, solved.residual / counts
         cavity = variance / core.retained_by_one
         spread = np.sqrt(1 + cavity)
         third = likelihood.third(centre - cavity * share * pull, spread)

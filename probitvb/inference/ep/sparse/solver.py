@@ -76,7 +76,7 @@ class _SparseSweep:
     def __init__(self, rows: Sweep, slab: Slab, precisions_held: bool) -> None:
         assert isinstance(rows.core, DenseCore)
         self.rows, prior = rows, rows.space.prior
-        self.rho, eta = rows.core.coefficient_cavity(rows.reaction)
+        self.rho, eta = rows.core.coefficient_cavity(rows.solved)
         self.eta = eta + self.rho * prior.mean
         self.tilted = tilted = _tilt(self.rho, self.eta, slab)
         self.sites = Sites(1 / prior.variance, prior.mean / prior.variance)
@@ -141,7 +141,7 @@ def _left_out(sweep: _SparseSweep, slab: Slab, cavities: Array) -> Array:
     n, p = sweep.rows.space.design.shape
     leverage = np.maximum(core.leverage, 1e-300)
     growth = cavity_variance / leverage
-    shift = cavity_mean - sweep.rows.space.base - sweep.rows.reaction.predictor
+    shift = cavity_mean - sweep.rows.space.base - sweep.rows.solved.predictor
     change = np.zeros((2, n))
     for span in spans(p, max(CACHED_BLOCK // n, 64)):
         k = np.arange(span.start, span.stop)
@@ -197,7 +197,7 @@ def solve_spike_slab(problem: Problem, tol: float, max_iter: int, share: float |
     core = make_space(design, likelihood, offset, rows.space.prior).core(rows.core.weights)
     excess = sweep.tilted.variance - sweep.variance
     excess[excess <= 0.001 * sweep.variance] = 0.0
-    included, state = sweep.tilted.included, rows.reaction.state
+    included, state = sweep.tilted.included, rows.solved.state
     enumerated = enumerate_rivals(
         rows.core, sweep.mean, sweep.variance + excess, included, problem.slab
     )
