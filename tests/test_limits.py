@@ -85,7 +85,7 @@ def test_the_tightest_limit_counts_on_any_system(groups, expected, monkeypatch):
 def test_ulimit():
     program = """if True:
         import psutil, resource
-        from probitvb import limits
+        from probitvb.utils import memory
         for kind, usage in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
             old, used = resource.getrlimit(kind), getattr(psutil.Process().memory_info(), usage)
             resource.setrlimit(kind, (used + 300_000_000, old[1]))

@@ -44,6 +44,7 @@ def case(request):
     [("alzheimer_pairs", (7, 175)), ("lesion", (10, 87)), ("mroz", (6, 10))],
     indirect=["case"],
 )
+@pytest.mark.filterwarnings("ignore:PFM's 95% intervals are off on the standardized scale")
 def test_the_authors_code(case, sweeps):
     name, formula, train, _ = case
     published = reference(f"{name}_published_code")

@@ -130,9 +130,9 @@ def test_counts_are_corrected_as_their_rows_are():
 
 
 @pytest.mark.filterwarnings("ignore:freq_weights are not whole")
-def test_walks_take_the_exact_term_of_a_fraction_of_a_row():
+def test_profiles_take_the_exact_term_of_a_fraction_of_a_row():
     model = "r ~ aged + stage + grade + xray + acid", dataset("boot/nodal").assign(w=0.5)
-    ep, exact = (probit_vb(*model, method, freq_weights="w") for method in ("ep", Exact(10_000)))
+    ep, exact = (probit_vb(*model, method, freq_weights="w") for method in ("ep", Exact(40_000)))
     assert worst(ep.conf_int(), exact.summary_frame()) < 0.15
     np.testing.assert_allclose((ep.params - exact.params) / exact.bse, 0, atol=0.05)
 

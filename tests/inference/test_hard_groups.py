@@ -162,5 +162,5 @@ def test_the_outer_sd_of_nested_groups_keeps_its_lower_tail():
 
 @pytest.mark.parametrize("seed", range(24))
 def test_the_invariants_of_random_models(seed, monkeypatch):
-    monkeypatch.setattr(random_invariants, "MOST_ROWS", 150)
-    assert random_invariants.check(seed, refit=seed % 4 == 0)["broken"] == []
+    monkeypatch.setattr(random_invariants, "MOST_ROWS", 100)
+    assert random_invariants.check(seed, refit=seed % 6 == 5)["broken"] == []

@@ -16,6 +16,7 @@ from probitvb import (
     ConvergenceWarning,
     DataError,
     DataWarning,
+    Exact,
     GroupPrior,
     Normal,
     OptionError,
@@ -256,20 +257,16 @@ def test_a_tight_group_prior_gives_the_model_without_groups():
     np.testing.assert_allclose(res.group_params.iloc[0], expected, rtol=0.04)
 
 
-@pytest.mark.parametrize("columns", [20, 400])
-def test_learnt_scales_are_where_the_evidence_is_greatest(columns):
+def test_a_learnt_scale_beside_groups_and_cutpoints_against_the_sampler():
     rng, data = np.random.default_rng(0), simulate(30, 5, 1.0)[["g"]]
-    x = rng.standard_normal((150, columns))
-    latent = x @ rng.normal(0, 1.5 / np.sqrt(columns), columns) + rng.standard_normal(30)[data.g]
+    x = rng.standard_normal((150, 20))
+    latent = x @ rng.normal(0, 0.3, 20) + rng.standard_normal(30)[data.g]
     data = data.join(pd.DataFrame(x).add_prefix("v"))
     data["y"] = np.searchsorted([-1, 1], latent + rng.standard_normal(150))
     res = probit_vb("y ~ . + (1 | g)", data, ordered=True, prior=Normal("auto"))
-    for factor in 0.5, 2:
-        other = Normal({"order 1": factor * res.prior.scale["order 1"]})
-        assert (
-            probit_vb(res.model.formula, data, ordered=True, prior=other).log_evidence
-            < res.log_evidence
-        )
+    exact = res.model.fit(Exact(12_000))
+    assert "ess" not in res.diagnostics and errors(everything(res), everything(exact)).max() < 0.2
+    assert res.prior.scale["order 1"] == pytest.approx(exact.prior.scale["order 1"], rel=0.03)
 
 
 def test_a_wide_prior_approaches_maximum_likelihood():

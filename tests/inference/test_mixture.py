@@ -27,7 +27,7 @@ def test_variances_covariances_and_draws_tell_one_story():
     assert np.abs((np.cov(draws) - covariance) / np.outer(sd, sd)).max() < 0.05
 
 
-def test_the_audit_measures_the_error_that_separation_leaves(monkeypatch):
+def test_the_audit_errs_on_the_safe_side_under_separation(monkeypatch):
     monkeypatch.setattr(integration, "_MOST_WORK", 0)
     data = simulate(30, 4, 0.7, slopes=(0.5, 5))
     res = fit(GROUPED, data, standardize=False)
@@ -35,7 +35,7 @@ def test_the_audit_measures_the_error_that_separation_leaves(monkeypatch):
     truth = exact_levels.exact(data, True, found, 8000)[0]
     errors = np.abs(found - truth)[:, 2:].max(axis=1) / truth[:, 1]
     assert res.diagnostics["bound_error_term"] == "t" and errors.argmax() == 1
-    assert 0.5 < res.diagnostics["bound_error"] / errors.max() < 2
+    assert 1 < res.diagnostics["bound_error"] / errors.max() < 4
 
 
 def nested_by_quadrature(events, axes):

@@ -24,7 +24,7 @@ def res():
 @pytest.fixture(scope="module")
 def by_hand():
     """(draws, rows, categories), from Φ(c − xβ) at the exact sampler's draws."""
-    exact = fit(FORMULA, DATA, Exact(20_000), ordered=LEVELS)
+    exact = fit(FORMULA, DATA, Exact(100_000), ordered=LEVELS)
     draws = exact.to_arviz().posterior.stack(s=["chain", "draw"])
     linear = np.outer(draws.beta.values[0], NEW.x) + 0.2
     below = ndtr(draws.cutpoints.values.T[:, None] - linear[:, :, None])
@@ -107,10 +107,10 @@ def test_residuals_and_hits(res):
     assert (res.resid_dev[DATA.grade == "worst"] > 0).all()
     hits = pd.crosstab(DATA.grade, p.idxmax(axis=1)).reindex(LEVELS, columns=LEVELS, fill_value=0)
     np.testing.assert_array_equal(res.pred_table(), hits)
-    checked = res.goodness_of_fit(5)
+    checked = res.goodness_of_fit(4)
     totals = checked.summary_frame().observed.groupby("grade").sum()
-    # Five bins have 15 free counts, and are too coarse for the four parameters to use up four.
-    assert totals.to_dict() == had.sum().to_dict() and checked.df == 15 - 3
+    # Four bins have 12 free counts, and are too coarse for the four parameters to use up four.
+    assert totals.to_dict() == had.sum().to_dict() and checked.df == 12 - 3
 
 
 def test_held_out_scores(res):
