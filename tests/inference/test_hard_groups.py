@@ -7,6 +7,7 @@ from helpers import dataset
 from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
 from benchmarks import random_invariants
+from benchmarks.random_models import random_model
 from probitvb import ApproximationWarning, DataError, probit_vb
 from probitvb.inference.ep.hyperparameters import components, integration, nodes, smoothing
 
@@ -108,6 +109,16 @@ def test_one_event_in_a_model_too_large_to_sample_warns(monkeypatch):
     monkeypatch.setattr(integration, "_MOST_WORK", 0)
     with pytest.warns(ApproximationWarning, match="few events"):
         probit_vb("y ~ x + (1 + x | g)", one_event())
+
+
+@pytest.mark.parametrize("seed", [200_311, 200_361])
+def test_slopes_that_separate_their_levels_are_doubted(seed, monkeypatch):
+    """Against 36,000 draws, a bound of these models' group effects is 0.41 and 0.62 sd off."""
+    monkeypatch.setattr(integration, "_MOST_WORK", 0)
+    res, warned = random_model(seed).fit()
+    assert [warning.code for warning in warned] == ["integration-error"]
+    assert res.diagnostics["bound_error_term"] == "the group effects"
+    assert 0.3 < res.diagnostics["bound_error"] < 0.7
 
 
 @pytest.mark.parametrize("millions", [0.04, 40, 4000])

@@ -37,6 +37,7 @@ _OF_SKEWNESS = {False: 0.06, True: 0.11}  # of a coefficient's: without group te
 _OF_SECOND_ORDER = 0.5  # of what the second order of the small-group correction does to a bound
 # Of how far that correction moves θ: where it is made for one factor, and for several.
 _OF_DISPLACEMENT = {False: 0.005, True: 0.05}
+_OF_WIDENING = 0.3  # of what it adds to a linear predictor's sd, in a level with several effects
 
 
 def audited_functionals(problem: Problem, sweep: Sweep) -> Functionals:
@@ -89,6 +90,7 @@ class Accuracy(Audit):
         self.doubts = [self._of_integration(), self._of_skewness()]
         if integration.small_groups is not None:
             self.doubts += [self._of_second_order(posterior, second_order), self._of_displacement()]
+            self.doubts.append(self._of_widening())
         self.worst = max(self.doubts)
 
     @cached_property
@@ -160,6 +162,21 @@ class Accuracy(Audit):
         slopes = np.linalg.lstsq(np.column_stack([np.ones(len(ratios)), places.T]), ratios, None)[0]
         error = np.abs(slopes[1:]).max() * _OF_DISPLACEMENT[small_groups.several]
         return Doubt(float(error), self._hyper, self._small_groups)
+
+    def _of_widening(self) -> Doubt:
+        """A level is widened alike in all directions, which is right only if it has one effect.
+
+        Where a linear predictor's sd is several times the latent's, the rows are walls that cut
+        the level's prior to a wedge, which has a different tail in each direction.
+        """
+        mixture, error = self._integration.mixture, 0.0
+        node, model = self._integration.nodes[mixture.points.central], mixture.model
+        several = any(len(model.slots(terms)) > 1 for terms in model.factors.values())
+        if several and node.correction and node.correction.widening is not None:
+            added = np.sqrt(node.component.core.leverage) - np.sqrt(self._skew.core.leverage)
+            error = _OF_WIDENING * float(np.abs(added).max())
+        cause = "The group slopes are so large that they separate the outcomes of some levels"
+        return Doubt(error, "the group effects", cause)
 
     def __call__(self, problem: Problem) -> Findings:
         (error, term, cause), (chosen, skewness) = self.worst, self._coefficients
