@@ -31,7 +31,6 @@ def assert_opens_whole(folder, stem, pinned):
     assert f"{then['nobs']:,}" in str(res.summary())
 
 
-@pytest.mark.skipif(not (FOLDER / "format3.json").exists(), reason="the format is not yet final")
 @pytest.mark.parametrize("stem", FILES)
 def test_a_file_opens_whole(stem):
     assert_opens_whole(FOLDER, stem, json.loads((FOLDER / "format3.json").read_text()))
