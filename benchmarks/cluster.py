@@ -28,7 +28,7 @@ from .harness import duration, table
 ROWS, FILE_ROWS = 50_000_000, 250_000
 COMPARED_FILES = 4  # the last ones, which pandas fits too
 WORKER_BYTES = 1e9  # for each of the two workers
-PEER_SECONDS = 330  # of CPU time, after which dask-glm is stopped
+PEER_SECONDS = 900  # of CPU time, after which dask-glm is stopped
 NUMBERS = [f"x{k}" for k in range(10)]
 REGIONS, PLANS = [f"r{k:02}" for k in range(11)], ["basic", "free", "plus", "pro"]
 FORMULA = f"y ~ {' + '.join(NUMBERS)} + I(x0^2) + log(spend) + region + plan + plan:x1"
