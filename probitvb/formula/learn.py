@@ -43,9 +43,9 @@ def complete_rows(table: Table, missing: str) -> tuple[Table, Kept]:
     if not len(table):
         raise DataError("The data have no rows.")
     worst = sorted(masks, key=lambda name: -masks[name].sum())
-    counts = ", ".join(
-        [f"{name!r} in {masks[name].sum():,}" for name in worst[:4]] + ["..."] * (len(worst) > 4)
-    )
+    counts = ", ".join(f"{name!r} in {masks[name].sum():,}" for name in worst[:4])
+    if len(worst) > 4:
+        counts += ", among others"
     if not len(complete):
         raise DataError(
             f"No rows are left: each of the {len(table):,} has a missing value ({counts}). Fill "

@@ -355,3 +355,10 @@ def test_the_response_never_enters_through_the_dot(left):
 def test_which_value_is_the_event(values, event, sign):
     res = fit(FORMULA, DATA.assign(y=pd.Series(values).take(DATA.y).array), event=event)
     np.testing.assert_allclose(res.params, sign * CLEAN.params, atol=1e-7)
+
+
+def test_the_summary_names_the_columns_with_the_most_gaps():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 5)), columns=list("abcde"))
+    data = data.mask(np.arange(60)[:, None] <= np.arange(5)).assign(y=np.arange(60) % 2)
+    text = " ".join(str(fit("y ~ .", data).summary()).split())
+    assert "missing values: 'e' in 5, 'd' in 4, 'c' in 3, 'b' in 2, among others." in text
