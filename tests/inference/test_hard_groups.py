@@ -121,6 +121,12 @@ def test_slopes_that_separate_their_levels_are_doubted(seed, monkeypatch):
     assert 0.3 < res.diagnostics["bound_error"] < 0.7
 
 
+def test_rare_events_in_very_unlike_groups_are_doubted(monkeypatch):
+    """Against 36,000 draws, this model's intercept is 0.39 sd off, and its group sd 0.64."""
+    monkeypatch.setattr(integration, "_MOST_WORK", 0)
+    assert "integration-error" in [warning.code for warning in random_model(200_622).fit()[1]]
+
+
 @pytest.mark.parametrize("millions", [0.04, 40, 4000])
 def test_a_rare_middle_category_keeps_its_count(millions):
     ends = millions * 1e6 * np.array([0.3, 0.2, 0.225, 0.275])

@@ -34,7 +34,7 @@ _AUDITED_ROWS = 24  # whose linear predictors and group effects are audited, bes
 
 # The share of each leading term that is taken to be left as an error.
 _OF_SKEWNESS = {False: 0.06, True: 0.11}  # of a coefficient's: without group terms, and with them
-_OF_SECOND_ORDER = 0.5  # of what the second order of the small-group correction does to a bound
+_OF_SECOND_ORDER = 1.0  # of what the second order of the small-group correction does to a bound
 # Of how far that correction moves θ: where it is made for one factor, and for several.
 _OF_DISPLACEMENT = {False: 0.005, True: 0.05}
 _OF_WIDENING = 0.3  # of what it adds to a linear predictor's sd, in a level with several effects

@@ -37,7 +37,7 @@ _TIGHT = (
 _TAIL = 0.02  # the mass of a tail that gets a run: about that beyond a 95% bound
 _CANDIDATES = 128  # points from which the later runs are picked; they reach 2.7 sds out
 _MOST_EXTRAPOLATION = 3.0  # the sum of the smoother's absolute weights, which is 1 between nodes
-_CHEAP_ROWS = 200  # up to which a run costs little more than its overhead
+_FEW_OBSERVATIONS = 1000  # up to which a run costs little more than its overhead
 _MOST_ROUNDS = 8
 
 # The audit. Errors are those of a 95% bound, in posterior sds.
@@ -204,7 +204,7 @@ class Integration:
             self.error = self._audit(runs, in_tails)
             # In several dimensions, the points off the axes must be audited too. Where runs are
             # cheap the tails always become nodes, since a left-out row's score can rest on them.
-            costly = len(self._model.likelihood) > _CHEAP_ROWS
+            costly = self._model.likelihood.each_count().sum() > _FEW_OBSERVATIONS
             complete = not in_tails or (costly and loose.sum() <= 2)
             if complete and self.error.is_small(d) or not rounds_left:
                 break
