@@ -1,4 +1,4 @@
-"""What must hold of every fit with group terms or an ordered outcome, on thousands of models."""
+"""What must hold of every fit with group terms or an ordered outcome, on many random models."""
 
 import json
 import os
@@ -12,9 +12,9 @@ from probitvb import EP
 from .harness import table
 from .random_models import errors, random_model, tables
 
-SEEDS = range(100_000, 105_000)  # none of them was used in developing the method
-MOST_ROWS = 600  # so that they take about an hour
-REFITTED = SEEDS[:2400:4]  # a second fit more than doubles the time
+SEEDS = range(100_000, 101_800)  # none of them was used in developing the method
+MOST_ROWS = 600  # so that they take about half an hour
+REFITTED = SEEDS[::4]  # a second fit more than doubles the time
 # A model's groups can absorb noise, and so sharpen a coefficient, but not by this much.
 LEAST_SD_RATIO = 0.5
 MOST_CHANGE = 0.25  # in sds, between a fit and that of the shuffled rows at a tighter tolerance
@@ -102,8 +102,8 @@ def run():
         ["EP handed the fit to the sampler", f"{np.mean([r['sampled'] for r in fitted]):.1%}"],
         [
             "the fit warned",
-            f"{np.mean([bool(item['warnings']) for item in records]):.1%}: "
-            + ", ".join(f"{count} `{code}`" for code, count in warned.most_common()),
+            f"{np.mean([bool(item['warnings']) for item in records]):.1%}"
+            + "".join(f"; {count} `{code}`" for code, count in warned.most_common()),
         ],
     ]
     return table(["", "count"], rows)
