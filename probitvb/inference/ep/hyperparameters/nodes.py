@@ -37,7 +37,7 @@ _TIGHT = (
 _TAIL = 0.02  # the mass of a tail that gets a run: about that beyond a 95% bound
 _CANDIDATES = 128  # points from which the later runs are picked; they reach 2.7 sds out
 _MOST_EXTRAPOLATION = 3.0  # the sum of the smoother's absolute weights, which is 1 between nodes
-_FEW_OBSERVATIONS = 1000  # up to which a run costs little more than its overhead
+_FEW_UNKNOWNS = 100  # coefficients and effects, among which one row can move θ into a tail
 _MOST_ROUNDS = 8
 
 # The audit. Errors are those of a 95% bound, in posterior sds.
@@ -202,10 +202,10 @@ class Integration:
                 count = 2 + min(int(loose.sum()), d - 1) if loose.any() else 1
                 runs = self._run_between(self._farthest(scale, count))
             self.error = self._audit(runs, in_tails)
-            # In several dimensions, the points off the axes must be audited too. Where runs are
-            # cheap the tails always become nodes, since a left-out row's score can rest on them.
-            costly = self._model.likelihood.each_count().sum() > _FEW_OBSERVATIONS
-            complete = not in_tails or (costly and loose.sum() <= 2)
+            # In several dimensions, the points off the axes must be audited too. With few levels
+            # the tails always become nodes, since a left-out row's score can rest on them.
+            many = self._model.unknowns.gaussian > _FEW_UNKNOWNS
+            complete = not in_tails or (many and loose.sum() <= 2)
             if complete and self.error.is_small(d) or not rounds_left:
                 break
             new = self._kept_apart(runs, scale)
