@@ -6,7 +6,7 @@ ratio is the same of the odds.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations, pairwise
@@ -38,11 +38,17 @@ _CANCELLING = 0.5
 _DOUBT = 0.025  # the share of draws with the other sign at which a 95% interval holds zero
 
 
-def _row_labels(index: pd.Index) -> list[str]:
-    """Name each row by the levels of the index that vary, in brackets if that is compound."""
+def varying_labels(index: pd.Index) -> tuple[list[str], list[Hashable]]:
+    """Label each row by the levels of the index that vary, and give those levels' names."""
     columns = [index.get_level_values(k) for k in range(index.nlevels)]
     columns = [column for column in columns if column.nunique() > 1] or columns
     labels = [", ".join(map(shown, key)) for key in zip(*columns, strict=True)]
+    return labels, [column.name for column in columns]
+
+
+def _row_labels(index: pd.Index) -> list[str]:
+    """Name each row by the levels of the index that vary, in brackets if that is compound."""
+    labels = varying_labels(index)[0]
     compound = any(mark in label for label in labels for mark in (", ", " - ", " / "))
     return [f"({label})" for label in labels] if compound else labels
 

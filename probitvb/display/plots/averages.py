@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from ...design.outcomes import shown
+from ...effects.contrasts import varying_labels
 from ...effects.tables import Averaged
 from ...effects.variables import Scenarios
 from ...results.coefficients import tail_points
@@ -44,10 +44,8 @@ def _numeric_level(scenarios: Scenarios, averaged: Averaged) -> int | None:
 
 def _row_labels(index: pd.Index) -> tuple[list[str], str]:
     """Return a label for each row, from the levels that vary, and the name of those levels."""
-    levels = [index.get_level_values(k) for k in range(index.nlevels)]
-    levels = [level for level in levels if level.nunique() > 1] or levels
-    names = [str(level.name) for level in levels if level.name not in (None, "contrast")]
-    return [", ".join(map(shown, key)) for key in zip(*levels, strict=True)], ", ".join(names)
+    labels, names = varying_labels(index)
+    return labels, ", ".join(str(name) for name in names if name not in (None, "contrast"))
 
 
 def _draw_lines(ax: Axes, index: pd.Index, level: int, table: Array) -> None:
