@@ -131,11 +131,6 @@ class Damping:
         self._last: Array | None = None
         self._least_size, self._stalled = np.inf, 0
 
-    @property
-    def exhausted(self) -> bool:
-        """Whether the updates have gone on circling until the largest share is at its least."""
-        return self._fixed is None and self._most <= _LEAST_CEILING
-
     def after(self, movement: Array) -> float:
         """Return the share to take of an update that would make this movement."""
         if self._fixed is not None:
