@@ -37,6 +37,7 @@ _NOISE = 5
 TRIAL_DRAWS = 100  # on which those are measured, to within 10%
 _GAUGE_DRAWS = 16  # from which a row's posterior variance is gauged, to within a factor of two
 _UNUSUAL = 4  # times the mean variance. Rows beyond it, as in a rare level, are picked more often
+_ROOM = 8  # makes blocks of rows small enough for the cache, where no large product needs more
 _INSIDE = (1e-300, 1 - 1e-16)  # probabilities whose probit is finite
 
 
@@ -95,7 +96,8 @@ class Stage:
         """Yield the values of each estimand at these draws."""
         position = counterfactual_positions(self.estimands)
         task = partial(sums, counterfactuals=list(position), draws=draws, below=self.job.below)
-        raw = np.asarray(sum(self.rows.map(task, draws.size * len(draws.cuts))))
+        width = draws.size * len(draws.cuts) * (1 if self.rows.wide else _ROOM)
+        raw = np.asarray(sum(self.rows.map(task, width)))
         averages = raw if self.control is None else self._corrected(list(position), raw, draws)
         for estimand in self.estimands:
             needed = [position[item] for item in estimand.counterfactuals]

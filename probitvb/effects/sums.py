@@ -15,10 +15,10 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtr
 
 from ..design.base import ALL
 from ..design.derivatives import NoSlopeError
+from ..utils.normal import cdf
 from ..utils.types import Array, Selection
 from .counterfactuals import Change, Setting
 from .parameters import Parameters
@@ -99,7 +99,7 @@ class _Probits:
     @cached_property
     def each(self) -> Array:
         """Φ(t)."""
-        return ndtr(self.t)
+        return cdf(self.t)
 
     @cached_property
     def probability(self) -> Array:

@@ -20,8 +20,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr, ndtri_exp
+from scipy.special import erfcx, ndtri_exp
 
+from ..utils.normal import log_cdf, log_cdf_and_mills, mills
 from ..utils.types import Array, Selection
 from . import truncated
 from .truncated import Moments
@@ -134,7 +135,7 @@ class Binary(Likelihood):
         return signs, folded if isinstance(spread, float) and spread == 1 else folded / spread
 
     def log_mass(self, mean: Array, spread: Array | float = 1.0) -> Array:
-        return log_ndtr(self._folded(mean, spread)[1])
+        return log_cdf(self._folded(mean, spread)[1])
 
     def moments(self, mean: Array, spread: Array | float = 1.0) -> Moments:
         signs, x = self._folded(mean, spread)
@@ -145,12 +146,12 @@ class Binary(Likelihood):
 
     def log_mass_and_ratio(self, mean: Array, spread: Array | float = 1.0) -> tuple[Array, Array]:
         signs, x = self._folded(mean, spread)
-        log_mass = log_ndtr(x)
-        return log_mass, signs / math.sqrt(2 * math.pi) * np.exp(-0.5 * x * x - log_mass)
+        log_mass, ratio = log_cdf_and_mills(x)
+        return log_mass, signs * ratio
 
     def slope(self, mean: Array) -> Array:
         signs, x = self._folded(mean, 1.0)
-        return signs * truncated.mills(x)
+        return signs * mills(x)
 
     def third(self, mean: Array, spread: Array | float = 1.0) -> Array:
         signs, x = self._folded(mean, spread)
@@ -224,8 +225,8 @@ class Ordered(Likelihood):
 
     def log_mass(self, mean: Array, spread: Array | float = 1.0) -> Array:
         _, a, b = self._mirrored(mean, spread)
-        below = log_ndtr(b)
-        logs = below + np.log(-np.expm1(log_ndtr(a) - below))
+        below = log_cdf(b)
+        logs = below + np.log(-np.expm1(log_cdf(a) - below))
         if np.diff(self.cuts).min(initial=np.inf) > _NARROWEST * np.max(spread, initial=0.0):
             return logs
         # The density is all but constant over so narrow an interval, so its mass is in proportion.
@@ -254,8 +255,8 @@ class Ordered(Likelihood):
 
     def draw(self, mean: Array, uniform: Array) -> Array:
         signs, a, b = self._mirrored(mean, 1.0)
-        below = log_ndtr(b)
-        rho = np.exp(log_ndtr(a) - below)
+        below = log_cdf(b)
+        rho = np.exp(log_cdf(a) - below)
         z = ndtri_exp(below + np.log(rho + uniform * (1 - rho)))
         return mean + signs * np.clip(z, a, b)
 

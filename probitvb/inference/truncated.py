@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy.special import erfcx, log_ndtr, ndtr, ndtri, ndtri_exp, poch
 
+from ..utils.normal import mills
 from ..utils.types import Array
 
 _FAR = -30.0  # below this, x + φ/Φ cancels and the asymptotic series is the more accurate
@@ -23,11 +24,6 @@ class Moments(NamedTuple):
     mean: Array  # x + ratio
     shrink: Array  # 1 − variance, the curvature of −log Φ; accurate even where it is tiny
     variance: Array
-
-
-def mills(x: Array) -> Array:
-    """φ(x)/Φ(x), without overflow at either end."""
-    return np.sqrt(2 / np.pi) / erfcx(x * -np.sqrt(0.5))
 
 
 def moments(x: Array) -> Moments:

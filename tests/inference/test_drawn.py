@@ -13,7 +13,6 @@ from scipy.special import log_ndtr, ndtr
 from probitvb import ConvergenceWarning, Exact, Normal, load
 from probitvb.design.base import Combinations, Dense
 from probitvb.design.unknowns import Unknowns
-from probitvb.inference import truncated
 from probitvb.inference.likelihoods import Binary
 from probitvb.inference.mcmc import likelihood as quick
 from probitvb.inference.mcmc.chains import Record
@@ -25,15 +24,6 @@ from probitvb.linalg.core import GaussianPrior
 
 def chains_of(res):
     return res._fit.posterior.chains(res._fit.functionals)
-
-
-def test_the_quick_forms_of_the_likelihood():
-    x = np.random.default_rng(0).uniform(-24, 12, 10_000)
-    np.testing.assert_allclose(quick.tabulated_mills(x), truncated.mills(x), atol=1e-6)
-    far = np.array([-1e6, -100.0, 50.0, 1e6])
-    np.testing.assert_allclose(quick.tabulated_mills(far), truncated.mills(far), rtol=3e-3)
-    for values in x, far:
-        np.testing.assert_allclose(quick.log_cdf(values), log_ndtr(values), rtol=1e-13, atol=1e-15)
 
 
 def test_equal_rows_are_merged_and_no_others():

@@ -8,25 +8,19 @@ the distinct rows.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 from scipy import sparse
-from scipy.special import log_ndtr, ndtr
 
 from ...design.base import ALL
 from ...design.equal_rows import equal_rows, merge_rows
 from ...linalg.factorizations import compact
+from ...utils.normal import log_cdf, mills, rough_mills
 from ...utils.types import Array, Selection
-from .. import truncated
-from ..distributions import LOG_ROOT_2PI
 from ..likelihoods import Binary, Likelihood
 from .coordinates import Coordinates
 
-# φ/Φ is tabulated as straight pieces, to 1e-6. The first piece runs on to −∞, as φ/Φ nearly does.
-_LOWEST, _HIGHEST, _PIECES_PER_UNIT = -24, 9, 256
 _MOST_TRIALS = 1e7  # a row's pull on a path is wrong by 1e-6 √trials, which must stay slight
-_UNDERFLOW = -30.0  # Φ is about to underflow here
 _WORTH_MERGING = 0.9  # with more than this share of the rows distinct, counts cost what they save
 
 
@@ -43,35 +37,9 @@ def distinct_rows(
     )
 
 
-@cache
-def _table() -> tuple[Array, Array]:
-    """The intercept and the gradient of each piece."""
-    x = np.arange(_LOWEST * _PIECES_PER_UNIT, _HIGHEST * _PIECES_PER_UNIT + 1) / _PIECES_PER_UNIT
-    ratio = truncated.mills(x)
-    gradient = np.diff(ratio) * _PIECES_PER_UNIT
-    return np.append(ratio[:-1] - gradient * x[:-1], 0.0), np.append(gradient, 0.0)
-
-
-def tabulated_mills(x: Array) -> Array:
-    """φ(x)/Φ(x) from the table, in a fifth of the time."""
-    intercept, gradient = _table()
-    position = x * _PIECES_PER_UNIT
-    position -= _LOWEST * _PIECES_PER_UNIT
-    piece = position.astype(np.intp)
-    ratio = gradient.take(piece, mode="clip")
-    ratio *= x
-    ratio += intercept.take(piece, mode="clip")
-    return ratio
-
-
 def _table_suffices(counts: Array | None) -> bool:
     """Whether the table is accurate enough to steer by, for rows with these counts."""
     return counts is None or counts.max() <= _MOST_TRIALS
-
-
-def log_cdf(x: Array) -> Array:
-    """log Φ(x) to an absolute error of 1e-16, in half the time that its relative error takes."""
-    return np.log(ndtr(x)) if x.min(initial=0.0) > _UNDERFLOW else log_ndtr(x)
 
 
 def value_and_slopes(likelihood: Likelihood, f: Array, with_value: bool) -> tuple[Array, Array]:
@@ -81,7 +49,7 @@ def value_and_slopes(likelihood: Likelihood, f: Array, with_value: bool) -> tupl
         slope = likelihood.weighted(likelihood.slope(f))
         return likelihood.total(likelihood.log_mass(f)) if with_value else value, slope
     x = f.T * likelihood.signs
-    slope = tabulated_mills(x)
+    slope = rough_mills(x)
     slope *= likelihood.signs if counts is None else likelihood.signs * counts
     return likelihood.total(log_cdf(x).T) if with_value else value, slope.T
 
@@ -118,7 +86,7 @@ class EdgeLikelihood:
         self._dense_back = np.ascontiguousarray(self._dense.T * counts[rows])
         self._effects_back = (sparse.diags(counts[rows]) @ self._effects).T
         self._counts = counts[single], counts[double]
-        self._mills = tabulated_mills if _table_suffices(counts) else truncated.mills
+        self._mills = rough_mills if _table_suffices(counts) else mills
 
     def __call__(self, y: Array, with_value: bool) -> tuple[Array, Array]:
         """The log likelihood of each column of y (zero unless asked for), and its gradient."""
@@ -130,10 +98,14 @@ class EdgeLikelihood:
         value = single @ log_cdf(lone) if with_value else np.zeros(y.shape[1])
         slopes = self._mills(lone)
         if len(double):
-            first, second = pairs = paired.reshape(2, len(double), -1)
-            near = log_cdf(np.minimum(first, second))
-            log_mass = near + np.log1p(-np.exp(log_cdf(-np.maximum(first, second)) - near))
-            value += double @ log_mass
-            densities = np.exp(-0.5 * pairs * pairs - (log_mass + LOG_ROOT_2PI))
+            pairs = paired.reshape(2, len(double), -1)
+            near, far = np.minimum(*pairs), np.maximum(*pairs)
+            if with_value:
+                below = log_cdf(near)
+                value += double @ (below + np.log1p(-np.exp(log_cdf(-far) - below)))
+            # With ρ = Φ(−far)/Φ(near), an edge's slope is φ(x) / (Φ(near) (1 − ρ)).
+            densities, at_near = np.exp((near * near - pairs * pairs) / 2), self._mills(near)
+            rho = densities[0] * densities[1] * at_near / self._mills(-far)
+            densities *= at_near / (1 - rho)
             slopes = np.concatenate([slopes, *densities])
         return value, np.concatenate([self._dense_back @ slopes, self._effects_back @ slopes])

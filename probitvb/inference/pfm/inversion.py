@@ -20,6 +20,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from ...utils.memory import CACHED_BLOCK, spans
+from ...utils.normal import mills
 from ...utils.types import Array
 from .. import truncated
 from ..distributions import LOG_ROOT_2PI, Distributions, Normals, find_root
@@ -213,4 +214,4 @@ class Skewed(Distributions):
 def _log_normalizer(x: Array) -> Array:
     """Return log Φ(x) + x²/2, whose two parts would cancel for x far below zero."""
     low = np.minimum(x, 0.0)
-    return np.where(x < 0, -np.log(truncated.mills(low)) - LOG_ROOT_2PI, log_ndtr(x) + x * x / 2)
+    return np.where(x < 0, -np.log(mills(low)) - LOG_ROOT_2PI, log_ndtr(x) + x * x / 2)

@@ -18,7 +18,9 @@ from ....design.equal_rows import equal_rows, merge_rows
 from ....linalg.core import Core, GaussianPrior
 from ....linalg.factorizations import inverse_root, scaled_root
 from ....linalg.primal import CoefficientSpace
+from ....utils.normal import log_cdf, rough_log_cdf
 from ....utils.types import Array
+from ...likelihoods import Binary
 from .remainder import Remainder, systematic_sample
 
 # The rows kept: at least the first, and the second for each coefficient. Their sampling error in a
@@ -26,6 +28,8 @@ from .remainder import Remainder, systematic_sample
 _LEAST_ROWS, _ROWS_EACH = 600, 15
 _MERGED = 20_000  # more rows than this are subsampled before they are sorted
 _RAKINGS = 8  # rounds of `_rake`, each of which may halve or double a row's weight
+# The root sum of squares of the counts, up to which `rough_log_cdf` leaves a density within 0.5%.
+_MOST_COUNTS = 1e4
 _FLATTEST = 1e-4  # the least precision of the prior, in u: it keeps the prior's mean in reach
 
 
@@ -35,9 +39,9 @@ class Coreset:
     def __init__(self, core: Core, remainder: Remainder) -> None:
         design, p = core.space.design, core.space.design.shape[1]
         self.root = scaled_root(core.covariance(Dense(np.eye(p))))
-        kept, self.remainder = _merged(design, remainder)
+        kept, self.remainder = merged_rows(design, remainder)
         whole = self.remainder.counts
-        order, weights = _sample(self.remainder, max(_LEAST_ROWS, _ROWS_EACH * p))
+        order, weights = sample_rows(self.remainder, max(_LEAST_ROWS, _ROWS_EACH * p))
         self.remainder = self.remainder.take(order, whole[order] * weights)
         # As a product, so that a distributed design is read by its workers.
         self.design = Dense(design.take(kept[order]).matvec(np.eye(p)))
@@ -94,8 +98,12 @@ class Coreset:
 
     def log_density(self, u: Array) -> Array:
         """The log posterior up to a constant, at the columns of u."""
-        terms = self.remainder
-        fit = terms.counts @ terms.likelihood.log_mass(terms.centre[:, None] + self.rows @ u)
+        terms, likelihood = self.remainder, self.remainder.likelihood
+        assert isinstance(likelihood, Binary)
+        margins = (self.rows * likelihood.signs[:, None]) @ u
+        margins += (terms.centre * likelihood.signs)[:, None]
+        is_light = np.linalg.norm(terms.counts) <= _MOST_COUNTS
+        fit = terms.counts @ (rough_log_cdf if is_light else log_cdf)(margins)
         return fit + self.natural @ u - (self.precision @ u * u).sum(axis=0) / 2
 
     def space(self) -> CoefficientSpace:
@@ -124,7 +132,7 @@ def _sizes(remainder: Remainder) -> Array:
     return information / max(information.sum(), 1e-300) + skewness / max(skewness.sum(), 1e-300)
 
 
-def _merged(design: Design, remainder: Remainder) -> tuple[Array, Remainder]:
+def merged_rows(design: Design, remainder: Remainder) -> tuple[Array, Remainder]:
     """One of each set of equal rows, and their remainder."""
     rows, weights = systematic_sample(_sizes(remainder), _MERGED)
     if len(rows) < len(remainder):
@@ -135,8 +143,8 @@ def _merged(design: Design, remainder: Remainder) -> tuple[Array, Remainder]:
     return rows, remainder.take(rows, counts)
 
 
-def _sample(remainder: Remainder, most: int) -> tuple[Array, Array]:
-    """`systematic_sample`, in an order that brings like rows together."""
+def sample_rows(remainder: Remainder, most: int, extra: Array | float = 0.0) -> tuple[Array, Array]:
+    """`systematic_sample`, in an order that brings like rows together. `extra` adds to sizes."""
     order = np.argsort(remainder.variance, kind="stable")
-    rows, weights = systematic_sample(_sizes(remainder)[order], most)
+    rows, weights = systematic_sample((_sizes(remainder) + extra)[order], most)
     return order[rows], weights

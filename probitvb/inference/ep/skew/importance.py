@@ -84,7 +84,7 @@ def _weighted(
     z, size = np.hstack([z, -z]), 2 * half  # so that swapping the outcomes only changes signs
     points = mean[:, None] + root @ z
     log = (_FREEDOM + len(mean)) / 2 * np.log1p((z * z).sum(axis=0) / _FREEDOM)
-    step = CACHED_BLOCK // len(coreset.rows)
+    step = CACHED_BLOCK // (8 * len(coreset.rows))  # room for the temporaries
     for span in track(spans(size, step), "draws", -(-size // step)):
         log[span] += coreset.log_density(points[:, span])
     weights = np.exp(log - log.max())
