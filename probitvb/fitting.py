@@ -22,6 +22,7 @@ from .results.categories import require_probit
 from .results.fit import Fit
 from .results.units import sampling_units, uses_sandwich
 from .utils.progress import showing
+from .utils.threads import is_tall, own_threads
 
 DEFAULT_GROUP_PRIOR = GroupPrior()
 
@@ -113,7 +114,7 @@ def fit_training(
     problem = make_problem(training, stated, group_prior)
     require_probit(problem.likelihood)
     solver = choose_solver(method, problem.features)
-    with showing(progress):
+    with showing(progress), own_threads(is_tall(len(problem.likelihood), problem.dense_size)):
         finished = (solve_remote if problem.design.remote else solve)(problem, solver)
     if isinstance(stated, SpikeSlab):
         used = stated.learnt(training.coefficients)

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from ..utils.memory import CACHED_BLOCK, LARGE_BLOCK, spans
 from ..utils.progress import track
+from ..utils.threads import holds_threads, threaded
 from ..utils.types import Array, Selection
 
 ALL = slice(None)
@@ -67,11 +68,16 @@ class Design(ABC):
 
         Each of `along` has a value for each row, or each column, and is sliced to match the block.
         `width` is the breadth of the function's temporaries, where that exceeds the block's.
+        The function may run in several threads at once.
         """
         size, step = max(self.shape[axis], 1), self._step(axis, width)
-        for span in track(spans(size, step), "blocks", -(-size // step), minor=True):
+
+        def on_block(span: slice) -> Any:
             block = self.block(span, ALL) if axis == ROWS else self.block(ALL, span)
-            yield function(block, *(values[span] for values in along))
+            return function(block, *(values[span] for values in along))
+
+        results = threaded(on_block, spans(size, step))
+        yield from track(results, "blocks", -(-size // step), minor=True)
 
     def total(self, axis: int, function: Callable, *along: Any, width: int = 0) -> Array:
         """Return the sum of what `map` yields."""
@@ -145,8 +151,11 @@ class Design(ABC):
         """Return the diagonal of X M Xᵀ, for a symmetric p × p matrix M. O(np²)."""
         return self.stack(ROWS, partial(_row_forms, form))
 
-    def column_forms(self, form: Array) -> Array:
-        """Return the diagonal of Xᵀ M X, for a symmetric n × n matrix M. O(n²p)."""
+    def column_forms(self, form: Array, tolerances: Array | None = None) -> Array:
+        """Return the diagonal of Xᵀ M X, for a symmetric n × n matrix M. O(n²p).
+
+        `tolerances` are errors that the caller can afford in each entry, for the sake of speed.
+        """
         triangle = np.tril(form) + np.tril(form, -1)
         return self.stack(COLUMNS, partial(_column_forms, triangle))
 
@@ -197,11 +206,20 @@ class Dense(Design):
     def resident(self) -> Design:
         return self
 
+    def _parts(self) -> list[slice]:
+        """Return the rows in a few long runs, one for each thread to multiply; or else none."""
+        is_shared = holds_threads() and self.values.size > 2 * LARGE_BLOCK
+        return list(spans(self.shape[0], LARGE_BLOCK // self.shape[1])) if is_shared else []
+
     def matvec(self, b: Array) -> Array:
-        return self.values @ b
+        if not (parts := self._parts()):
+            return self.values @ b
+        return np.concatenate(list(threaded(lambda rows: self.values[rows] @ b, parts)))
 
     def rmatvec(self, a: Array) -> Array:
-        return self.values.T @ a
+        if not (parts := self._parts()):
+            return self.values.T @ a
+        return np.sum(list(threaded(lambda rows: self.values[rows].T @ a[rows], parts)), 0)
 
 
 def _times(b: Array, x: Array) -> Array:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from scipy import sparse
 
 from ..formula.terms import degrees, packed
 from ..utils.memory import CACHED_BLOCK, spans
+from ..utils.threads import for_each, threaded
 from ..utils.types import Array
 from .identities import Identities
 from .products import Layout
@@ -91,10 +92,9 @@ class ColumnStatistics:
 
 def summarize(inputs: Array, counts: Array | None = None) -> ColumnStatistics:
     """Summarize each row of an input matrix, which holds one input."""
-    step = CACHED_BLOCK // inputs.shape[1]
-    return ColumnStatistics.side_by_side(
-        [ColumnStatistics.of(inputs[rows].T, counts) for rows in spans(len(inputs), step)]
-    )
+    blocks = (inputs[rows].T for rows in spans(len(inputs), CACHED_BLOCK // inputs.shape[1]))
+    parts = threaded(partial(ColumnStatistics.of, counts=counts), blocks)
+    return ColumnStatistics.side_by_side(list(parts))
 
 
 class Standardization:
@@ -170,10 +170,14 @@ class Standardization:
     def apply(self, inputs: Array) -> Array:
         """Standardize, in place, an input matrix that has a spare row for each copy."""
         inputs[self._identities.size :] = inputs[self.copies]
+
+        def standardize(rows: slice) -> None:
+            inputs[rows] -= self.centre[rows, None]
+            inputs[rows] /= self.spread[rows, None]
+
         if self.standardize:
-            for rows in spans(len(inputs), CACHED_BLOCK // max(inputs.shape[1], 1)):
-                inputs[rows] -= self.centre[rows, None]
-                inputs[rows] /= self.spread[rows, None]
+            step = CACHED_BLOCK // max(inputs.shape[1], 1)
+            for_each(standardize, spans(len(inputs), step))
         return inputs
 
     @cached_property

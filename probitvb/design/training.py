@@ -26,6 +26,7 @@ from ..formula.parse import Parsed, parse, require_text
 from ..formula.response import Response, read_response
 from ..utils.memory import as_slice, require_memory, spans
 from ..utils.notes import Note, collecting
+from ..utils.threads import is_tall, own_threads
 from ..utils.types import Array, Selection
 from .groups import check_groups
 from .options import DataOptions
@@ -205,10 +206,11 @@ def from_formula(
     options, columns = weighting.read(frame, header, options)
     parsed = parse(formula, header, context, len(frame), options.edition, options.columns)
     names = dict.fromkeys([*parsed.response.variables, *parsed.variables])
-    table = read_variables(frame, header, names, grouping_variables(parsed))
-    table = table.replace({name: column for name, column in columns.items() if name not in names})
-    table, kept, options = usable_rows(table, options, missing)
-    return _learn_training(formula, parsed, table, kept, header.names, options)
+    with own_threads(is_tall(len(frame))):
+        table = read_variables(frame, header, names, grouping_variables(parsed))
+        table = table.replace({k: column for k, column in columns.items() if k not in names})
+        table, kept, options = usable_rows(table, options, missing)
+        return _learn_training(formula, parsed, table, kept, header.names, options)
 
 
 def from_table(

@@ -19,6 +19,7 @@ from ..data.table import Table
 from ..errors import DataError, FormulaError
 from ..utils.memory import require_coefficients, require_memory
 from ..utils.phrases import listing
+from ..utils.threads import for_each
 from ..utils.types import Array
 from . import terms as algebra
 from .coding import code_terms, expand_pieces
@@ -137,8 +138,12 @@ class Encoder:
         )
         inputs = np.empty((size, n))
         inputs[0] = 1
-        for position, reduced, rows in self.encodings:
+
+        def fill(encoding: Encoding) -> None:
+            position, reduced, rows = encoding
             self.factors[position].fill(values[position], reduced, inputs[rows])
+
+        for_each(fill, self.encodings)
         return inputs
 
     def offset(self, table: Table) -> Array:

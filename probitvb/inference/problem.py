@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
@@ -85,6 +86,14 @@ class Problem:
         if self.structure is not None:
             return self.structure.wide
         return is_wide(self.design.shape[1], self.likelihood, self.prior)
+
+    @property
+    def dense_size(self) -> int:
+        """The unknowns that share a dense matrix: all but the largest grouping factor's effects."""
+        effects: Counter[str] = Counter()
+        for term in self.groups:
+            effects[term.factor] += term.levels * term.inputs.shape[1]
+        return self.design.shape[1] + sum(sorted(effects.values())[:-1])
 
     @cached_property
     def structure(self) -> VarianceComponents | None:

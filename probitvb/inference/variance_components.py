@@ -25,7 +25,14 @@ from scipy.special import gammaln, ndtri
 from ..design.base import Combinations, Design
 from ..design.unknowns import Joined, Unknowns, split
 from ..errors import DataError
-from ..linalg.block import Elimination, GroupedSpace, LevelRun, Packed, with_unit_effects
+from ..linalg.block import (
+    Elimination,
+    GroupedSpace,
+    LevelRun,
+    Packed,
+    counting_order,
+    with_unit_effects,
+)
 from ..linalg.choice import is_wide, make_space
 from ..linalg.core import Core, GaussianPrior, LinearSolve, Space
 from ..linalg.dual import ObservationSpace
@@ -170,7 +177,7 @@ class VarianceComponents:
 
     @cached_property
     def _orders(self) -> dict[str, Array]:
-        return {term.factor: np.argsort(term.codes, kind="stable") for term in self.groups}
+        return {term.factor: counting_order(term.codes) for term in self.groups}
 
     def level_order(self, factor: str) -> Array:
         """The rows, sorted by their level of a factor."""

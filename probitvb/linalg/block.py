@@ -28,6 +28,7 @@ from ..design.base import ALL, Design
 from ..design.unknowns import Joined, split
 from ..inference.likelihoods import Likelihood
 from ..utils.memory import CACHED_BLOCK, LARGE_BLOCK, spans
+from ..utils.threads import for_each, threaded
 from ..utils.types import Array
 from .core import Core, GaussianPrior, Space
 from .factorizations import as_dense, compact, inverse_root
@@ -103,19 +104,27 @@ class GroupedCore(Core):
             blocks[:, a, b] += np.bincount(codes, w * z[:, a] * z[:, b], len(blocks))
         lower = np.sqrt(blocks) if q == 1 else np.linalg.cholesky(blocks)
         self._u = 1 / lower if q == 1 else np.linalg.inv(lower)
-        loads = _apply(np.take(self._u, codes, axis=0), z) * w[:, None]  # wᵢ U zᵢ
+        loads = np.empty(z.shape)  # wᵢ U zᵢ
 
         schur = np.eye(len(space.plan.outer))
         schur[:p, :p] = space.precision
         left = np.zeros((len(blocks), q, p))
-        for run in space.runs:
-            x, own = run.population, np.take(loads, run.rows, axis=0)
-            weighted = x * w[run.rows, None]
-            schur[:p, :p] += x.T @ weighted
-            for a in range(q):
-                left[run.levels, a] += run.totals @ (x * own[:, a, None])
+
+        def of_run(run: LevelRun) -> tuple[Array, Array]:
+            """The run's part of AᵀWA in the population's columns, and of its levels' G."""
+            x, weights = run.population, w[run.rows, None]
+            roots = np.take(self._u[run.levels], run.local, axis=0)
+            weighted, own = x * weights, _apply(roots, np.take(z, run.rows, axis=0)) * weights
             if space.others is not None:
-                schur[p:, :p] += space.others[run.rows].T @ weighted
+                loads[run.rows] = own
+            outer = [x] if space.others is None else [x, space.others[run.rows]]
+            by_level = [run.totals @ (x * own[:, a, None]) for a in range(q)]
+            return np.vstack([part.T @ weighted for part in outer]), np.stack(by_level, axis=1)
+
+        parts = threaded(of_run, space.runs)
+        for run, (outer, by_level) in zip(space.runs, parts, strict=True):
+            schur[:, :p] += outer
+            left[run.levels] += by_level
         self._left = left.reshape(-1, p)  # G, in the population's columns
         self._right = np.empty((len(self._left), 0))  # and in the others
         schur[:p, :p] -= self._left.T @ self._left
@@ -177,9 +186,11 @@ class GroupedCore(Core):
         out, so that T and H are only gathered from where the sparse a has entries.
         """
         t, p, q = self._t, self._plan.p, self._plan.q
-        variances, with_level = np.empty(len(packed.codes)), np.empty(packed.inner.shape)
-        with_others = np.empty(packed.values.shape)
-        for run in runs:
+        variances = np.empty(len(packed.codes))
+        with_effects = np.empty((len(variances), q + packed.values.shape[1]))
+        with_level, with_others = with_effects[:, :q], with_effects[:, q:]
+
+        def fill(run: LevelRun) -> None:
             codes, z, columns, values = packed.take(run.rows)
             x, own = run.population, (q * run.levels[:, None] + np.arange(q)).ravel()
             left, right = self._left[own], self._right[own]
@@ -199,7 +210,9 @@ class GroupedCore(Core):
             with_v = y + _apply(np.take(blocks, run.local, axis=0), y) - h_a
             variances[run.rows] = form + np.einsum("ka,ka->k", y, with_v - h_a)
             with_level[run.rows] = _apply(u.swapaxes(1, 2), with_v)
-        return np.maximum(variances, 0.0), np.hstack([with_level, with_others])
+
+        for_each(fill, runs)
+        return np.maximum(variances, 0.0, out=variances), with_effects
 
     @property
     def leverage(self) -> Array:
@@ -261,6 +274,13 @@ class LevelRun:
         return sparse.csr_matrix((np.ones(k), np.arange(k), starts))
 
 
+def counting_order(codes: Array) -> Array:
+    """The stable order of some level codes, by SciPy's counting sort at O(n)."""
+    n = len(codes)
+    parts, shape = (np.ones(n, dtype=bool), codes, np.arange(n + 1)), (n, codes.max(initial=0) + 1)
+    return sparse.csr_matrix(parts, shape).tocsc().indices.astype(np.intp)
+
+
 class Elimination:
     """Which unknowns are eliminated level by level, and which are left to a dense matrix."""
 
@@ -295,8 +315,9 @@ class Elimination:
 
     def runs(self, population: Design, codes: Array) -> Iterator[LevelRun]:
         """The functionals in runs whose working arrays stay small."""
-        order = np.argsort(codes, kind="stable")
-        levels, ranks = np.unique(codes[order], return_inverse=True)
+        order, sizes = counting_order(codes), np.bincount(codes)
+        levels = np.flatnonzero(sizes)
+        ranks = np.repeat(np.arange(len(levels)), sizes[levels])
         most_rows = max(64, CACHED_BLOCK // (self.p * self.q))
         most_levels = max(1, LARGE_BLOCK // (8 * len(self.outer) * self.q))
         start = 0

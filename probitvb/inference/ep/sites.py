@@ -16,8 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...design.base import ALL
 from ...linalg.core import Core, Space
 from ...utils.progress import track
+from ...utils.threads import by_rows
 from ...utils.types import Array
 from .. import newton
 from ..solver import Evidence
@@ -61,13 +63,21 @@ class Sweep:
         self.solved = core.respond(likelihood.weighted(sites.natural))
         # A cavity lacks one observation, or the whole row where its count is below 1.
         self._copies = 1.0 if likelihood.counts is None else np.maximum(likelihood.counts, 1.0)
-        self.cavity_variance = variance = np.maximum(core.leverage, 0.0) / core.retained_by_one
-        mean = self.solved.predictor - variance * (self.solved.residual / self._copies)
-        self.cavity_mean, self.spread = space.base + mean, np.sqrt(1 + variance)
-        tilted = likelihood.moments(self.cavity_mean, self.spread)
-        pull = tilted.ratio / self.spread
+        self.cavity_variance = np.maximum(core.leverage, 0.0) / core.retained_by_one
+        self.cavity_mean, self.spread, *proposal = by_rows(self._update, len(likelihood), 4)
+        self.proposal = Sites(*proposal)
+
+    def _update(self, rows: slice) -> tuple[Array, ...]:
+        """The mean and sd of some rows' latents under their cavities, and their proposed sites."""
+        variance, (_, predictor, residual) = self.cavity_variance[rows], self.solved
+        copies = self._copies[rows] if isinstance(self._copies, np.ndarray) else self._copies
+        mean = predictor[rows] - variance * (residual[rows] / copies)
+        latent, spread = self.space.base[rows] + mean, np.sqrt(1 + variance)
+        likelihood = self.space.likelihood
+        tilted = (likelihood if rows == ALL else likelihood.take(rows)).moments(latent, spread)
+        pull = tilted.ratio / spread
         precision = tilted.shrink / (1 + variance * tilted.variance)
-        self.proposal = Sites(precision, pull + precision * (mean + variance * pull))
+        return latent, spread, precision, pull + precision * (mean + variance * pull)
 
     @cached_property
     def movement(self) -> Array:

@@ -8,16 +8,17 @@ level has effects, of a product of functions that have a closed form.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.special import roots_genlaguerre
 
 from ....utils.memory import CACHED_BLOCK
+from ....utils.threads import threaded
 from ....utils.types import Array
 from ..sites import Sweep
 from ..skew.remainder import Cavity
@@ -31,6 +32,8 @@ _SIDES = {1: (4, 6, 9, 14, 22, 36), 2: (3, 4, 6, 9)}  # nodes on each side of ze
 # Beyond two dimensions a grid is too dear. Gauss's rule in the radius is exact for the average over
 # directions, and the error of these few directions differs from level to level, and cancels.
 _RADII, _DIRECTIONS = 5, 40
+
+Result = TypeVar("Result")
 
 
 @cache
@@ -51,6 +54,13 @@ def _spheres(dimensions: int) -> tuple[Array, Array]:
         directions = np.hstack([np.linalg.qr(frame)[0] for frame in frames])
         points.append(np.sqrt(2 * square) * np.hstack([directions, -directions]))
     return np.hstack(points), np.repeat(np.log(weights), points[0].shape[1])
+
+
+def _rule(rule: int, dimensions: int) -> tuple[Array, Array | None]:
+    """A rule's points, and the logs of their weights unless it is a grid."""
+    if dimensions in _SIDES:
+        return _grid(_SIDES[dimensions][rule], dimensions), None
+    return _spheres(dimensions)
 
 
 class Integral(NamedTuple):
@@ -124,8 +134,10 @@ def _prior_tails(sweep: Sweep, codes: Array, loadings: Array) -> Array:
     return np.isin(ends, (0, 1)) * _PRIOR_REACH / np.sqrt(np.maximum(1 - supplied, 1e-6))
 
 
-def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iterator[Integral]:
-    """The integrals of all levels, a few at a time. `order` sorts the rows by `codes`."""
+def integrals(
+    sweep: Sweep, codes: Array, order: Array, loadings: Array, use: Callable[[Integral], Result]
+) -> Iterator[Result]:
+    """Yield `use` of the integrals of all levels, a few at a time. `order` sorts by `codes`."""
     likelihood, leverage, d = sweep.space.likelihood, sweep.core.leverage, loadings.shape[1]
     explained = np.minimum((loadings**2).sum(axis=1), leverage)
     counts = likelihood.each_count()
@@ -139,29 +151,34 @@ def integrals(sweep: Sweep, codes: Array, order: Array, loadings: Array) -> Iter
     whole = (np.bincount(codes) <= 1) & np.isin(size, (0, 1))
     rules = np.where(whole, -1, np.searchsorted(_SIDES.get(d, ())[:-1], needed))
     centre, pull = sweep.space.base + sweep.solved.predictor, sweep.solved.residual / counts
-    columns = np.array([np.minimum(counts, 1.0), centre, sweep.sites.precision, pull])
+
+    def integrate(rule: int, run: tuple[Array, Array]) -> Result:
+        (rows, starts), (grid, log_weights) = run, _rule(rule, d)
+        count, total = counts[rows], leverage[rows, None]
+        columns = np.minimum(count, 1.0), centre[rows], sweep.sites.precision[rows], pull[rows]
+        terms = likelihood.take(rows), [column[:, None] for column in columns]
+        loads, prior = loadings[rows], log_weights
+        if prior is None:
+            reaches = reach[codes[rows[starts[:-1]]], None]
+            loads = loads * np.repeat(reaches, np.diff(starts), axis=0)
+            prior = -(reaches**2) / 2 * (grid**2).sum(axis=0)
+        given = Cavity.of(*terms, loads @ grid, total - explained[rows, None])
+        logs, slopes = given.log_mean()
+        logs -= Cavity.of(*terms, 0 * total, total).log_mean()[0]
+        sums = sparse.csr_matrix((count, np.arange(len(rows)), starts))
+        logs = sums @ logs + prior
+        peak = logs.max(axis=1, keepdims=True)
+        weights = np.exp(logs - peak)
+        mass = weights.sum(axis=1, keepdims=True)
+        log_mean = np.sum(peak + np.log(mass / np.exp(prior).sum(axis=-1, keepdims=True)))
+        weights /= mass
+        covariance = _covariance(grid, weights)
+        if log_weights is None:
+            covariance *= reaches**2
+        return use(Integral(rows, sums, float(log_mean), weights, covariance, slopes, given))
+
     sorted_rules = rules[codes[order]]
     for rule in np.unique(rules[rules >= 0]):
-        grid, log_weights = (_grid(_SIDES[d][rule], d), None) if d in _SIDES else _spheres(d)
-        for rows, starts in _runs(
-            codes, order[sorted_rules == rule], CACHED_BLOCK // (8 * grid.shape[1])
-        ):
-            terms, total = (likelihood.take(rows), columns[:, rows, None]), leverage[rows, None]
-            shift, prior = loadings[rows] @ grid, log_weights
-            if prior is None:
-                shift *= reach[codes[rows], None]
-                prior = -np.outer(reach[codes[rows[starts[:-1]]]] ** 2 / 2, (grid**2).sum(axis=0))
-            given = Cavity.of(*terms, shift, total - explained[rows, None])
-            logs, slopes = given.log_mean()
-            logs -= Cavity.of(*terms, 0 * total, total).log_mean()[0]
-            sums = sparse.csr_matrix((counts[rows], np.arange(len(rows)), starts))
-            logs = sums @ logs + prior
-            peak = logs.max(axis=1, keepdims=True)
-            weights = np.exp(logs - peak)
-            mass = weights.sum(axis=1, keepdims=True)
-            log_mean = np.sum(peak + np.log(mass / np.exp(prior).sum(axis=-1, keepdims=True)))
-            weights /= mass
-            covariance = _covariance(grid, weights)
-            if log_weights is None:
-                covariance *= reach[codes[rows[starts[:-1]]], None] ** 2
-            yield Integral(rows, sums, float(log_mean), weights, covariance, slopes, given)
+        rows, nodes = order[sorted_rules == rule], _rule(rule, d)[0].shape[1]
+        runs = _runs(codes, rows, CACHED_BLOCK // nodes)
+        yield from threaded(partial(integrate, rule), runs)

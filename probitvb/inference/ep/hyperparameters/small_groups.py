@@ -13,7 +13,8 @@ coefficients. This is a cluster expansion in the sense of Opper, Paquet and Wint
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from ....utils.types import Array
 from ...variance_components import VarianceComponents
 from ..sites import Sweep
 from ..skew.moments import Update
-from .level_integrals import Integral, integrals, loadings_of
+from .level_integrals import Integral, Result, integrals, loadings_of
 
 # A factor other than the largest is corrected if its levels' sums explain this much variance in a
 # typical linear predictor, or this much in any. The effect of a level goes as the cube of that.
@@ -129,30 +130,34 @@ class SmallGroups:
         ratios = [part.log_ratio for part in corrections if part and part.widening is None]
         return len(ratios) == len(corrections) and bool(np.ptp(ratios) < _STEADY)
 
-    def _integrals(self, theta: Array, sweep: Sweep) -> Iterator[tuple[Partition, Integral]]:
+    def _integrals(
+        self, theta: Array, sweep: Sweep, use: Callable[[Partition, Integral], Result]
+    ) -> Iterator[Result]:
+        """Yield `use` of each integral of each partition that is corrected."""
         last = np.flatnonzero(self._wanted)[-1]
         for wanted, part in zip(
             self._wanted[: last + 1], _partitions(self._structure, theta, sweep), strict=False
         ):
             if wanted:
-                for integral in integrals(sweep, part.codes, part.order, part.loadings):
-                    yield part, integral
+                yield from integrals(sweep, *part[1:], partial(use, part))
 
     def at(self, theta: Array, sweep: Sweep) -> Correction:
         """The correction at one θ. With a for the mean slopes of log εᵢ, the mean gains V Xᵀa."""
-        n, widening = len(sweep.space.likelihood), None
-        log_ratio, pull = 0.0, np.zeros(n)
-        for part, integral in self._integrals(theta, sweep):
-            log_ratio += part.sign * integral.log_mean
+        n = len(sweep.space.likelihood)
+        pull, widening = np.zeros(n), np.ones(n)
+
+        def first_order(part: Partition, integral: Integral) -> float:
             pull[integral.rows] += part.sign * integral.expected(integral.slopes)
             if (factors := _precision_factors(sweep, part, integral)) is not None:
-                widening = np.ones(n) if widening is None else widening
                 widening[integral.rows] *= factors**part.sign
+            return part.sign * integral.log_mean
+
+        log_ratio = float(sum(self._integrals(theta, sweep, first_order)))
         shift, p = sweep.core.solve(pull), self._structure.unknowns.p
         if _affords_second_order(sweep, p):  # the levels all pull at the same coefficients
             covariance = sweep.core.covariance(Combinations.selecting(np.arange(p), len(shift)))
             log_ratio += float(np.sum((inverse_root(covariance)[0] @ shift[:p]) ** 2)) / 2
-        return Correction(log_ratio, shift, widening)
+        return Correction(log_ratio, shift, None if np.all(widening == 1) else widening)
 
     def update(
         self, theta: Array, sweep: Sweep, correction: Correction, widened: Core
@@ -167,8 +172,9 @@ class SmallGroups:
         if not _affords_second_order(sweep, p):
             return None
         whiten, vectors = population_axes(core, p)
-        along, hessian = space.design.matvec(vectors), np.zeros((p, p))
-        for part, integral in self._integrals(theta, sweep):
+        along = space.design.matvec(vectors)
+
+        def second_order(part: Partition, integral: Integral) -> Array:
             x, weights = along[integral.rows], integral.weights
             scores = np.array(
                 [integral.sums @ (integral.slopes * column[:, None]) for column in x.T]
@@ -177,7 +183,9 @@ class SmallGroups:
             scores = (scores * np.sqrt(weights)).reshape(p, -1)
             curvatures = integral.given.curvature(integral.given.moments().shrink)
             within = (x.T * integral.expected(curvatures)) @ x
-            hessian += part.sign * (scores @ scores.T - within)
+            return part.sign * (scores @ scores.T - within)
+
+        hessian = sum(self._integrals(theta, sweep, second_order), np.zeros((p, p)))
         values, directions = np.linalg.eigh(hessian)
         gains = 1 / (1 - values.clip(-_MOST_CHANGE, _MOST_CHANGE)) - 1
         first = directions.T @ whiten @ correction.shift[:p]
