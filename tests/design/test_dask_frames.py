@@ -246,10 +246,12 @@ def test_the_information_of_an_ordered_outcome_is_the_slope_of_its_score():
 
     def slopes(part):
         ends = [anchor + 1e-5 * sign * np.eye(4) for sign in (1, -1)]
-        values = [[part(calibration.Terms(x, y, 0.2, a).totals(None)) for a in end] for end in ends]
+        values = [
+            [part(calibration.Terms.at(x, y, 0.2, a).totals(None)) for a in end] for end in ends
+        ]
         return np.subtract(*values) / 2e-5
 
-    totals = calibration.Terms(x, y, 0.2, anchor).totals(None)
+    totals = calibration.Terms.at(x, y, 0.2, anchor).totals(None)
     np.testing.assert_allclose(totals.score, slopes(lambda t: t.log_likelihood), atol=1e-6)
     np.testing.assert_allclose(totals.information, -slopes(lambda t: t.score), atol=1e-6)
 

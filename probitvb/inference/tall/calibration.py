@@ -67,17 +67,26 @@ class Terms:
     A row's information is Σ rrᵀ over its `roots`: one for a binary outcome, and else two.
     """
 
-    def __init__(self, x: Array, categories: Array, offset: Array | float, anchor: Array) -> None:
-        p = x.shape[1]
-        self.x, self._categories, self._size = x, categories, len(anchor) - p + 2
-        likelihood, linear = likelihood_at(categories, anchor[p:]), x @ anchor[:p] + offset
-        self._slope, _, curvature, _ = likelihood.moments(linear)
-        self._log_mass, self._cut_scores = likelihood.log_mass(linear), np.empty((len(x), 0))
+    def __init__(
+        self, x: Array, likelihood: Likelihood, linear: Array, spread: Array | float = 1.0
+    ) -> None:
+        """A `spread` above 1 averages each row's probability over a normal error in `linear`."""
+        self.x, self._categories, self._size = x, likelihood.categories, len(likelihood.cuts) + 1
+        ratio, _, shrink, _ = likelihood.moments(linear, spread)
+        self._slope, curvature = ratio / spread, shrink / spread**2
+        self._log_mass, self._cut_scores = likelihood.log_mass(linear, spread), x[:, :0]
         self.roots = [x * np.sqrt(curvature)[:, None]]
         if isinstance(likelihood, Ordered):
-            self._add_cutpoints(likelihood, linear, np.maximum(curvature, 1e-300))
+            self._add_cutpoints(likelihood, linear, spread, np.maximum(curvature, 1e-300))
 
-    def _add_cutpoints(self, likelihood: Ordered, linear: Array, curvature: Array) -> None:
+    @classmethod
+    def at(cls, x: Array, categories: Array, offset: Array | float, anchor: Array) -> Terms:
+        p = x.shape[1]
+        return cls(x, likelihood_at(categories, anchor[p:]), x @ anchor[:p] + offset)
+
+    def _add_cutpoints(
+        self, likelihood: Ordered, linear: Array, spread: Array | float, curvature: Array
+    ) -> None:
         """Extend the score and the roots by the derivatives in each row's two bounds.
 
         With a and b the bounds less the linear predictor, and A and B the slopes in them, the
@@ -85,10 +94,11 @@ class Terms:
         b, α = A(a + A + B), and β = B(b + A + B). Then α + β is the `curvature`.
         """
         category, last = likelihood.categories, len(likelihood.cuts)
-        below, above = likelihood.bound_slopes(linear)
+        below, above = likelihood.bound_slopes(linear, spread)
         lower, upper = (category[:, None] == np.arange(1, last) + shift for shift in (1, 0))
         self._cut_scores = lower * below[:, None] + upper * above[:, None]
-        alpha = below * (likelihood.cuts[np.maximum(category - 1, 0)] - linear + below + above)
+        bound = (likelihood.cuts[np.maximum(category - 1, 0)] - linear) / spread**2
+        alpha = below * (bound + below + above)
         share = np.select([category == 0, category == last], [0, 1], (alpha / curvature).clip(0, 1))
         moved = lower * share[:, None] + upper * (1 - share[:, None])
         apart = np.sqrt(np.maximum(curvature * share * (1 - share) - below * above, 0.0))

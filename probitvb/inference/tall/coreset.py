@@ -116,7 +116,8 @@ def _visit(
     if metric is None:
         totals, rates = Totals(np.zeros(()), np.zeros(()), gram(x, cells.counts)), np.zeros(len(x))
     else:
-        terms = Terms(x, cells.categories, 0.0 if cells.offset is None else cells.offset, anchor)
+        offset = 0.0 if cells.offset is None else cells.offset
+        terms = Terms.at(x, cells.categories, offset, anchor)
         totals = terms.totals(cells.counts, with_gram=False)
         rates = rate * counts * metric.leverages(terms)
     uniforms, floors = _uniforms(cells.positions), floors[cells.categories] * counts
@@ -149,7 +150,7 @@ class _Point(NamedTuple):
 
 
 def _find_mode(
-    terms_at: Callable[[Array], Terms], weights: Array, prior: _Prior, start: Array
+    terms_at: Callable[[Array], Terms], weights: Array, prior: AnchorPrior, start: Array
 ) -> _Point:
     """Return the posterior mode of the weighted sample, over coefficients and cutpoints."""
 
@@ -169,7 +170,7 @@ def _find_mode(
     return newton(point(start), direction, 1e-4, 100).point
 
 
-class _Prior(NamedTuple):
+class AnchorPrior(NamedTuple):
     """A Gaussian prior of all the unknowns, which is near enough to the model's for an anchor."""
 
     mean: Array
@@ -177,7 +178,7 @@ class _Prior(NamedTuple):
     p: int
 
     @classmethod
-    def of(cls, problem: Problem) -> _Prior:
+    def of(cls, problem: Problem) -> AnchorPrior:
         variance = problem.prior.variance if problem.slab is None else problem.slab.variances
         gaussian = GaussianPrior(problem.prior.mean, np.nan_to_num(variance, nan=_UNLEARNT))
         p, cuts = len(gaussian.mean), len(problem.likelihood.cuts) - 1
@@ -200,7 +201,7 @@ class Coreset(NamedTuple):
 
 def make_coreset(problem: Problem) -> Coreset:
     """Return the coreset of a problem without group terms. It takes a few passes of O(np²)."""
-    (n, p), prior, cells = problem.design.shape, _Prior.of(problem), Cells.of(problem)
+    (n, p), prior, cells = problem.design.shape, AnchorPrior.of(problem), Cells.of(problem)
     size = coreset_size(p)
     require_memory(
         12.0 * size * len(prior.mean), f"A sample of {size:,} of the {n:,} rows", "Use fewer terms."
@@ -219,7 +220,7 @@ def make_coreset(problem: Problem) -> Coreset:
         rows, totals = sample.positions, result.totals._replace(gram=whole_gram)
         rates = np.maximum(sample.floors, sample.rates / result.thinning)
         weights = (1.0 if cells.counts is None else cells.counts[rows]) / np.minimum(rates, 1.0)
-        terms_at = partial(Terms, sample.x, cells.categories[rows], problem.offset[rows])
+        terms_at = partial(Terms.at, sample.x, cells.categories[rows], problem.offset[rows])
         error = np.inf
         if metric is not None:
             terms, metric = terms_at(anchor), Metric.of(totals, prior.precision)

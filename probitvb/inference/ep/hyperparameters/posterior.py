@@ -26,6 +26,7 @@ from ..skew.moments import Update
 from .components import Component, Functionals, Mixture
 from .joint_draws import MixtureDraws
 from .marginals import mixed_marginals
+from .ordered_coreset import ordered_coreset
 
 # Mixing is ignored if it gives a marginal a skewness and an excess kurtosis below these. Each then
 # moves a 95% bound by about 0.005 sd.
@@ -147,8 +148,9 @@ class MixturePosterior(Posterior):
         """The source of joint draws, by the policy of `skew.draws`."""
         _, core, solved, update, skewness = self._centre
         if skewness > draws.FIRST_ORDER:
-            if chain_work(self._problem, core) <= draws.MOST_WORK:
-                return draws.exact_sample(lambda sampler: sampler.run(self._problem))
+            problem = ordered_coreset(self._problem, core, solved)
+            if chain_work(problem, core) <= draws.MOST_WORK:
+                return draws.exact_sample(lambda sampler: sampler.run(problem))
             draws.warn_if_skewed(skewness)
         skewed = skewness > draws.AS_GAUSSIAN
         return MixtureDraws(self.mixture, self._central, core, solved, update, skewed)
