@@ -7,18 +7,20 @@ vectors, and their Gram matrix, follow from the inputs alone at a d-th of the co
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from ..utils.memory import CACHED_BLOCK, spans
+from ..utils.memory import CACHED_BLOCK, LARGE_BLOCK, spans
+from ..utils.threads import own_threads, threaded
 from ..utils.types import Array, Selection
 from .base import ALL, HELD_WHOLE, Dense, Design
 
 _WORTH_IT = 12  # inputs in an all-pairs block, below which multiplying them out is as quick
 _FEW_VECTORS = 8  # up to which the all-pairs product is taken for each vector in turn
 _CANCELLATION = 1e5  # how far the all-pairs identity may cancel before it is given up
+_SINGLE_ROUNDING = 1e-6  # of a sum of thousands of terms in single precision, over their sizes
 
 
 @dataclass(frozen=True)
@@ -141,25 +143,12 @@ class Products(Design):
             result[owners] += np.add.reduceat(sums, starts)
         return result
 
-    def column_forms(self, form: Array) -> Array:
-        """Return the diagonal of Xᵀ M X. That of all pairs is one symmetric product.
-
-        For the pair (a, b) it is Σᵢⱼ Mᵢⱼ uᵢⱼₐ uᵢⱼ_b, with uᵢⱼ the product of rows i and j of the
-        inputs. Taken over i ≥ j, it costs what the Gram matrix of the multiplied-out pairs would.
-        """
+    def column_forms(self, form: Array, tolerances: Array | None = None) -> Array:
         pairs = self.layout.pairs
         if pairs is None:
             return super().column_forms(form)
-        z, triangle = self.inputs[pairs.inputs].T.copy(), np.tril(form) + np.tril(form, -1)
-        square = np.zeros((z.shape[1], z.shape[1]))
-        for sign in 1, -1:  # BLAS's symmetric product needs the roots of positive weights
-            i, j = np.nonzero(sign * triangle > 0)
-            roots = np.sqrt(sign * triangle[i, j])[:, None]
-            for span in spans(len(i), max(CACHED_BLOCK // (4 * z.shape[1]), 2 * z.shape[1])):
-                u = z[i[span]]
-                u *= z[j[span]]
-                u *= roots[span]
-                square += sign * (u.T @ u)
+        tolerance = 0.0 if tolerances is None else tolerances[pairs.columns].min()
+        square = _pair_forms(self.inputs[pairs.inputs].T, form, tolerance)
         result = np.empty(self.shape[1])
         result[pairs.columns] = square[pairs.first, pairs.second]
         others = self._part(self.layout.index[pairs.others])
@@ -222,6 +211,34 @@ class Products(Design):
         squares = self.inputs[inputs] ** 2
         pairs = squares.sum(axis=0) ** 2 - np.einsum("ji,ji->i", squares, squares)
         return common / 2 * pairs + Design.row_norms(self._part(index), weights)
+
+
+def _pair_forms(z: Array, form: Array, tolerance: float) -> Array:
+    """Return xᵀMx for the product x of every two columns of z, (n, d), as a d × d matrix.
+
+    For the pair (a, b) it is Σᵢⱼ Mᵢⱼ uᵢⱼₐ uᵢⱼ_b, with uᵢⱼ the product of rows i and j. Taken over
+    i ≥ j, that costs what the Gram matrix of the multiplied-out pairs would. It costs half as much
+    in single precision, which serves if its rounding of the terms' sizes is within the tolerance.
+    """
+    d, triangle, squares = z.shape[1], np.tril(form) + np.tril(form, -1), z * z
+    largest = np.einsum("ia,ia->a", np.abs(form) @ squares, squares).max()  # by Cauchy–Schwarz
+    dtype = np.float32 if _SINGLE_ROUNDING * largest < tolerance else np.float64
+    scale, unit = np.abs(z).max() or 1.0, np.abs(triangle).max() or 1.0  # against overflow
+    z, square = np.ascontiguousarray(z / scale, dtype), np.zeros((d, d))
+
+    def part(i: Array, j: Array, span: slice) -> Array:
+        u = z[i[span]]
+        u *= z[j[span]]
+        u *= np.sqrt(np.abs(triangle[i[span], j[span], None]) / unit).astype(dtype)
+        return u.T @ u
+
+    with own_threads(d * d < LARGE_BLOCK and len(z) ** 2 * d > 8 * LARGE_BLOCK):
+        for add, signed in (np.add, triangle), (np.subtract, -triangle):
+            i, j = np.nonzero(signed > 0)  # BLAS's symmetric product needs the weights' roots
+            blocks = spans(len(i), max(CACHED_BLOCK // (4 * d), 2 * d))
+            for product in threaded(partial(part, i, j), blocks):
+                add(square, product, out=square)
+    return square * (unit * scale**2 * scale**2)
 
 
 def multiply(inputs: Array, layout: Layout, implicit: bool) -> Design:

@@ -25,6 +25,7 @@ from .dense import DenseCore, DenseSpace, Projection
 from .factorizations import ill_conditioned, inverse_root
 
 _TINY = 1e-60  # stands in for a weight of zero, so that r/√w is finite
+_NEGLIGIBLE = 1e-8  # an error in a posterior variance, as a share of the prior's
 
 
 def _scale_rows(scale: Array, values: Array) -> Array:
@@ -77,7 +78,8 @@ class ObservationSpace(DenseSpace):
         if isinstance(functionals, Combinations) and 2 * k > p:
             # Most of these rows are single coefficients, which one pass over the columns serves.
             s = self.prior.variance
-            singles = np.maximum(s + s * s * self.design.column_forms(form), 0.0)
+            tolerances = _NEGLIGIBLE / np.maximum(s, _TINY)
+            singles = np.maximum(s + s * s * self.design.column_forms(form, tolerances), 0.0)
             result = functionals.row_norms(singles)
             rest = np.flatnonzero(np.diff(functionals.matrix.indptr) > 1)
             functionals = functionals.take(rest)

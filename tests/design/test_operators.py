@@ -49,6 +49,25 @@ def test_all_pairs_without_the_matrix(right, options, monkeypatch):
     np.testing.assert_allclose(quick.new, plain.new, atol=1e-6)
 
 
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
+def test_the_pairs_forms_are_rounded_only_within_their_tolerance(scale):
+    rng = np.random.default_rng(1)
+    z, form = scale * rng.standard_t(4, (60, 40)), rng.standard_normal((60, 60)) / scale**4
+    form += form.T
+    exact = np.einsum("ij,ia,ib,ja,jb->ab", form, z, z, z, z, optimize=True)
+    tolerances = 10.0 ** np.arange(-8, 2)
+    errors = np.array([abs(products._pair_forms(z, form, t) - exact).max() for t in tolerances])
+    assert np.all(errors < tolerances)
+    assert errors[-1] > 1e4 * errors[0]  # single precision did serve the loosest
+
+
+def test_the_sds_of_very_many_pairs_lose_nothing_to_single_precision(monkeypatch):
+    data = wide_frame(12, 200)
+    quick = fit("y ~ .^2", data).bse
+    monkeypatch.setattr(products, "_SINGLE_ROUNDING", np.inf)
+    assert 0 < np.abs(quick / fit("y ~ .^2", data).bse - 1).max() < 1e-8
+
+
 def test_the_all_pairs_products_are_those_of_the_matrix():
     design = ProbitVB.from_formula("y ~ .^2 - v1:v2", wide_frame())._training.rows.design
     assert isinstance(design, Products) and design.layout.pairs is not None
