@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError, UnknownColumnError
-from ..utils.memory import LARGE_BLOCK, spans
+from ..utils.memory import LARGE_BLOCK, as_slice, spans
 from ..utils.phrases import listing, suggestion
 from ..utils.types import Array, Selection
 from .columns import Column, conform, read_column, row_label
@@ -27,6 +27,7 @@ _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _SHORT = 20_000  # up to this many rows, copying a column costs less than asking pandas for it
 _MOST_COPIED = 2**24  # numbers, or 134 MB: a second copy of more would be felt
 _RUN = 1023  # rows to a checksum; odd, or a change of every sign would cancel
+_ONE_RUN = np.zeros(1, dtype=np.intp)
 
 
 class Header:
@@ -192,9 +193,10 @@ def read_table(frame: Frame | pd.DataFrame, header: Header, names: Iterable[str]
     """
     frame = as_frame(frame)
     positions = {name: header.position(name) for name in names}
-    columns = _read_in_bulk(frame, positions) if len(positions) > 8 and len(frame) <= _SHORT else {}
     large = len(frame) * len(positions) > _MOST_COPIED
     owner = frame.pandas if large and _COPY_ON_WRITE else None
+    in_bulk = len(positions) > 8 and len(frame) <= _SHORT
+    columns = _read_in_bulk(frame, positions, owner is not None) if in_bulk else {}
     for name, k in positions.items():
         if name in columns:
             continue
@@ -214,8 +216,8 @@ def _may_be_shared(column: Column, series: pd.Series) -> bool:
     return column.numeric and series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 8
 
 
-def _read_in_bulk(frame: Frame, positions: Mapping[str, int]) -> dict[str, Column]:
-    """Copy a pandas frame's columns of NumPy numbers many at a time, and leave out the others."""
+def _read_in_bulk(frame: Frame, positions: Mapping[str, int], borrow: bool) -> dict[str, Column]:
+    """Read a pandas frame's columns of NumPy numbers many at a time, and leave out the others."""
     if frame.pandas is None:
         return {}
     kinds, dtypes = {"f": "number", "i": "integer", "u": "integer"}, frame.pandas.dtypes.tolist()
@@ -223,10 +225,16 @@ def _read_in_bulk(frame: Frame, positions: Mapping[str, int]) -> dict[str, Colum
     for name, k in positions.items():
         if isinstance(dtypes[k], np.dtype) and dtypes[k].kind in kinds:
             groups.setdefault(dtypes[k], []).append(name)
-    columns = {}
+    columns: dict[str, Column] = {}
     for dtype, names in groups.items():
         for span in spans(len(names), LARGE_BLOCK // max(len(frame), 1)):
-            raw = frame.pandas.iloc[:, [positions[name] for name in names[span]]].to_numpy().T
+            where = np.array([positions[name] for name in names[span]])
+            chosen = as_slice(where) if np.all(np.diff(where) > 0) else where
+            raw = frame.pandas.iloc[:, chosen].to_numpy().T
+            if borrow and dtype == np.float64 and raw[0].flags.c_contiguous:
+                for name, values in zip(names[span], raw, strict=True):
+                    columns[name] = BorrowedColumn("number", values, name=name)
+                continue
             printed = is_narrow(dtype) and not frame.verbatim
             block = as_printed(raw) if printed else raw.astype(np.float64, order="C")
             for name, values in zip(names[span], block, strict=True):
@@ -263,9 +271,10 @@ def read_argument(
     return Column(column.kind, column.values.copy(), column.levels)
 
 
-def _checksums(values: Array) -> Array:
+def _checksums(values: Array) -> bytes:
     """Sum the bits of the values in each run of rows. The sum changes if any one value does."""
-    return np.add.reduceat(values.view(np.uint64), np.arange(0, len(values), _RUN))
+    starts = np.arange(0, len(values), _RUN) if len(values) > _RUN else _ONE_RUN[: len(values)]
+    return np.add.reduceat(values.view(np.uint64), starts).tobytes()
 
 
 @dataclass(frozen=True)
@@ -280,28 +289,31 @@ class BorrowedColumn(Column):
 
     @property  # type: ignore[misc]
     def values(self) -> Array:
-        return self._checked(slice(None))
+        values, checksums = self.__dict__["held"]
+        self._require(_checksums(values) == checksums)
+        return values
 
     @values.setter
     def values(self, values: Array) -> None:
         self.__dict__["held"] = values, _checksums(values)
 
     def take(self, rows: Selection) -> Column:
-        run = rows if isinstance(rows, slice) and rows.step is None else slice(None)
-        return Column(self.kind, self._checked(run)[rows])
-
-    def _checked(self, rows: slice) -> Array:
-        """Return all the values, after checking that those of these rows are unchanged."""
-        values, checksums = self.__dict__["held"]
+        if not isinstance(rows, slice) or rows.step is not None:
+            return Column(self.kind, self.values[rows])
+        values, checksums = self.__dict__["held"]  # a run of rows needs only its own checked
         start, stop, _ = rows.indices(len(values))
         first, last = start // _RUN, -(-stop // _RUN)
-        if np.any(_checksums(values[first * _RUN : last * _RUN]) != checksums[first:last]):
+        now = _checksums(values[first * _RUN : last * _RUN])
+        self._require(now == checksums[8 * first : 8 * last])
+        return Column(self.kind, values[rows])
+
+    def _require(self, unchanged: bool) -> None:
+        if not unchanged:
             raise DataError(
                 f"Column {self.name!r} has been changed in place since the model was made, and a "
                 "frame this large is not copied. Fit again; to keep a fit apart from later "
                 "changes, give it data.copy()."
             )
-        return values
 
     def __reduce__(self) -> tuple:
         return Column, (self.kind, self.values, self.levels)

@@ -77,6 +77,26 @@ def test_a_frame_too_large_to_copy_is_watched(change, monkeypatch, tmp_path):
     pd.testing.assert_frame_equal(effects(kept), expected)
 
 
+@borrows
+@pytest.mark.parametrize("right", [".", " + ".join(f"x{k}" for k in (*range(9), 20, 10))])
+def test_a_wide_frame_too_large_to_copy_is_borrowed_and_watched(right, monkeypatch):
+    y, x = problem(25, 31)
+    x = np.asfortranarray(x[:, 1:])
+    data = pd.DataFrame(x, columns=[f"x{k}" for k in range(30)], copy=False)
+    data["y"] = y
+    expected = fit(f"y ~ {right}", data)
+    monkeypatch.setattr(table, "_MOST_COPIED", 100)
+    res = fit(f"y ~ {right}", data)
+    data.loc[3, "x4"] = 0.0
+    np.testing.assert_array_equal(res.model.exog, expected.model.exog)
+    x[7, 5] += 1
+    if right == ".":
+        with pytest.raises(DataError, match="'x5' has been changed in place"):
+            effects(res)
+    else:  # scattered columns are copied
+        pd.testing.assert_frame_equal(effects(res), effects(expected))
+
+
 def test_edits_through_pandas_never_reach_a_large_frames_fit(monkeypatch):
     monkeypatch.setattr(table, "_MOST_COPIED", 10)
     data = frame()
