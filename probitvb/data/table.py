@@ -236,7 +236,7 @@ def _read_in_bulk(frame: Frame, positions: Mapping[str, int], borrow: bool) -> d
                     columns[name] = BorrowedColumn("number", values, name=name)
                 continue
             printed = is_narrow(dtype) and not frame.verbatim
-            block = as_printed(raw) if printed else raw.astype(np.float64, order="C")
+            block = as_printed(raw) if printed else raw.astype(float, "C", copy=not frame.private)
             for name, values in zip(names[span], block, strict=True):
                 columns[name] = Column(kinds[dtype.kind], values)
     return columns

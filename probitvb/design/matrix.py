@@ -67,7 +67,7 @@ def _float_array(data: Any) -> Array:
     try:
         if np.ma.isMaskedArray(data):
             return np.ma.filled(data.astype(float), np.nan)
-        return np.array(data, dtype=float)
+        return np.array(data, dtype=float, order="F")  # as a table holds its columns
     except (TypeError, ValueError) as error:
         raise DataError(
             f"exog must hold numbers alone ({error}). Use a formula for text."

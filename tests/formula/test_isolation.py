@@ -1,6 +1,7 @@
 """A fit is kept apart from what goes on around it: writes to its data, and other threads."""
 
 import pickle
+import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -156,3 +157,13 @@ def test_the_exog_of_a_sparse_fit_may_be_written_to():
     model = ProbitVB(y, sparse.csr_matrix(x))
     model.exog.data[:] = 0
     np.testing.assert_array_equal(model.exog.toarray(), x)
+
+
+def test_an_array_is_copied_once_and_standardized_once():
+    y, x = problem(1000, 3000)
+    tracemalloc.start()
+    model = ProbitVB(y, x)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2.5 * x.nbytes
+    np.testing.assert_array_equal(model.exog, x)
