@@ -26,6 +26,7 @@ ALL = slice(None)
 ROWS, COLUMNS = 0, 1
 HELD_WHOLE = 8 * LARGE_BLOCK  # numbers, or 268 MB, up to which a design is made once and kept
 _BLAS_STEP = 512  # rows or columns in a block, below which matrix products lose speed
+_BAND, _MOST_BANDS = 128, 10  # the fewest rows in a band of a triangle; more bands save little
 
 
 class Design(ABC):
@@ -254,11 +255,13 @@ def _row_forms(form: Array, x: Array) -> Array:
 
 
 def _column_forms(triangle: Array, x: Array) -> Array:
-    """Return xᵀMx for each column from M's triangle, whose zero quarter is never multiplied."""
-    half = len(x) // 2
-    rows = x.T
-    top = np.einsum("ij,ij->i", rows[:, :half] @ triangle[:half, :half].T, rows[:, :half])
-    return top + np.einsum("ij,ij->i", rows @ triangle[half:].T, rows[:, half:])
+    """Return xᵀMx for each column from M's triangle, in bands that leave out most of its zeros."""
+    n, rows = len(x), x.T
+    bands, forms = min(max(n // _BAND, 2), _MOST_BANDS), np.zeros(len(rows))
+    for band in spans(n, -(-n // bands)):
+        product = rows[:, : band.stop] @ triangle[band, : band.stop].T
+        forms += np.einsum("ij,ij->i", product, rows[:, band])
+    return forms
 
 
 class Combinations(Design):
