@@ -14,6 +14,7 @@ from scipy import sparse
 from ..data.columns import Column, row_label
 from ..data.containers import Frame, as_frame
 from ..data.labels import combined
+from ..data.roles import Role, check_numbers
 from ..data.table import Header, Table, read_argument
 from ..design.equal_rows import merge_rows
 from ..design.matrix import MatrixSpec
@@ -174,7 +175,8 @@ def choose_population(
     else:
         counts = np.ones(len(newdata))
         if weights is not None:
-            counts = _checked_weights(read_argument("weights", weights, newdata), newdata.index)
+            column = read_argument("weights", weights, newdata)
+            counts = _checked_weights(column, newdata.index, weights)
         counts, source = counts[counts > 0], _read_rows(fit, newdata, counts > 0, kept, supplied)
         cells = np.arange(len(counts))
     choice = GroupChoice(training.spec.groups, zero=isinstance(groups, str) and groups == "zero")
@@ -201,7 +203,7 @@ def open_newdata(fit: Fit, newdata: Data) -> Frame | None:
     return replace(frame, verbatim=True) if spec.edition == 1 else frame
 
 
-def _checked_weights(column: Column, index: pd.Index) -> Array:
+def _checked_weights(column: Column, index: pd.Index, given: ColumnOrValues) -> Array:
     if not column.numeric:
         raise DataError("weights must be numbers, but holds labels. Use pd.to_numeric.")
     weights = column.values
@@ -213,6 +215,8 @@ def _checked_weights(column: Column, index: pd.Index) -> Array:
         )
     if not weights.any():
         raise DataError("weights are all 0, so there is nothing to average over.")
+    name = given if isinstance(given, str) else "weights"
+    check_numbers({name: ""}, Table({name: column}, index).take(weights > 0), Role.COUNT)
     return weights / weights.max()
 
 
@@ -229,7 +233,7 @@ def _reweighted(training: Training, weights: ColumnOrValues) -> Array:
             f"in weights=data[{weights!r}], or the rows too, with newdata=data."
         )
     cells = np.bincount(rows.owners)[rows.owners]  # the two cells of a row of counts share it
-    return _checked_weights(column, training.rows.index) / cells
+    return _checked_weights(column, training.rows.index, weights) / cells
 
 
 def _read_rows(

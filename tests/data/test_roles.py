@@ -190,6 +190,15 @@ def test_a_number_that_stands_for_missing(role, codes):
     assert not notes and mended.table.index.equals(DATA.index[12:])
 
 
+@pytest.mark.parametrize("new", [False, True])
+def test_a_code_among_the_weights_of_an_average(new):
+    res, data = fit("y ~ x", DATA), DATA.assign(v=np.r_[9999, 0, 1 + np.arange(238) % 5])
+    options = {"newdata": data, "weights": "v"} if new else {"weights": data.v}
+    with pytest.warns(DataWarning, match="is 9999 in 1 of 239"):
+        res.avg_predictions(**options)
+    res.avg_predictions(newdata=data[1:], weights="v")
+
+
 def test_a_code_among_equal_frequencies_or_in_new_rows():
     data = DATA.assign(v=np.r_[9999, [2] * 239])
     assert "'v' is 9999 in 1 of 240" in read("y ~ x", data, freq_weights="v")[1][0].message
