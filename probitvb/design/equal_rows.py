@@ -26,7 +26,7 @@ def equal_rows(design: Design, *keys: Array, scales: Array | float = 1.0) -> Arr
     scale is zero is ignored.
     """
     probes = np.random.default_rng(0).standard_normal((_PROBES, design.shape[1])) * scales
-    return combined([_ranks(key) for key in (*design.matvec(probes.T).T, *keys)], sort=False)
+    return combined([dense_ranks(key) for key in (*design.matvec(probes.T).T, *keys)], sort=False)
 
 
 def merge_rows(codes: Array, counts: Array | None) -> tuple[Array, Array]:
@@ -34,9 +34,10 @@ def merge_rows(codes: Array, counts: Array | None) -> tuple[Array, Array]:
     return np.unique(codes, return_index=True)[1], np.bincount(codes, counts).astype(float)
 
 
-def _ranks(values: Array) -> Array:
-    """The rank of each value among the distinct ones, where a rounding error is no difference."""
+def dense_ranks(values: Array, rounding: float = _ROUNDING) -> Array:
+    """The rank of each value among the distinct ones. A relative `rounding` is no difference."""
     order = np.argsort(values)
-    ordered, ranks = values[order].astype(float), np.zeros(len(values), dtype=np.int64)
-    ranks[order[1:]] = np.cumsum(np.diff(ordered) > _ROUNDING * np.abs(ordered).max(initial=0))
+    ordered, ranks = values[order].astype(float, copy=False), np.zeros(len(values), dtype=np.int64)
+    slack = rounding and rounding * np.abs(ordered).max(initial=0)
+    ranks[order[1:]] = np.cumsum(ordered[1:] > ordered[:-1] + slack)
     return ranks

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.labels import combined
+from ...design.equal_rows import dense_ranks
 from ...design.training import Training
 from ...errors import NotAvailableError
 from ...results.fit import Fit
@@ -35,13 +36,6 @@ class HeldOut:
     @property
     def se(self) -> float:
         return total_se(self.training, self.scores, self.by_row)
-
-
-def _ranks(values: Array) -> Array:
-    """Number the distinct values from 0 in ascending order, in less memory than `np.unique`."""
-    order, ranks = np.argsort(values), np.zeros(len(values), dtype=np.intp)
-    ranks[order[1:]] = np.cumsum(values[order[1:]] != values[order[:-1]])
-    return ranks
 
 
 class Scores:
@@ -115,10 +109,10 @@ class Scores:
             return float(events @ (np.cumsum(others) - others / 2))
 
         if held.fit is None:
-            wins = won(_ranks(np.diff(held.logs)[:, 0]))
+            wins = won(dense_ranks(np.diff(held.logs)[:, 0], 0))
         else:
             odds, patterns = tied_log_odds(held.fit, held.logs)
-            wins = won(ranks := _ranks(odds))
+            wins = won(ranks := dense_ranks(odds, 0))
             if patterns.max() + 1 < len(patterns):
                 # These two differ only in the pairs within a pattern, which the first one ties.
                 wins += won(patterns) - won(combined([patterns, ranks], sort=True))
