@@ -16,7 +16,7 @@ from probitvb import Normal, ProbitVBError, SpikeSlab, probit_vb
 from .data import dataset
 from .harness import duration, table
 
-MODELS, SLOW = 200, 2.0  # in the sweep; and the seconds at which a user is kept waiting
+MODELS, SLOW = 300, 2.0  # in the sweep; and the seconds at which a user is kept waiting
 
 
 def timed(job):
@@ -110,7 +110,7 @@ def real_models(seed=0):
         )
 
 
-def sweep(count=MODELS, seed=0):
+def sweep(count=MODELS, seed=1):
     """The CPU seconds of each real model's fit by EP, and of its `get_margeff()`."""
     rows = {}
     for name, data, ordered in real_models(seed):
@@ -138,6 +138,7 @@ def run():
     cells = [[name, duration(b), duration(a), f"{b / a:.2g}×"] for name, a, b in rows]
     note = (
         f"Of those models {times.ordered.sum()} are ordered, and {(times.effects > SLOW).sum()} "
-        f"took over {SLOW:g} s."
+        f"took over {SLOW:g} s. The slowest, `{times.effects.idxmax()}`, took "
+        f"{duration(times.effects.max())}."
     )
     return f"{table(['job', 'CPU time', 'that of the fit', 'ratio'], cells)}\n\n{note}"

@@ -7,7 +7,7 @@ import pandas as pd
 from probitvb import probit_vb
 
 from .data import dataset
-from .harness import duration, peak_memory, seconds, table
+from .harness import duration, each_time, peak_memory, table
 
 
 def verbagg():
@@ -49,15 +49,25 @@ def make_peer(case):
 
 CASES = [
     ("VerbAgg: 7,584 rows, 316 × 24 levels", verbagg, 7),
-    ("InstEval: 73,421 rows, 2,972 × 1,128 levels", insteval, 1),
-    ("1,000,000 rows in 100,000 groups", million, 1),
+    ("InstEval: 73,421 rows, 2,972 × 1,128 levels", insteval, 5),
+    ("1,000,000 rows in 100,000 groups", million, 3),
 ]
 
 
 def run():
     rows = []
     for name, case, repeats in CASES:
-        ours, peer = seconds(make_ours(case), make_peer(case), repeats=repeats)
+        times = np.array(each_time(make_ours(case), make_peer(case), repeats=repeats))
+        (ours, peer), worst = np.median(times, axis=1), max(times[0] / times[1])
         memory = f"{peak_memory(make_ours, case)[0] / 1e6:,.0f} MB"
-        rows.append([name, duration(ours), duration(peer), f"{ours / peer:.2f}×", memory])
-    return table(["model", "time", "GPBoost's", "ratio", "peak memory"], rows)
+        rows.append(
+            [
+                name,
+                duration(ours),
+                duration(peer),
+                f"{ours / peer:.2f}×",
+                f"{worst:.2f}× of {repeats}",
+                memory,
+            ]
+        )
+    return table(["model", "time", "GPBoost's", "ratio", "in the worst run", "peak memory"], rows)

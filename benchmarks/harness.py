@@ -15,7 +15,12 @@ from probitvb import ApproximationWarning
 
 
 def seconds(*jobs, repeats):
-    """The median time of each job. They take turns, after one untimed run that loads modules."""
+    """The median time of each job."""
+    return [statistics.median(times) for times in each_time(*jobs, repeats=repeats)]
+
+
+def each_time(*jobs, repeats):
+    """The times of each job. They take turns, after one untimed run that loads modules."""
     times = [[] for _ in jobs]
     for turn in range(repeats + 1):
         for job, found in zip(jobs, times, strict=True):
@@ -24,7 +29,7 @@ def seconds(*jobs, repeats):
             job()
             if turn:
                 found.append(time.perf_counter() - start)
-    return [statistics.median(found) for found in times]
+    return times
 
 
 def _peak_bytes():

@@ -8,7 +8,7 @@ from .harness import table
 from .random_invariants import resumed, sampling_error
 from .random_models import errors, random_model, tables
 
-SEEDS = range(200_400, 200_700)
+SEEDS = range(200_700, 201_000)
 TOLERATED = 0.25  # in sds
 DRAWS = 6000, 36_000  # the second is for a model in which the first leaves the matter open
 SAMPLING_ERRORS = 3  # of the reference's, which are not counted against EP

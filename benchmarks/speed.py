@@ -1,6 +1,9 @@
 """Time and memory from formula and frame to finished numbers, with no cache between runs."""
 
+import subprocess
+import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import formulaic
@@ -142,6 +145,28 @@ def many_variables():
     return [row("200 × 20,000, `y ~ .`", ours, "formulaic's `model_matrix`", peer)]
 
 
+DEPENDENCIES = "import formulaic, narwhals, numpy, pandas, scipy.sparse, scipy.special"
+FIRST_FIT = """import numpy, pandas, probitvb
+data = pandas.DataFrame(numpy.random.default_rng(0).normal(size=(200, 3)), columns=list("yxz"))
+str(probitvb.probit_vb("I(y > 0) ~ x + z", data, "ep").summary())"""
+
+
+def start_up():
+    jobs = (
+        partial(subprocess.check_call, [sys.executable, "-c", code])
+        for code in (FIRST_FIT, DEPENDENCIES)
+    )
+    ours, floor = seconds(*jobs, repeats=11)
+    return [
+        row(
+            "a new process: import, a fit and its summary",
+            ours,
+            "importing its dependencies",
+            floor,
+        )
+    ]
+
+
 def run():
-    parts = alzheimer_pairs, small, tall, half_million, many_variables
+    parts = alzheimer_pairs, small, start_up, tall, half_million, many_variables
     return table(HEADER, [line for part in parts for line in part()])
