@@ -424,11 +424,6 @@ class VarianceComponents:
         counts = self.scales.members.sum(axis=1) if self.scales is not None else np.empty(0)
         return np.minimum(counts, self.likelihood.size)
 
-    @property
-    def _faint_scales(self) -> Array:
-        """For each learnt scale, the τ² that the data can just tell from none."""
-        return self._scale_ranks / (_TYPICAL_WEIGHT * self.likelihood.size)
-
     def curvature(self, theta: Array) -> Array:
         """A rough guess at the information on each part of θ, for a search to start from."""
         parts = []
@@ -442,17 +437,22 @@ class VarianceComponents:
             ]
         # Once the data are separable they say no more of a scale, hence the division by 1 + τ².
         squares = np.exp(2 * self.log_scales(theta))
-        visible = squares / (squares + self._faint_scales) / (1 + squares * self._faint_scales / 2)
+        faint = self._scale_ranks / (_TYPICAL_WEIGHT * self.likelihood.size)  # a τ² just seen
+        visible = squares / (squares + faint) / (1 + squares * faint / 2)
         return np.concatenate(
             [*parts, 1 + self._sizes[1:-1], 1 + 2 * self._scale_ranks * visible**2]
         )
 
-    def regularized(self, theta: Array) -> Array:
+    def regularized(self, theta: Array, for_means: bool = False) -> Array:
         """θ in coordinates where the log evidence is nearly quadratic, as (d, draws).
 
         In log sds it has a plateau toward zero, which goes when each variance has the noise in
         its levels' means added: that of their observations, and of any levels nested in them. A
         gap's likelihood is like a gamma density, and so nearly normal in its cube root.
+
+        The evidence changes as soon as a learnt scale shows in one direction, on which all the
+        observations may bear. Most coefficients' means change only when it shows in a typical
+        one, so the coordinates `for_means` add the noise of that.
         """
         parts, roots = [], self.roots(theta)
         for root, faint, nesting in zip(roots, self._faint, self._nesting, strict=True):
@@ -463,7 +463,8 @@ class VarianceComponents:
             lower = np.sqrt(padded) if len(faint) == 1 else np.linalg.cholesky(padded)
             parts.append(covariances.parameters_of(lower))
         squares = np.exp(2 * self.log_scales(theta.reshape(len(theta), -1)))
-        scales = np.log(squares + self._faint_scales[:, None]) / 2
+        directions = self._scale_ranks[:, None] if for_means else 1
+        scales = np.log(squares + directions / (_TYPICAL_WEIGHT * self.likelihood.size)) / 2
         return np.vstack([*parts, 3 * np.exp(self._parts(theta)[1] / 3), scales])
 
     def natural(self, theta: Array) -> Array:

@@ -39,6 +39,8 @@ _CANDIDATES = 128  # points from which the later runs are picked; they reach 2.7
 _MOST_EXTRAPOLATION = 3.0  # the sum of the smoother's absolute weights, which is 1 between nodes
 _FEW_UNKNOWNS = 100  # coefficients and effects, among which one row can move θ into a tail
 _MOST_ROUNDS = 8
+_DIED_AWAY = 5.0  # a fall in the log posterior, beyond which lies under 1% of an exponential tail
+_LONGER = 1.5  # the most that a step along a learnt scale exceeds the last by
 
 # The audit. Errors are those of a 95% bound, in posterior sds.
 _ACCURATE = 0.05
@@ -124,6 +126,7 @@ class Integration:
         assert model is not None
         self._problem, self._model, self._surface, self._audited = problem, model, surface, audited
         self.small_groups = SmallGroups(model, peak.theta, peak.sweep) if model.groups else None
+        self._walked: list[Node] = []
         self._shared: Correction | None = None
         self._moments: dict[Node, tuple[Array, Array]] = {}
         self.nodes = [self._node(peak.theta, peak.sweep)]
@@ -167,16 +170,45 @@ class Integration:
         steps = _RADIUS * Whitening(centre, covariance).root
         steps *= np.minimum(1.0, LONGEST_STEP / np.abs(steps).max(axis=0))
         self.nodes += self._run(centre[:, None] + np.hstack([steps, -steps]))
+        if self._model.scales is not None and not self._walked:
+            covariance = self._walk_scales(centre, covariance, steps)
         slopes = jacobian(self._model.regularized, centre)
         scale = Whitening(self._model.regularized(centre)[:, 0], slopes.T @ covariance @ slopes)
         self._fit(centre, covariance, scale)
+
+    def _height(self, node: Node) -> float:
+        return node.log_evidence + float(self._model.log_prior(node.theta))
+
+    def _walk_scales(self, centre: Array, covariance: Array, steps: Array) -> Array:
+        """Go on outward along each learnt scale until the posterior has died away.
+
+        The evidence of separable data has a long plateau beside a cliff, of which the curvature at
+        the mode says nothing. Returns the covariance, widened to the spread that the walks found.
+        """
+        d, first = len(centre), len(centre) - len(self._model.log_scales(centre))
+        middle, sides = self.nodes[-2 * d - 1], self.nodes[-2 * d :]
+        variances = np.diag(covariance).copy()
+        for k in range(first, d):
+            line = [middle]
+            for side, step in (sides[k], steps[:, k]), (sides[d + k], -steps[:, k]):
+                line.append(side)
+                while self._height(line[-1]) > max(map(self._height, line)) - _DIED_AWAY:
+                    step = step * min(_LONGER, LONGEST_STEP / np.abs(step).max())
+                    line += self._run((line[-1].theta + step)[:, None])
+                    self.nodes.append(line[-1])
+            self._walked += line
+            places, heights = np.transpose(sorted((n.theta[k], self._height(n)) for n in line))
+            masses = np.exp(heights - heights.max()) * np.gradient(places)
+            variances[k] = max(variances[k], masses @ (places - centre[k]) ** 2 / masses.sum())
+        return covariance + np.diag(variances - np.diag(covariance))
 
     def _fit(self, mean: Array, covariance: Array, scale: Whitening) -> None:
         """Make the posterior of θ and the mixture from the present nodes."""
         model, d = self._model, len(mean)
         radii = np.linalg.norm(scale(model.regularized(self.thetas)), axis=0)
         kept = radii <= max(np.sqrt(d) + _IRRELEVANT, np.sort(radii)[2 * d])
-        self.nodes = [node for node, keep in zip(self.nodes, kept, strict=True) if keep]
+        pairs = zip(self.nodes, kept, strict=True)
+        self.nodes = [node for node, keep in pairs if keep or node in self._walked]
         values = np.array([node.log_evidence for node in self.nodes])
         slopes = np.transpose([node.slopes for node in self.nodes])
         self._surrogate = Surrogate(model, self.thetas, values, slopes, scale)

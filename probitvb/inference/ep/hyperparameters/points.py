@@ -63,9 +63,9 @@ class Points:
         order = np.argsort(thetas[0], kind="stable")
         order = order[weights[order] > 1e-9 / len(weights)]
         thetas, weights = thetas.take(order, axis=1), weights[order]
-        coordinates = model.regularized(thetas)
+        coordinates, of_nodes = (model.regularized(at, for_means=True) for at in (thetas, nodes))
         scale = Whitening(*moments(coordinates, weights))
-        points, places = scale(coordinates), scale(model.regularized(nodes))
+        points, places = scale(coordinates), scale(of_nodes)
         spline, apart = Spline(places), distances(places, points)
         shares = np.bincount(apart.argmin(axis=0), weights, places.shape[1])
         # A variance given θ is nearly linear in θ's coordinates and in the group variances. The
@@ -147,4 +147,4 @@ class _Smoother:
     spline: Spline
 
     def __call__(self, thetas: Array) -> Array:
-        return self.spline.weights(self.scale(self.model.regularized(thetas))).T
+        return self.spline.weights(self.scale(self.model.regularized(thetas, for_means=True))).T
