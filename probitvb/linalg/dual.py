@@ -89,8 +89,11 @@ class ObservationSpace(DenseSpace):
         return result
 
     def covariance(self, functionals: Design, form: Array) -> Array:
-        projection = functionals.cross(self.design, self.prior.variance)
-        result = functionals.gram(self.prior.variance)
+        if functionals is self.design:
+            projection, result = self.gram, self.gram.copy()
+        else:
+            projection = functionals.cross(self.design, self.prior.variance)
+            result = functionals.gram(self.prior.variance)
         for rows in spans(len(result), LARGE_BLOCK // max(len(result), 1)):
             result[rows] += projection[rows] @ form @ projection.T
         return result

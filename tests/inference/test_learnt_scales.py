@@ -5,8 +5,9 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import logsumexp, softmax
 
-from benchmarks.learnt_scales import coverage, simulated
+from benchmarks.learnt_scales import average_error, coverage, random_wide, scale_error, simulated
 from probitvb import Exact, Normal, NotAvailableError, ProbitVB
+from probitvb.inference.ep.hyperparameters.wide_draws import WideDraws
 
 
 @pytest.fixture(scope="module", params=[(120, 12), (40, 150)], ids=["tall", "wide"])
@@ -56,3 +57,17 @@ def test_a_mixture_over_scales_has_no_closed_form():
     y, x, _ = simulated(0.3, 0, 60)
     with pytest.raises(NotAvailableError, match="learnt scales"):
         ProbitVB(y, x[:, :3], prior=Normal("auto")).fit(Exact(3000)).sun_params()
+
+
+@pytest.mark.filterwarnings("ignore::probitvb.ApproximationWarning")
+@pytest.mark.parametrize("seed", [502, 510])
+def test_the_scale_of_wide_data_is_followed_over_its_plateau(seed):
+    assert scale_error(*random_wide(seed)) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::probitvb.ApproximationWarning")
+def test_the_averages_of_a_wide_model_need_no_chain_over_its_scale():
+    y, x = random_wide(507)
+    res = ProbitVB(y, x, prior=Normal("auto")).fit("ep")
+    assert isinstance(res._fit.posterior._draws, WideDraws)
+    assert average_error(y, x) < 0.2

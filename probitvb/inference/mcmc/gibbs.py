@@ -55,8 +55,7 @@ class Gibbs:
     def move(self) -> None:
         """Move every chain."""
         for _ in range(self._sweeps):
-            self._sweep()
-            self._rescale()
+            self._residuals = sweep(self._space, self._residuals, self._rng)
 
     warm = move  # there is nothing to tune
 
@@ -64,22 +63,21 @@ class Gibbs:
         """Where the chains are: the states of `LatentCoordinates`, and z − base."""
         return Draw.of_coefficients(self._space.unit.solve(self._residuals)), self._residuals
 
-    def _sweep(self) -> None:
-        base, scale = self._space.base, self._elbo.scale
-        uniform, likelihood = 1 - self._rng.random(self._residuals.shape), self._space.likelihood
-        assert isinstance(likelihood, Binary)
 
-        def update(i: int, current: Array, pull: Array) -> Array:
-            x = (current + base[i]) / scale[i] - scale[i] * pull
-            return scale[i] * likelihood.draw_of_row(i, x, uniform[i]) - base[i]
+def sweep(space: DenseSpace, residuals: Array, rng: np.random.Generator) -> Array:
+    """One sweep and one rescaling of the chains' z − base, (n, chains), which it overwrites."""
+    base, scale, likelihood = space.base, 1 / np.sqrt(space.unit.retained), space.likelihood
+    uniform = 1 - rng.random(residuals.shape)
+    assert isinstance(likelihood, Binary)
 
-        self._space.unit.sweep(self._residuals, update)
+    def update(i: int, current: Array, pull: Array) -> Array:
+        x = (current + base[i]) / scale[i] - scale[i] * pull
+        return scale[i] * likelihood.draw_of_row(i, x, uniform[i]) - base[i]
 
-    def _rescale(self) -> None:
-        """z → g z, with g² ~ χ²ₙ / zᵀΛz for Λ = (I + K)⁻¹, accepted by exp((g − 1) zᵀΛ base)."""
-        base, rng = self._space.base[:, None], self._rng
-        z = self._residuals + base
-        pulled = self._space.unit.respond(z).residual
-        g = np.sqrt(rng.chisquare(len(z), z.shape[1]) / np.einsum("ic,ic->c", z, pulled))
-        accepted = -rng.exponential(size=len(g)) < (g - 1) * (base[:, 0] @ pulled)
-        self._residuals = z * np.where(accepted, g, 1.0) - base
+    space.unit.sweep(residuals, update)
+    # z → g z, with g² ~ χ²ₙ / zᵀΛz for Λ = (I + K)⁻¹, accepted by exp((g − 1) zᵀΛ base).
+    z = residuals + base[:, None]
+    pulled = space.unit.respond(z).residual
+    g = np.sqrt(rng.chisquare(len(z), z.shape[1]) / np.einsum("ic,ic->c", z, pulled))
+    accepted = -rng.exponential(size=len(g)) < (g - 1) * (base @ pulled)
+    return z * np.where(accepted, g, 1.0) - base[:, None]

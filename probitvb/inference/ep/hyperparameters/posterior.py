@@ -27,6 +27,7 @@ from .components import Component, Functionals, Mixture
 from .joint_draws import MixtureDraws
 from .marginals import mixed_marginals
 from .ordered_coreset import ordered_coreset
+from .wide_draws import WideDraws
 
 # Mixing is ignored if it gives a marginal a skewness and an excess kurtosis below these. Each then
 # moves a 95% bound by about 0.005 sd.
@@ -144,10 +145,12 @@ class MixturePosterior(Posterior):
                 yield k, mixed_marginals(means[k], centres, variances, points.weights, shape)
 
     @cached_property
-    def _draws(self) -> MixtureDraws | Posterior:
+    def _draws(self) -> MixtureDraws | WideDraws | Posterior:
         """The source of joint draws, by the policy of `skew.draws`."""
         _, core, solved, update, skewness = self._centre
         if skewness > draws.FIRST_ORDER:
+            if WideDraws.serves(self._model):
+                return WideDraws(self.mixture)
             problem = ordered_coreset(self._problem, core, solved)
             if chain_work(problem, core) <= draws.MOST_WORK:
                 return draws.exact_sample(lambda sampler: sampler.run(problem))
@@ -162,7 +165,8 @@ class MixturePosterior(Posterior):
         source = self._draws
         if isinstance(source, Posterior):
             return source.draws_of(functionals, size, rng)
-        if functionals.shape[0] > min(_FEW, self._model.unknowns.gaussian // 2):
+        many = functionals.shape[0] > min(_FEW, self._model.unknowns.gaussian // 2)
+        if many or isinstance(source, WideDraws):
             return super().draws_of(functionals, size, rng)
         parts = Functionals.of(self._model, functionals)
         if not source.is_gaussian_given_theta(parts):
