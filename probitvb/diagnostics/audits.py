@@ -21,6 +21,7 @@ from ..inference.auditing import audited_columns, fractional_error
 from ..inference.distributions import Normals
 from ..inference.ep.sites import Sites, Sweep, iterate
 from ..inference.ep.skew.marginals import STRONG, TOLERATED, Skew, too_skewed
+from ..inference.ep.skew.posterior import MANY_SKEWED
 from ..inference.ep.skew.shapes import Shaped, of_skewness
 from ..inference.posterior import GaussianPosterior, Posterior
 from ..inference.problem import Problem
@@ -44,9 +45,9 @@ _CLOSELY = 8  # the coefficients that look worst, whose own skewness is then wor
 # standardized ones are, since each reads all their columns. The intercept is the first.
 _MOST_COMBINED = 16
 _COLLAPSED = 0.5  # a mean leverage above which each row sets its own linear predictor, and MF fails
-# EP's errors in many sparse levels add up in what they share, such as the intercept. From this
-# many strongly skewed coefficients on, up to this share of the correction of a mean is lacking.
-_MANY, _UNMOVED = 50, 0.45
+# With `MANY_SKEWED` coefficients and too many for draws to give the moments, up to this share of
+# the correction of a mean is lacking.
+_UNMOVED = 0.45
 
 
 class _Projected(Combinations):
@@ -257,7 +258,8 @@ class SkewnessAudit(Audit):
         sizes, notes = np.abs(skewness.net[standardized]), []
         printed = coefficients.take(shown)
         doubt = self.skew.doubt(printed, skewness.take(shown))
-        if np.count_nonzero(skewness.gross[shown] > STRONG) >= _MANY:
+        many = np.count_nonzero(skewness.gross[shown] > STRONG) >= MANY_SKEWED
+        if many and not self.skew.coreset:
             moved = np.abs(printed.matvec(self.posterior.mean - gaussian.mean))
             doubt = np.maximum(doubt, _UNMOVED * moved / np.sqrt(gaussian.variance(printed)))
         most_skewed, most_doubtful = problem.labels.names_of(

@@ -266,3 +266,11 @@ def test_mean_field_is_audited_as_pfm_is():
     res = fit(key[1], dataset(key[0]), "mf")
     error = worst(res.conf_int(), SURVEY.get_group(key))
     assert res.diagnostics["bound_error"] == pytest.approx(error, abs=0.06)
+
+
+def test_the_slope_beside_many_sparse_levels_is_the_samplers():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"x": rng.normal(size=270), "g": [f"g{k % 90}" for k in range(270)]})
+    data["y"] = data.x + rng.normal(size=270) > 1
+    ours, exact = (fit("y ~ x + g", data, m).summary_frame().loc["x"] for m in ("ep", Exact(8000)))
+    assert np.abs(ours - exact).iloc[:4].max() < 0.12 * exact.sd

@@ -26,6 +26,9 @@ from .marginals import STRONG, Skew
 # Sound profiles agree with one covariance to about this share of an sd. Where they miss it by more,
 # the moments come from draws: readily for up to `_FEW` coefficients, and as a last resort for more.
 _CONFLICT, _FEW, _WIDE_CONFLICT = 0.005, 20, 0.05
+# EP's errors in sparse levels add up in what they share, such as a slope, and no profile shows
+# that. With this many strongly skewed coefficients the sum nears a quarter of an sd.
+MANY_SKEWED = 40
 
 
 class CorrectedPosterior(Posterior):
@@ -62,6 +65,8 @@ class CorrectedPosterior(Posterior):
         coreset, p = self.skew.coreset, len(self._gaussian.mean)
         if self.skew.most_skewness <= STRONG:
             return moments.no_update(p)
+        if coreset and np.sum(self._candidates[0].skewness.gross > STRONG) >= MANY_SKEWED:
+            return moments.update_from_draws(coreset, self._sample)
         update, conflict = moments.reconciled(self.skew, self._candidates)
         if coreset and conflict > (_CONFLICT if p <= _FEW else _WIDE_CONFLICT):
             return moments.update_from_draws(coreset, self._sample)
