@@ -4,7 +4,7 @@ import pandas as pd
 
 from probitvb import probit_vb
 
-from .data import dataset, reference
+from .data import dataset, in_r, reference
 from .harness import table
 
 HOUSING = {"ordered": ["Low", "Medium", "High"], "freq_weights": "Freq"}
@@ -25,6 +25,18 @@ def worst(found, truth):
     return f"{errors.abs().max().max():.2f}"
 
 
+def by_glmer():
+    """lme4's default estimate of ohio's group sd, beside the posterior."""
+    columns = dataset("geepack/ohio")[["resp", "age", "smoke", "id"]]
+    model = "glmer(V1 ~ V2 * V3 + (1 | V4), as.data.frame(x), binomial('probit'))"
+    (estimate,) = in_r(f"library(lme4); getME({model}, 'theta')", x=columns)
+    truth = reference("ohio_nuts").loc["sd(Intercept | id)"]
+    return (
+        f"On ohio, with four rows in a group, `glmer` estimates the group sd as {estimate:.2f}. "
+        f"Its posterior has the mean {truth['mean']:.2f} and the sd {truth.sd:.2f}."
+    )
+
+
 def run():
     rows = []
     for name, formula, options in CASES:
@@ -35,4 +47,4 @@ def run():
         model = formula.split("~")[1].strip().replace("|", r"\|")
         rows.append([f"`{name}`", f"`{model}`", *errors, f"{res.diagnostics['bound_error']:.2f}"])
     header = ["data", "predictors", "coefficients and cutpoints", "sds and correlations"]
-    return table([*header, "the fit's own estimate"], rows)
+    return table([*header, "the fit's own estimate"], rows) + f"\n\n{by_glmer()}"
