@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import unicodedata
+import zlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -27,7 +28,6 @@ _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _SHORT = 20_000  # up to this many rows, copying a column costs less than asking pandas for it
 _MOST_COPIED = 2**24  # numbers, or 134 MB: a second copy of more would be felt
 _RUN = 1023  # rows to a checksum; odd, or a change of every sign would cancel
-_ONE_RUN = np.zeros(1, dtype=np.intp)
 
 
 class Header:
@@ -194,7 +194,7 @@ def read_table(frame: Frame | pd.DataFrame, header: Header, names: Iterable[str]
     frame = as_frame(frame)
     positions = {name: header.position(name) for name in names}
     large = len(frame) * len(positions) > _MOST_COPIED
-    owner = frame.pandas if large and _COPY_ON_WRITE else None
+    owner = frame.pandas if large and _COPY_ON_WRITE and not frame.private else None
     in_bulk = len(positions) > 8 and len(frame) <= _SHORT
     columns = _read_in_bulk(frame, positions, owner is not None) if in_bulk else {}
     for name, k in positions.items():
@@ -271,10 +271,9 @@ def read_argument(
     return Column(column.kind, column.values.copy(), column.levels)
 
 
-def _checksums(values: Array) -> bytes:
+def _checksums(values: Array) -> Array:
     """Sum the bits of the values in each run of rows. The sum changes if any one value does."""
-    starts = np.arange(0, len(values), _RUN) if len(values) > _RUN else _ONE_RUN[: len(values)]
-    return np.add.reduceat(values.view(np.uint64), starts).tobytes()
+    return np.add.reduceat(values.view(np.uint64), np.arange(0, len(values), _RUN))
 
 
 @dataclass(frozen=True)
@@ -289,31 +288,35 @@ class BorrowedColumn(Column):
 
     @property  # type: ignore[misc]
     def values(self) -> Array:
-        values, checksums = self.__dict__["held"]
-        self._require(_checksums(values) == checksums)
-        return values
+        return self._checked(slice(None))
 
     @values.setter
     def values(self, values: Array) -> None:
-        self.__dict__["held"] = values, _checksums(values)
+        # A sum would not notice a shuffle of a column that is all one run, so that gets a CRC.
+        checksums = _checksums(values) if len(values) > _RUN else zlib.crc32(values.data)
+        self.__dict__["held"] = values, checksums
 
     def take(self, rows: Selection) -> Column:
-        if not isinstance(rows, slice) or rows.step is not None:
-            return Column(self.kind, self.values[rows])
-        values, checksums = self.__dict__["held"]  # a run of rows needs only its own checked
-        start, stop, _ = rows.indices(len(values))
-        first, last = start // _RUN, -(-stop // _RUN)
-        now = _checksums(values[first * _RUN : last * _RUN])
-        self._require(now == checksums[8 * first : 8 * last])
-        return Column(self.kind, values[rows])
+        run = rows if isinstance(rows, slice) and rows.step is None else slice(None)
+        return Column(self.kind, self._checked(run)[rows])
 
-    def _require(self, unchanged: bool) -> None:
-        if not unchanged:
+    def _checked(self, rows: slice) -> Array:
+        """Return all the values, after checking that those of these rows are unchanged."""
+        values, checksums = self.__dict__["held"]
+        if len(values) > _RUN:
+            start, stop, _ = rows.indices(len(values))
+            first, last = start // _RUN, -(-stop // _RUN)
+            now = _checksums(values[first * _RUN : last * _RUN])
+            changed = bool(np.any(now != checksums[first:last]))
+        else:
+            changed = zlib.crc32(values.data) != checksums
+        if changed:
             raise DataError(
                 f"Column {self.name!r} has been changed in place since the model was made, and a "
                 "frame this large is not copied. Fit again; to keep a fit apart from later "
                 "changes, give it data.copy()."
             )
+        return values
 
     def __reduce__(self) -> tuple:
         return Column, (self.kind, self.values, self.levels)

@@ -20,7 +20,7 @@ from .base import ALL, HELD_WHOLE, Dense, Design
 _WORTH_IT = 12  # inputs in an all-pairs block, below which multiplying them out is as quick
 _FEW_VECTORS = 8  # up to which the all-pairs product is taken for each vector in turn
 _CANCELLATION = 1e5  # how far the all-pairs identity may cancel before it is given up
-_SINGLE_ROUNDING = 1e-6  # of a sum of thousands of terms in single precision, over their sizes
+_SINGLE_ROUNDING = 1e-6  # a float32 sum's error, as a share of the sum of its terms' sizes
 
 
 @dataclass(frozen=True)
@@ -218,7 +218,7 @@ def _pair_forms(z: Array, form: Array, tolerance: float) -> Array:
 
     For the pair (a, b) it is Σᵢⱼ Mᵢⱼ uᵢⱼₐ uᵢⱼ_b, with uᵢⱼ the product of rows i and j. Taken over
     i ≥ j, that costs what the Gram matrix of the multiplied-out pairs would. It costs half as much
-    in single precision, which serves if its rounding of the terms' sizes is within the tolerance.
+    in single precision, which is used if a bound on its rounding error is within the tolerance.
     """
     d, triangle, squares = z.shape[1], np.tril(form) + np.tril(form, -1), z * z
     largest = np.einsum("ia,ia->a", np.abs(form) @ squares, squares).max()  # by Cauchy–Schwarz

@@ -37,7 +37,7 @@ _NOISE = 5
 TRIAL_DRAWS = 100  # on which those are measured, to within 10%
 _GAUGE_DRAWS = 16  # from which a row's posterior variance is gauged, to within a factor of two
 _UNUSUAL = 4  # times the mean variance. Rows beyond it, as in a rare level, are picked more often
-_ROOM = 8  # makes blocks of rows small enough for the cache, where no large product needs more
+_ROOM = 8  # divides a tall model's blocks of rows, so that they stay in the processor's cache
 _INSIDE = (1e-300, 1 - 1e-16)  # probabilities whose probit is finite
 
 

@@ -277,8 +277,8 @@ class LevelRun:
 def counting_order(codes: Array) -> Array:
     """The stable order of some level codes, by SciPy's counting sort at O(n)."""
     n = len(codes)
-    parts, shape = (np.ones(n, dtype=bool), codes, np.arange(n + 1)), (n, codes.max(initial=0) + 1)
-    return sparse.csr_matrix(parts, shape).tocsc().indices.astype(np.intp)
+    parts, levels = (np.ones(n, dtype=bool), codes, np.arange(n + 1)), int(codes.max(initial=0)) + 1
+    return sparse.csr_matrix(parts, (n, levels)).tocsc().indices.astype(np.intp)
 
 
 class Elimination:

@@ -17,10 +17,11 @@ from scipy import special
 from .threads import by_rows
 from .types import Array
 
-_BEND, _PIECES = 3.0, 2048  # of t; so many pieces leave a relative error of 1e-15
-_LEAST = 4096  # numbers: for fewer, SciPy's one call is quicker than these twenty
-# The rough forms are straight pieces. Below these limits the first piece runs on, which leaves a
-# relative error of 0.3% at most, and above them both functions are zero.
+_BEND = 3.0  # the a at which t is a half
+_PIECES = 2048  # equal ones in t, which leave a relative error of 1e-15
+_LEAST = 4096  # numbers: for fewer, one call to SciPy is quicker than twenty to NumPy
+# `rough_mills` and `rough_log_cdf` interpolate linearly between these limits. Above them both are
+# zero. Below them they are extrapolated, with a relative error of 0.3% at most.
 _LOWEST, _HIGHEST, _LINES_PER_UNIT = -24, 9, 256
 _DENSITY = 1 / math.sqrt(2 * math.pi)
 
@@ -95,6 +96,7 @@ def _log_cdf_and_mills(x: Array) -> tuple[Array, Array]:
 
 def _in_blocks(function: Callable[[Array], tuple[Array, ...]], x: Array, count: int) -> list[Array]:
     """The first `count` results of an elementwise function, laid out as x is."""
+    x = np.asarray(x)
     if x.flags.f_contiguous and not x.flags.c_contiguous:
         return [result.T for result in _in_blocks(function, x.T, count)]
     flat = np.ravel(x).astype(float, copy=False)
@@ -147,12 +149,12 @@ def _along_lines(table: Array, x: Array) -> Array:
 
 
 def rough_mills(x: Array) -> Array:
-    """φ(x)/Φ(x) to within 1e-6, in a third of the time of `mills`."""
+    """φ(x)/Φ(x) to within 1e-6 above −24, in a third of the time of `mills`."""
     return _along_lines(_lines()[0], x)
 
 
 def rough_log_cdf(x: Array) -> Array:
-    """log Φ(x) to within 2e-6, in a third of the time of `log_cdf`."""
+    """log Φ(x) to within 2e-6 above −24, in a third of the time of `log_cdf`."""
     values, below = _along_lines(_lines()[1], x), np.minimum(x, 0.0)
     below *= below
     below *= 0.5

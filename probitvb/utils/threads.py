@@ -1,9 +1,10 @@
 """Sharing blocks of work among threads, which NumPy lets run at once.
 
-A loop of `threaded` has threads only within `own_threads`, which takes them from BLAS. So one limit
-governs both: `OMP_NUM_THREADS`, a `threadpoolctl` block, or what joblib and Dask set for their
-workers. They are taken for a whole stage of work, because BLAS's threads spin for a tenth of a
-second after each product, and would keep the cores from the next loop.
+Inside a `with own_threads(...)` block, BLAS is held to one thread, and `threaded` runs as many as
+BLAS was allowed. Outside one, `threaded` is a plain loop. So one limit governs both:
+`OMP_NUM_THREADS`, a `threadpoolctl` block, or what joblib and Dask set for their workers. The block
+spans a whole stage of work, because BLAS's threads spin for a tenth of a second after each product,
+and would keep the cores from the next loop.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from __future__ import annotations
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -27,7 +28,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 8  # each holds a block's temporaries, and all share the memory's bandwidth
-ROW_BLOCK = 2**16  # of elementwise work: with fewer numbers, the threads would queue for Python
+ROW_BLOCK = 2**16  # of elementwise work: with fewer numbers, threads mostly wait for the GIL
 _NARROW = 512  # columns, up to which BLAS gains little from threads of its own
 
 _in_use = threading.Lock()  # BLAS's limit is the whole process's, so one caller at a time sets it
@@ -54,7 +55,7 @@ def is_tall(rows: int, width: int = 0) -> bool:
 
 @contextmanager
 def own_threads(wanted: bool) -> Iterator[None]:
-    """Within the block, give BLAS one thread and `threaded` all, if they are wanted and free."""
+    """If `wanted`, move BLAS's threads to `threaded`, unless another caller has done so."""
     if not wanted or (threads := _allowed()) == 1 or not _in_use.acquire(blocking=False):
         yield
         return
@@ -89,12 +90,15 @@ def threaded(function: Callable[[Item], Result], items: Iterable[Item]) -> Itera
             return function(item)
 
     (pool, threads), pending = held, deque[Future]()
-    for item in chain(first, rest):
-        pending.append(pool.submit(copy_context().run, run, item))
-        if len(pending) > 2 * threads:
+    try:
+        for item in chain(first, rest):
+            pending.append(pool.submit(copy_context().run, run, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
             yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
+    finally:
+        wait(pending)  # after an error, nothing may still be writing to the caller's arrays
 
 
 def for_each(function: Callable[[Item], None], items: Iterable[Item]) -> None:

@@ -79,9 +79,12 @@ def test_a_frame_too_large_to_copy_is_watched(change, monkeypatch, tmp_path):
 
 
 @borrows
+@pytest.mark.parametrize(
+    "change", [lambda x: x.put(7, 1), np.ndarray.sort, lambda x: x.__imul__(-1)]
+)
 @pytest.mark.parametrize("right", [".", " + ".join(f"x{k}" for k in (*range(9), 20, 10))])
-def test_a_wide_frame_too_large_to_copy_is_borrowed_and_watched(right, monkeypatch):
-    y, x = problem(25, 31)
+def test_a_wide_frame_too_large_to_copy_is_borrowed_and_watched(right, change, monkeypatch):
+    y, x = problem(24, 31)
     x = np.asfortranarray(x[:, 1:])
     data = pd.DataFrame(x, columns=[f"x{k}" for k in range(30)], copy=False)
     data["y"] = y
@@ -90,7 +93,7 @@ def test_a_wide_frame_too_large_to_copy_is_borrowed_and_watched(right, monkeypat
     res = fit(f"y ~ {right}", data)
     data.loc[3, "x4"] = 0.0
     np.testing.assert_array_equal(res.model.exog, expected.model.exog)
-    x[7, 5] += 1
+    change(x[:, 5])
     if right == ".":
         with pytest.raises(DataError, match="'x5' has been changed in place"):
             effects(res)

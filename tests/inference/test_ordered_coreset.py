@@ -49,9 +49,9 @@ def test_its_likelihood_is_that_of_all_the_rows_wherever_the_chains_go():
     assert exact.std() > 1 and np.std(log_likelihood(small, draws) - exact) < 0.02
 
 
-@pytest.mark.parametrize("rare", [0, 3])
-def test_it_keeps_the_rare_rows_and_the_size_of_each_category(rare):
-    res = fit("y ~ .", survey(rare=rare), ordered=True)
+@pytest.mark.parametrize("n, rare", [(3000, 0), (3000, 3), (45_000, 3)])
+def test_it_keeps_the_rare_rows_and_the_size_of_each_category(n, rare):
+    res = fit("y ~ .", survey(n, rare), ordered=True)
     small, whole = coreset_of(res), res._fit.finished.problem.likelihood
     categories, counts = small.likelihood.categories, small.likelihood.counts
     assert len(counts) == 600 and np.sum(small.design.dense()[:, -1] > 0.5) == 12

@@ -137,7 +137,10 @@ def _prior_tails(sweep: Sweep, codes: Array, loadings: Array) -> Array:
 def integrals(
     sweep: Sweep, codes: Array, order: Array, loadings: Array, use: Callable[[Integral], Result]
 ) -> Iterator[Result]:
-    """Yield `use` of the integrals of all levels, a few at a time. `order` sorts by `codes`."""
+    """Integrate all levels, a few at a time, and yield what `use` returns for each `Integral`.
+
+    `order` sorts the rows by `codes`. Calls to `use` may run in several threads at once.
+    """
     likelihood, leverage, d = sweep.space.likelihood, sweep.core.leverage, loadings.shape[1]
     explained = np.minimum((loadings**2).sum(axis=1), leverage)
     counts = likelihood.each_count()

@@ -2,8 +2,8 @@
 
 Rows are sampled as for a binary outcome (see `skew.coreset`). Their weights are then calibrated to
 the score and the information of all the rows, in the coefficients and the cutpoints together (see
-`tall.calibration`). Both are taken over EP's cavities and not at the mode, since beside separated
-rows the posterior reaches far from its mode.
+`tall.calibration`). A separated posterior reaches far from its mode, so each row's terms are
+averaged over the uncertainty in its linear predictor: that of its cavity in EP.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from ...tall.coreset import AnchorPrior
 from ..skew.coreset import merged_rows, sample_rows
 from ..skew.remainder import Remainder
 
-_LEAST_ROWS, _ROWS_EACH = 600, 40  # the rows kept: the first at least, and the second per unknown
+_LEAST_ROWS, _ROWS_EACH = 600, 40  # rows are kept: 40 for each unknown, and 600 at least
 _TOLERANCE = 0.05  # in sds: how far the totals that the sample misses may move a 95% bound
 
 
@@ -47,10 +47,7 @@ def ordered_coreset(problem: Problem, core: Core, solved: LinearSolve) -> Proble
     totals = design.reduce(ROWS, partial(_totals, likelihood.cuts), Totals.plus, *along)
 
     rows, merged = merged_rows(design, remainder)
-    # Each category gets a share of the sample, since a rare one's few rows place its cutpoints.
-    observed = np.bincount(likelihood.categories, counts)
-    shares = merged.counts / observed[likelihood.categories[rows]] / len(observed)
-    order, factors = sample_rows(merged, size, shares)
+    order, factors = sample_rows(merged, size)
     rows, weights = rows[order], merged.counts[order] * factors
     x, precision = design.take(rows).dense(), AnchorPrior.of(problem).precision
     terms = Terms(x, likelihood.take(rows), mean[rows], spread[rows])
@@ -59,4 +56,4 @@ def ordered_coreset(problem: Problem, core: Core, solved: LinearSolve) -> Proble
         return problem
     kept = replace(problem.likelihood.take(rows), counts=weights)  # type: ignore[type-var]
     offset = problem.offset[rows]
-    return replace(problem, design=Dense(x), likelihood=kept, offset=offset, owners=None)
+    return Problem(Dense(x), kept, offset, problem.prior, problem.labels, problem.stated)

@@ -133,7 +133,7 @@ class SmallGroups:
     def _integrals(
         self, theta: Array, sweep: Sweep, use: Callable[[Partition, Integral], Result]
     ) -> Iterator[Result]:
-        """Yield `use` of each integral of each partition that is corrected."""
+        """Call `use` on the integrals of each partition that is corrected; yield its results."""
         last = np.flatnonzero(self._wanted)[-1]
         for wanted, part in zip(
             self._wanted[: last + 1], _partitions(self._structure, theta, sweep), strict=False

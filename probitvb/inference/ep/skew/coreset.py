@@ -20,7 +20,7 @@ from ....linalg.factorizations import inverse_root, scaled_root
 from ....linalg.primal import CoefficientSpace
 from ....utils.normal import log_cdf, rough_log_cdf
 from ....utils.types import Array
-from ...likelihoods import Binary
+from ...likelihoods import Binary, Ordered
 from .remainder import Remainder, systematic_sample
 
 # The rows kept: at least the first, and the second for each coefficient. Their sampling error in a
@@ -28,8 +28,9 @@ from .remainder import Remainder, systematic_sample
 _LEAST_ROWS, _ROWS_EACH = 600, 15
 _MERGED = 20_000  # more rows than this are subsampled before they are sorted
 _RAKINGS = 8  # rounds of `_rake`, each of which may halve or double a row's weight
-# The root sum of squares of the counts, up to which `rough_log_cdf` leaves a density within 0.5%.
-_MOST_COUNTS = 1e4
+# `rough_log_cdf` gives a density to 0.5% while the root sum of squares of the counts is below the
+# first of these, and no row's margin is usually below the second.
+_MOST_COUNTS, _WORST_MARGIN = 1e4, -12.0
 _FLATTEST = 1e-4  # the least precision of the prior, in u: it keeps the prior's mean in reach
 
 
@@ -101,9 +102,9 @@ class Coreset:
         terms, likelihood = self.remainder, self.remainder.likelihood
         assert isinstance(likelihood, Binary)
         margins = (self.rows * likelihood.signs[:, None]) @ u
-        margins += (terms.centre * likelihood.signs)[:, None]
-        is_light = np.linalg.norm(terms.counts) <= _MOST_COUNTS
-        fit = terms.counts @ (rough_log_cdf if is_light else log_cdf)(margins)
+        margins += (usual := terms.centre * likelihood.signs)[:, None]
+        rough = np.linalg.norm(terms.counts) <= _MOST_COUNTS and usual.min() > _WORST_MARGIN
+        fit = terms.counts @ (rough_log_cdf if rough else log_cdf)(margins)
         return fit + self.natural @ u - (self.precision @ u * u).sum(axis=0) / 2
 
     def space(self) -> CoefficientSpace:
@@ -125,11 +126,20 @@ def _information_of_all(core: Core, root: Array) -> Array:
 
 
 def _sizes(remainder: Remainder) -> Array:
-    """A row's size for sampling: its share of the information plus that of the skewness."""
+    """A row's size for sampling: its share of the information plus that of the skewness.
+
+    An ordered outcome adds the row's share of its category, since a rare category's few rows are
+    all that places its cutpoints.
+    """
     information = remainder.counts * remainder.variance
     skewness = information * np.abs(remainder.skew) * np.sqrt(remainder.variance)
     information *= remainder.precision
-    return information / max(information.sum(), 1e-300) + skewness / max(skewness.sum(), 1e-300)
+    sizes = information / max(information.sum(), 1e-300) + skewness / max(skewness.sum(), 1e-300)
+    if isinstance(remainder.likelihood, Ordered):
+        categories = remainder.likelihood.categories
+        observed = np.bincount(categories, remainder.counts)
+        sizes += remainder.counts / observed[categories] / len(observed)
+    return sizes
 
 
 def merged_rows(design: Design, remainder: Remainder) -> tuple[Array, Remainder]:
@@ -143,8 +153,8 @@ def merged_rows(design: Design, remainder: Remainder) -> tuple[Array, Remainder]
     return rows, remainder.take(rows, counts)
 
 
-def sample_rows(remainder: Remainder, most: int, extra: Array | float = 0.0) -> tuple[Array, Array]:
-    """`systematic_sample`, in an order that brings like rows together. `extra` adds to sizes."""
+def sample_rows(remainder: Remainder, most: int) -> tuple[Array, Array]:
+    """`systematic_sample`, in an order that brings like rows together."""
     order = np.argsort(remainder.variance, kind="stable")
-    rows, weights = systematic_sample((_sizes(remainder) + extra)[order], most)
+    rows, weights = systematic_sample(_sizes(remainder)[order], most)
     return order[rows], weights
