@@ -145,7 +145,7 @@ def many_variables():
     return [row("200 × 20,000, `y ~ .`", ours, "formulaic's `model_matrix`", peer)]
 
 
-DEPENDENCIES = "import formulaic, narwhals, numpy, pandas, scipy.sparse, scipy.special"
+DEPENDENCIES = "import formulaic, narwhals, pandas, scipy.sparse, scipy.special, statsmodels.iolib"
 FIRST_FIT = """import numpy, pandas, probitvb
 data = pandas.DataFrame(numpy.random.default_rng(0).normal(size=(200, 3)), columns=list("yxz"))
 str(probitvb.probit_vb("I(y > 0) ~ x + z", data, "ep").summary())"""
