@@ -23,6 +23,7 @@ from probitvb import (
     SpikeSlab,
     probit_vb,
 )
+from probitvb.inference.ep.acceleration import Anderson
 from probitvb.inference.ep.hyperparameters import integration, nodes
 from probitvb.inference.ep.skew import draws as policy
 
@@ -313,3 +314,10 @@ def test_what_does_not_go_with_group_terms(options, pattern):
 def test_too_few_sweeps_warn():
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         assert not fit(GROUPED, simulate(40, 3, 1), EP(max_iter=1)).converged
+
+
+def test_a_site_with_a_pull_but_no_precision_does_not_halt_the_others():
+    sites, proposal = np.array([[0.5, 0.0], [0.2, 1e-9]]), np.array([[0.6, 1e-3], [0.3, 1e-3]])
+    step = Anderson().step(sites, proposal, np.ones(2), np.ones(2))
+    assert 0.54 < step[0, 0] < 0.56
+    np.testing.assert_allclose(step[:, 1], proposal[:, 1])

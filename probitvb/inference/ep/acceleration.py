@@ -50,6 +50,9 @@ class Anderson:
     def step(self, sites: Array, proposal: Array, counts: Array, leverage: Array) -> Array:
         """Return the next precisions and natural means, (2, n), from these and their proposal."""
         here, there = _coordinates(sites), _coordinates(proposal)
+        # A start from other hyperparameters can leave a site a pull but no precision. Its mean is
+        # then boundless and would halt every step, so it takes its proposal at once.
+        here = np.where(np.abs(here[1]) > _TINY**-0.5, there, here)
         update = there - here
         # Each site counts by its share of its linear predictor's precision.
         shares = counts * np.maximum(sites[0], proposal[0]) * leverage
