@@ -257,7 +257,7 @@ plt.show()
 # is standardized column by column, so we can come near that prior too. The folds are our own.
 #
 # With the products rescaled, the fits warn of the intercept: so many coefficients swamp it, and
-# PFM's interval for it is too wide. We want the paper's scores alone, so we silence that.
+# the predictions miss the base rate. We want the paper's scores alone, so we silence that.
 
 # %%
 warnings.simplefilter("ignore", ApproximationWarning)

@@ -125,9 +125,13 @@ class _Intervals(NamedTuple):
         """The position of the worst among those of one table."""
         return int(table[self.errors[table].argmax()])
 
-    def described(self, k: int, term: str) -> str:
-        """The end of a sentence that says that intervals are off, and a sentence on this one."""
-        fitted, exact = (_written(bounds[k], self.sds[k]) for bounds in (self.fitted, self.exact))
+    def described(self, k: int, term: str, unit: float = 1.0) -> str:
+        """The end of a sentence that says that intervals are off, and a sentence on this one.
+
+        `unit` is the factor that takes this coefficient to the scale of the table that is meant.
+        """
+        both = np.sort(unit * np.array([self.fitted[k], self.exact[k]]))
+        fitted, exact = (_written(bounds, abs(unit) * self.sds[k]) for bounds in both)
         return (
             f"by up to {self.errors[k]:.2f} standard deviations. For {term} it gives {fitted}, "
             f"where the exact posterior has about {exact}."
@@ -170,7 +174,9 @@ class VariationalAudit(Audit):
             )
             notes.append(Note("variational-error", message, ApproximationWarning))
         elif intervals.errors[worst] > TOLERATED:
-            message = f"{subject} for this model, {intervals.described(worst, term)}"
+            rescaled = worst < len(standardized)  # it was audited as its standardized self
+            unit = problem.labels.transform[columns[worst]].sum() if rescaled else 1.0
+            message = f"{subject} for this model, {intervals.described(worst, term, unit)}"
             notes.append(Note("variational-error", message, ApproximationWarning))
         elif intervals.errors[worst_standardized] > TOLERATED:
             how_far = intervals.described(worst_standardized, standardized_term)

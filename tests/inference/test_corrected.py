@@ -274,3 +274,15 @@ def test_the_slope_beside_many_sparse_levels_is_the_samplers():
     data["y"] = data.x + rng.normal(size=270) > 1
     ours, exact = (fit("y ~ x + g", data, m).summary_frame().loc["x"] for m in ("ep", Exact(8000)))
     assert np.abs(ours - exact).iloc[:4].max() < 0.12 * exact.sd
+
+
+@pytest.mark.parametrize("unit", [1, 1000, -0.01])
+def test_pfms_warning_quotes_the_interval_that_its_table_shows(unit):
+    data = dataset("carData/Mroz")
+    with pytest.warns(ApproximationWarning, match="For k5 it gives") as caught:
+        res = probit_vb(
+            "lfp ~ k5 + k618 + age + wc + hc + lwg + inc", data.assign(k5=unit * data.k5)
+        )
+    quoted = np.array(re.findall(r"\[(\S+), (\S+)\]", str(caught[0].message)), dtype=float)
+    shown = [fit.conf_int().loc["k5"] for fit in (res, res.model.fit("ep"))]
+    np.testing.assert_allclose(quoted, shown, atol=0.1 * res.bse["k5"])
