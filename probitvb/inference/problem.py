@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
@@ -90,10 +89,7 @@ class Problem:
     @property
     def dense_size(self) -> int:
         """The unknowns that share a dense matrix: all but the largest grouping factor's effects."""
-        effects: Counter[str] = Counter()
-        for term in self.groups:
-            effects[term.factor] += term.levels * term.inputs.shape[1]
-        return self.design.shape[1] + sum(sorted(effects.values())[:-1])
+        return self.structure.dense_size if self.structure else self.design.shape[1]
 
     @cached_property
     def structure(self) -> VarianceComponents | None:

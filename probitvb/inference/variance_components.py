@@ -213,10 +213,14 @@ class VarianceComponents:
         return Elimination(inner, self.unknowns.p, self.unknowns.gaussian)
 
     @property
+    def dense_size(self) -> int:
+        """How many unknowns are left after elimination."""
+        return len(self.plan.outer) if self.groups else self.unknowns.p
+
+    @property
     def wide(self) -> bool:
         """Whether the rows are fewer than the unknowns that would be left after elimination."""
-        left = len(self.plan.outer) if self.groups else self.unknowns.p
-        return is_wide(left, self.likelihood, self.prior)
+        return is_wide(self.dense_size, self.likelihood, self.prior)
 
     def _is_saturated(self, term: GroupEffects) -> bool:
         """Whether the term's inputs take only q values, and no level has one of them twice."""

@@ -56,13 +56,6 @@ def _spheres(dimensions: int) -> tuple[Array, Array]:
     return np.hstack(points), np.repeat(np.log(weights), points[0].shape[1])
 
 
-def _rule(rule: int, dimensions: int) -> tuple[Array, Array | None]:
-    """A rule's points, and the logs of their weights unless it is a grid."""
-    if dimensions in _SIDES:
-        return _grid(_SIDES[dimensions][rule], dimensions), None
-    return _spheres(dimensions)
-
-
 class Integral(NamedTuple):
     """The integrals over s of a few levels."""
 
@@ -155,8 +148,8 @@ def integrals(
     rules = np.where(whole, -1, np.searchsorted(_SIDES.get(d, ())[:-1], needed))
     centre, pull = sweep.space.base + sweep.solved.predictor, sweep.solved.residual / counts
 
-    def integrate(rule: int, run: tuple[Array, Array]) -> Result:
-        (rows, starts), (grid, log_weights) = run, _rule(rule, d)
+    def integrate(grid: Array, log_weights: Array | None, run: tuple[Array, Array]) -> Result:
+        rows, starts = run
         count, total = counts[rows], leverage[rows, None]
         columns = np.minimum(count, 1.0), centre[rows], sweep.sites.precision[rows], pull[rows]
         terms = likelihood.take(rows), [column[:, None] for column in columns]
@@ -182,6 +175,6 @@ def integrals(
 
     sorted_rules = rules[codes[order]]
     for rule in np.unique(rules[rules >= 0]):
-        rows, nodes = order[sorted_rules == rule], _rule(rule, d)[0].shape[1]
-        runs = _runs(codes, rows, CACHED_BLOCK // nodes)
-        yield from threaded(partial(integrate, rule), runs)
+        grid, log_weights = (_grid(_SIDES[d][rule], d), None) if d in _SIDES else _spheres(d)
+        runs = _runs(codes, order[sorted_rules == rule], CACHED_BLOCK // grid.shape[1])
+        yield from threaded(partial(integrate, grid, log_weights), runs)

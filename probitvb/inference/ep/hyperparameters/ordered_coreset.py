@@ -21,7 +21,7 @@ from ...problem import Problem
 from ...tall.calibration import Metric, Terms, Totals, calibrate, mismatch
 from ...tall.coreset import AnchorPrior
 from ..skew.coreset import merged_rows, sample_rows
-from ..skew.remainder import Remainder
+from ..skew.remainder import Cavity, Remainder
 
 _LEAST_ROWS, _ROWS_EACH = 600, 40  # rows are kept: 40 for each unknown, and 600 at least
 _TOLERANCE = 0.05  # in sds: how far the totals that the sample misses may move a 95% bound
@@ -40,10 +40,10 @@ def ordered_coreset(problem: Problem, core: Core, solved: LinearSolve) -> Proble
     if not isinstance(likelihood, Ordered) or problem.groups or problem.scales or n <= size:
         return problem
     remainder = Remainder.of(core, solved)
-    variance = remainder.variance / core.retained_by_one
-    mean = remainder.centre - variance * remainder.share * remainder.pull
-    spread, design, counts = np.sqrt(1 + variance), problem.design, likelihood.each_count()
-    along = likelihood.categories, mean, spread, counts
+    sites = remainder.share, remainder.centre, remainder.precision, remainder.pull
+    cavity = Cavity.of(likelihood, sites, np.zeros(n), remainder.variance)
+    design, mean, spread = problem.design, cavity.at, cavity.spread
+    along = likelihood.categories, mean, spread, likelihood.each_count()
     totals = design.reduce(ROWS, partial(_totals, likelihood.cuts), Totals.plus, *along)
 
     rows, merged = merged_rows(design, remainder)

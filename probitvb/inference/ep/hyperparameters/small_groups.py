@@ -139,7 +139,9 @@ class SmallGroups:
             self._wanted[: last + 1], _partitions(self._structure, theta, sweep), strict=False
         ):
             if wanted:
-                yield from integrals(sweep, *part[1:], partial(use, part))
+                yield from integrals(
+                    sweep, part.codes, part.order, part.loadings, partial(use, part)
+                )
 
     def at(self, theta: Array, sweep: Sweep) -> Correction:
         """The correction at one θ. With a for the mean slopes of log εᵢ, the mean gains V Xᵀa."""
